@@ -1,0 +1,32 @@
+// Package testtool finds the outside programs that tests run.
+package testtool
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+)
+
+// Need returns the path of a program, which may be in an sbin folder that is not
+// on a user's PATH. Without it the test is Unavailable.
+func Need(t testing.TB, program string) string {
+	t.Helper()
+	for _, folder := range []string{"", "/usr/sbin", "/sbin"} {
+		if path, err := exec.LookPath(filepath.Join(folder, program)); err == nil {
+			return path
+		}
+	}
+	Unavailable(t, program+" is not installed; `make test` installs it")
+	return ""
+}
+
+// Unavailable skips a test that this machine cannot run. In CI it fails instead,
+// so that a green run means that everything ran.
+func Unavailable(t testing.TB, reason string) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatal(reason)
+	}
+	t.Skip(reason)
+}
