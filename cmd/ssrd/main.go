@@ -1,0 +1,27 @@
+// Command ssrd serves disks as one RAID 0 or RAID 10 volume over NBD, reading
+// ahead for the sequential streams that it finds in interleaved traffic.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+)
+
+// exitStatus ends the program with that status and no further message.
+type exitStatus int
+
+func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
+
+func main() {
+	err := newRootCommand().Execute()
+	if err == nil {
+		return
+	}
+	var status exitStatus
+	if errors.As(err, &status) {
+		os.Exit(int(status))
+	}
+	fmt.Fprintln(os.Stderr, "ssrd:", err)
+	os.Exit(1)
+}

@@ -1,0 +1,19 @@
+package main
+
+import "github.com/spf13/cobra"
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "ssrd",
+		Short: "A RAID 0/10 volume over NBD that reads ahead for interleaved streams",
+		Long: `ssrd turns disks into one RAID 0 or RAID 10 volume and serves it over NBD. Its
+cache finds the sequential streams in interleaved traffic and reads ahead for
+those alone.`,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.AddCommand(
+		newVersionCommand(),
+	)
+	return root
+}
