@@ -1,0 +1,24 @@
+// Package member opens the disks of an array: files, block devices and NBD URIs.
+//
+// A local request takes one of three routes, all of which leave Submit and Kick
+// free to return:
+//
+//   - Aligned reads, and aligned writes to block devices, join one Linux AIO
+//     batch that the members of a Set share. They carry RWF_NOWAIT, so the kernel
+//     hands back whatever would wait.
+//   - What it hands back, and writes to files, which can wait for a journal or a
+//     frozen file system in spite of that flag, are submitted by a goroutine of
+//     the member's own.
+//   - The rest goes to the member's pool of workers, which make blocking calls:
+//     flushes, zeroing, unaligned requests, and everything on a host or file
+//     system without AIO. SSRD_NO_AIO=1 forces this route.
+//
+// Why not io_uring: it finishes a request on the thread that submitted it, which
+// in Go is usually asleep by then, so a batch costs a second wake-up; and
+// container runtimes forbid it. AIO completes in the interrupt.
+//
+// Traps: a local disk that hangs keeps its buffers, and its lock even after
+// Close, until the kernel lets go. Once a local flush has failed, every later one
+// fails, since the kernel reports lost writes only once. A read of a file can
+// wait inside Kick for a block of the file's extent tree that is not cached.
+package member

@@ -1,0 +1,100 @@
+package member
+
+import (
+	"fmt"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// sysfsSectorBytes is the unit of sizes in sysfs, whatever the disk's sectors are.
+const sysfsSectorBytes = 512
+
+// footprint is where a disk's bytes really are, once partitions and loop devices
+// are seen through.
+type footprint struct {
+	store      string // tells one whole disk, file or URI from all others
+	file       string // the store's path, if it is a regular file
+	start, end int64
+}
+
+func wholeOf(store string) footprint { return footprint{store: store, end: math.MaxInt64} }
+
+func (f footprint) overlaps(other footprint) bool {
+	return f.store == other.store && f.start < other.end && other.start < f.end
+}
+
+func (f footprint) slice(offset, length int64) footprint {
+	f.start += offset
+	f.end = f.start + length
+	return f
+}
+
+func footprintOf(location string) footprint {
+	if isURI(location) {
+		return wholeOf(location)
+	}
+	info, err := os.Stat(location)
+	if err != nil {
+		return wholeOf(realPath(location))
+	}
+	if isBlockDevice(info) {
+		return deviceFootprint(sysfsFolder(info))
+	}
+	whole := wholeOf(inodeName(info))
+	whole.file = location
+	return whole
+}
+
+func inodeName(info fs.FileInfo) string {
+	stat := info.Sys().(*syscall.Stat_t)
+	return fmt.Sprintf("inode %d on %d", stat.Ino, stat.Dev)
+}
+
+func deviceFootprint(folder string) footprint {
+	length := sysfsNumber(folder, "size") * sysfsSectorBytes
+	if disk := wholeDisk(folder); disk != folder {
+		return deviceFootprint(disk).slice(sysfsNumber(folder, "start")*sysfsSectorBytes, length)
+	}
+	if backing := sysfsText(folder, "loop/backing_file"); backing != "" {
+		return footprintOf(backing).slice(sysfsNumber(folder, "loop/offset"), length)
+	}
+	return wholeOf(folder)
+}
+
+func sysfsFolder(device fs.FileInfo) string {
+	number := device.Sys().(*syscall.Stat_t).Rdev
+	return resolveLink(fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(number), unix.Minor(number)))
+}
+
+func resolveLink(link string) string {
+	if target, err := filepath.EvalSymlinks(link); err == nil {
+		return target
+	}
+	return link
+}
+
+// wholeDisk leads from a partition's sysfs folder to its disk's.
+func wholeDisk(folder string) string {
+	if sysfsText(folder, "partition") != "" {
+		return filepath.Dir(folder)
+	}
+	return folder
+}
+
+// sysfsText gives "" for an attribute that the device lacks.
+func sysfsText(folder, attribute string) string {
+	text, _ := os.ReadFile(filepath.Join(folder, attribute))
+	return strings.TrimSuffix(string(text), "\n")
+}
+
+func sysfsNumber(folder, attribute string) int64 {
+	number, _ := strconv.ParseInt(sysfsText(folder, attribute), 10, 64)
+	return number
+}
