@@ -1,0 +1,122 @@
+package cache
+
+const (
+	// maxSpareLines are kept for reuse; more would only hold memory.
+	maxSpareLines = 1024
+)
+
+// Invalidate drops pages, whatever their kind and even if they are pinned.
+func (c *Cache) Invalidate(firstPage, pageCount int64) {
+	lines := c.index.lru[Buffered].Len() + c.index.lru[Unread].Len() + c.index.lru[Spent].Len()
+	if pageCount/linePages <= int64(lines) {
+		for s := range spans(firstPage, pageCount) {
+			c.invalidate(s)
+		}
+		return
+	}
+	// The range is larger than the cache's content, so go through that instead.
+	for _, lru := range c.index.lru {
+		for _, number := range lru.Keys() {
+			c.invalidate(spanIn(number, firstPage, pageCount))
+		}
+	}
+}
+
+func (c *Cache) invalidate(s span) {
+	if l := c.index.find(s.number); l != nil {
+		c.drop(s.number, l, s.pages)
+	}
+}
+
+// TrimUnread drops stale Unread pages until at most limit are Unread, and reports
+// whether that was reached. Pages that may yet be read are never given up for
+// other prefetch, so too many streams make windows shrink instead of thrashing.
+func (c *Cache) TrimUnread(limit int) bool {
+	for c.index.pages[Unread] > limit {
+		if !c.evictStale() {
+			return false
+		}
+	}
+	return true
+}
+
+func (c *Cache) makeRoom(pageCount int, kind Kind) bool {
+	c.keepSplit(pageCount, kind)
+	limit := c.config.Pages + min(c.setAside, c.config.ReservePages)
+	for c.arena.inUse+pageCount > limit {
+		if !c.evict(Spent) && !c.evictStale() && !c.evict(Buffered) && !c.evictAny() {
+			return false
+		}
+	}
+	return true
+}
+
+// keepSplit makes each cache pay for its own pages, if the split is fixed.
+func (c *Cache) keepSplit(pageCount int, kind Kind) {
+	if c.config.PrefetchPages == 0 {
+		return
+	}
+	pages := &c.index.pages
+	if kind == Buffered {
+		for pages[Buffered]+pageCount > c.config.Pages-c.config.PrefetchPages && c.evict(Buffered) {
+		}
+		return
+	}
+	for pages[Unread]+pages[Spent]+pageCount > c.config.PrefetchPages && c.evict(Spent) {
+	}
+}
+
+// evict drops a kind's oldest line, unless it is pinned and would free nothing.
+func (c *Cache) evict(kind Kind) bool {
+	number, l, ok := c.index.lru[kind].GetOldest()
+	if !ok {
+		return false
+	}
+	for page := range l.pages[kind].descending() {
+		if c.arena.states[l.frames[page]].pins > 0 {
+			c.index.lru[kind].Get(number) // so that it cannot block the list for long
+			return false
+		}
+	}
+	c.drop(number, l, l.pages[kind])
+	return true
+}
+
+func (c *Cache) evictStale() bool {
+	_, l, ok := c.index.lru[Unread].GetOldest()
+	return ok && c.inserted-l.unreadAt > int64(c.config.Pages) && c.evict(Unread)
+}
+
+// evictAny is the last resort. It drops pinned pages too, to reach those behind.
+func (c *Cache) evictAny() bool {
+	for _, kind := range [...]Kind{Spent, Buffered, Unread} {
+		if number, l, ok := c.index.lru[kind].GetOldest(); ok {
+			c.drop(number, l, l.pages[kind])
+			return true
+		}
+	}
+	return false
+}
+
+func (c *Cache) drop(number int64, l *line, pages pageSet) {
+	pages &= l.present()
+	for kind := range Kind(kinds) {
+		c.index.remove(number, l, kind, pages)
+	}
+	for page := range pages.descending() {
+		frame := l.frames[page]
+		state := &c.arena.states[frame]
+		if state.owner != 0 && c.config.OnWaste != nil {
+			c.config.OnWaste(state.owner)
+		}
+		if state.reused {
+			c.reused--
+		}
+		*state = frameState{pins: state.pins}
+		l.frames[page] = NoFrame
+		c.arena.freeIfUnused(frame)
+	}
+	if l.present() == 0 && len(c.index.spare) < maxSpareLines {
+		c.index.spare = append(c.index.spare, l)
+	}
+}

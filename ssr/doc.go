@@ -1,0 +1,21 @@
+// Package ssr finds the sequential streams in interleaved reads, and decides how
+// far to read ahead of each. It sees addresses only and does no I/O.
+//
+// A read that belongs to no stream leaves its address in the tracking cache, a
+// FIFO. A later read that adjoins it starts a stream. Addresses are volume
+// offsets, in which stripe order is plain order: the rest of a stripe unit, the
+// next column of the row and the first column of the next row all begin where the
+// earlier read ended, whichever mirror served it.
+//
+//	        run                 depth
+//	|----------------->|==========|........|
+//	start           position    ahead    position+depth
+//
+// The gap between ahead and position+depth is prefetched once it is a third of the
+// depth, so that disks get few and long extents. A stream wants more depth when
+// its prefetches arrive late. It gets no more than runs of its length have earned,
+// and no more than its share of the cache.
+//
+// Show the Recogniser every read of a volume in arrival order, from all
+// connections. A read costs a constant number of map operations.
+package ssr

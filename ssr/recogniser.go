@@ -1,0 +1,185 @@
+package ssr
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// DefaultTrackingEntries is the size of the tracking cache in the SSR paper.
+const DefaultTrackingEntries = 32768
+
+// DepthOfRequest, as Config.DepthBytes, reads one request's length ahead.
+const DepthOfRequest = -1
+
+// Config sizes a Recogniser. The zero value works.
+type Config struct {
+	TrackingEntries int
+	// DepthBytes fixes how far ahead every stream is read. Zero adapts it.
+	DepthBytes int64
+	// MaxDepthBytes bounds an adaptive depth. Zero means 64 MiB.
+	MaxDepthBytes int64
+}
+
+// Read is a client's read, with what the caches knew of it.
+type Read struct {
+	Offset, Length int64
+	Now            time.Duration // on a monotonic clock
+	// RoomBytes is what all streams together may have prefetched and not yet read.
+	RoomBytes  int64
+	Prefetched bool // it is the first to read some of a stream's prefetch
+	Late       bool // it has to wait for a prefetch
+	Missed     bool // some of it is neither cached nor on its way
+}
+
+func (r Read) end() int64 { return r.Offset + r.Length }
+
+// Range is a part of the volume. It may reach past the end.
+type Range struct {
+	Offset, Length int64
+}
+
+// Decision is the answer to one read.
+type Decision struct {
+	// RunBytes is how long the read's stream is so far, or zero for a random read.
+	RunBytes int64
+	Prefetch Range
+	// Abandoned was prefetched for some other stream, which has stopped.
+	Abandoned Range
+}
+
+// Stream describes a live stream.
+type Stream struct {
+	Offset     int64 // where it reads next
+	RunBytes   int64
+	DepthBytes int64
+}
+
+// Recogniser is not safe for concurrent use.
+type Recogniser struct {
+	config   Config
+	reads    uint64 // seen so far; ages are counted in reads
+	tracking trackingCache
+	chance   chanceFilter
+	streams  streamTable
+	history  runHistory
+}
+
+// New returns a Recogniser that has seen nothing.
+func New(config Config) *Recogniser {
+	if config.TrackingEntries <= 0 {
+		config.TrackingEntries = DefaultTrackingEntries
+	}
+	if config.MaxDepthBytes <= 0 {
+		config.MaxDepthBytes = 64 << 20
+	}
+	return &Recogniser{config: config, tracking: newTrackingCache(config.TrackingEntries), streams: newStreamTable()}
+}
+
+// Observe takes the next read.
+func (r *Recogniser) Observe(read Read) Decision {
+	if read.Length <= 0 {
+		return Decision{}
+	}
+	r.reads++
+	var decision Decision
+	if s := r.recognise(read); s != nil {
+		r.advance(s, read)
+		decision = Decision{RunBytes: s.runBytes, Prefetch: r.plan(s, read)}
+	} else {
+		r.tracking.add(read, r.reads)
+	}
+	decision.Abandoned = r.retireOne(read.Now)
+	return decision
+}
+
+// recognise returns the read's stream, which may be new, or nil.
+func (r *Recogniser) recognise(read Read) *stream {
+	if s := r.streams.byEnd[read.Offset]; s != nil {
+		return r.rejoin(s, read)
+	}
+	if s := r.streams.near(read, (*stream).toleratesReordered); s != nil {
+		return s
+	}
+	r.chance.sample(&r.tracking, read, r.reads)
+	if earlier, ok := r.tracking.take(read.Offset); ok && (r.chance.credible(r.reads-earlier.readNumber) || read.Prefetched) {
+		return r.start(read, earlier.lengthBytes)
+	}
+	if read.Prefetched {
+		s := r.start(read, 0)
+		s.mayHaveSkipped = true
+		return s
+	}
+	return nil
+}
+
+func (r *Recogniser) start(read Read, runBytes int64) *stream {
+	if r.streams.live.count >= maxStreams {
+		r.retire(r.streams.live.oldest)
+	}
+	s := r.streams.add()
+	s.position, s.ahead, s.runBytes = read.Offset, read.Offset, runBytes
+	return s
+}
+
+// rejoin gives a long stream that skipped forward its identity back, and with it
+// the depth it had earned. It waits for the second read after the skip, because a
+// random read that lands in a stream's window looks just like the first.
+func (r *Recogniser) rejoin(s *stream, read Read) *stream {
+	if !s.mayHaveSkipped {
+		return s
+	}
+	s.mayHaveSkipped = false
+	original := r.streams.near(read, (*stream).hasPrefetched)
+	if original == nil || original == s || original.lastRead > s.lastRead {
+		return s
+	}
+	original.position = read.Offset
+	r.streams.remove(s)
+	return original
+}
+
+// advance moves a stream past a read.
+func (r *Recogniser) advance(s *stream, read Read) {
+	if s.stopped {
+		r.history.resumed(s.runBytes)
+		r.streams.notePause(read.Now - s.lastTime)
+	}
+	s.follow(read)
+	if next, ok := r.tracking.find(read.end() + read.Length); ok && r.reads-next.readNumber <= reorderReads {
+		// The read after this one came first.
+		s.jitterBytes = max(s.jitterBytes, read.Length)
+	}
+	s.lastRead, s.lastTime = r.reads, read.Now
+	r.history.continued(s.runBytes, read.Length)
+	r.streams.touch(s, read.end())
+}
+
+// retireOne retires the longest-idle stream if it has stopped. One for each read
+// is enough, since a read starts at most one.
+func (r *Recogniser) retireOne(now time.Duration) Range {
+	s := r.streams.live.oldest
+	if s == nil || now-s.lastTime <= r.streams.patience && r.reads-s.lastRead <= patienceReads {
+		return Range{}
+	}
+	r.retire(s)
+	return Range{Offset: s.position, Length: max(s.ahead-s.position, 0)}
+}
+
+func (r *Recogniser) retire(s *stream) {
+	r.history.ended(s.runBytes)
+	r.streams.stop(s)
+}
+
+// Tracked is the number of addresses in the tracking cache.
+func (r *Recogniser) Tracked() int { return len(r.tracking.slotByEnd) }
+
+// Streams returns the streams that are live at the time now, longest first.
+func (r *Recogniser) Streams(now time.Duration) []Stream {
+	var live []Stream
+	for s := r.streams.live.newest; s != nil && now-s.lastTime <= r.streams.patience; s = s.older {
+		live = append(live, Stream{Offset: s.position, RunBytes: s.runBytes, DepthBytes: s.depthBytes})
+	}
+	slices.SortStableFunc(live, func(a, b Stream) int { return cmp.Compare(b.RunBytes, a.RunBytes) })
+	return live
+}
