@@ -34,3 +34,13 @@ func (s Set) Stats() Stats {
 	}
 	return sum
 }
+
+// Busy reports whether any disk has a request that it will complete unaided.
+func (s Set) Busy() bool {
+	for _, disk := range s {
+		if disk.serving != nil || disk.travelling.count > 0 {
+			return true
+		}
+	}
+	return false
+}
