@@ -1,0 +1,40 @@
+// Package gcbudget keeps the process within 1.15 times its cache plus 64 MiB.
+//
+// The cache lives outside the Go heap, so the rest is the heap's budget. A fixed
+// limit would have the collector run without pause whenever clients' requests
+// in flight need more than that, so the limit follows the live heap upwards.
+package gcbudget
+
+import (
+	"os"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+)
+
+const (
+	// allowanceBytes is the 64 MiB less the program's own pages and the I/O rings.
+	allowanceBytes = 40 << 20
+	// slackBytes covers stacks, the runtime's tables, and room to allocate.
+	slackBytes = 16 << 20
+)
+
+// Start governs the collector for the rest of the process's life, unless the
+// user has done so with GOMEMLIMIT or GOGC.
+func Start(cacheBytes int64) {
+	if os.Getenv("GOMEMLIMIT") == "" && os.Getenv("GOGC") == "" {
+		adjust(cacheBytes)
+	}
+}
+
+// adjust sets the limit, and runs again after the next collection.
+func adjust(cacheBytes int64) {
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	debug.SetMemoryLimit(limitBytes(cacheBytes, int64(live[0].Value.Uint64())))
+	runtime.AddCleanup(new(*byte), adjust, cacheBytes)
+}
+
+func limitBytes(cacheBytes, liveBytes int64) int64 {
+	return max(cacheBytes/100*15+allowanceBytes, liveBytes+liveBytes/8+slackBytes)
+}
