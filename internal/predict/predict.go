@@ -42,6 +42,15 @@ type Environment struct {
 	Utilisation func() float64
 	// Virtual is set in virtual time, where a predictor may use no goroutine.
 	Virtual bool
+	// Wake makes the controller call Collect. It takes the controller's lock, so only
+	// a predictor's own goroutine may call it. It is nil in virtual time.
+	Wake func()
+}
+
+// Collector is a Predictor whose plans become ready between reads.
+type Collector interface {
+	// Collect appends what is ready to plan. It is called as Observe is.
+	Collect(plan []Range) []Range
 }
 
 // Predictor is called under the controller's lock, in arrival order, so it needs
