@@ -1,0 +1,64 @@
+package drive
+
+import (
+	"time"
+
+	"ssrd/internal/blockdev"
+)
+
+// Start sends a request for a goroutine that will wait for it. Background requests
+// let demand pass.
+func (d *Drive) Start(r blockdev.Request, background bool) <-chan error {
+	waiter := blockdev.NewWaiter()
+	io := &IO{Request: r, Then: waiter}
+	if background {
+		d.Prefetch(io)
+	} else {
+		d.Submit(io)
+	}
+	d.Kick()
+	return waiter
+}
+
+// Flush waits until completed changes are durable.
+func (d *Drive) Flush() error { return <-d.Start(blockdev.Request{Op: blockdev.OpFlush}, false) }
+
+// Extents describes a non-empty prefix of a range. Whatever the device cannot
+// tell within timeout is data.
+func (d *Drive) Extents(memberOffset, length int64, timeout time.Duration) []blockdev.Extent {
+	unknown := []blockdev.Extent{{Length: length}}
+	mapper, ok := d.device.(blockdev.Mapper)
+	if !ok || d.Retired() || d.Failing() {
+		return unknown
+	}
+	answer := make(chan []blockdev.Extent, 1)
+	go func() {
+		extents, err := mapper.Extents(memberOffset, length)
+		if err != nil {
+			extents = nil
+		}
+		answer <- clip(extents, length)
+	}()
+	timer := time.NewTimer(timeout)
+	defer timer.Stop()
+	select {
+	case extents := <-answer:
+		if len(extents) > 0 && !d.Retired() {
+			return extents
+		}
+	case <-timer.C:
+		d.failing.Store(true) // ask no more until it completes a request
+	}
+	return unknown
+}
+
+func clip(extents []blockdev.Extent, length int64) []blockdev.Extent {
+	for i := range extents {
+		if extents[i].Length <= 0 || length == 0 {
+			return extents[:i]
+		}
+		extents[i].Length = min(extents[i].Length, length)
+		length -= extents[i].Length
+	}
+	return extents
+}

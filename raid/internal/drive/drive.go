@@ -1,0 +1,260 @@
+// Package drive is one open member as the volume uses it. To the device and its
+// queue it adds what fault handling needs: it knows every request in flight, so it
+// can notice a hang and give them up; it never lets a later flush hide a failed
+// one; and it reports a failed change before anyone else hears of it.
+//
+// A Drive's life is one-way. Once retired it takes no more work, and a disk that
+// comes back gets a new Drive.
+package drive
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"ssrd/internal/blockdev"
+	"ssrd/internal/ioqueue"
+)
+
+// ErrRetired fails requests to a member that has been taken out of service.
+var ErrRetired = fmt.Errorf("member is out of service: %w", syscall.EIO)
+
+// IO is one request to a Drive. It can be reused once it has completed, unless it
+// ended with a *blockdev.AbandonedError.
+type IO struct {
+	// Request has a member offset. Its Completion is set by Submit.
+	Request blockdev.Request
+	// Then gets the result, possibly inside Submit.
+	Then blockdev.Completion
+
+	drive *Drive
+	// The rest is guarded by drive.mu.
+	older, newer *IO
+	startTick    uint64
+	abandoned    bool
+}
+
+// Done is for the device to call.
+func (io *IO) Done(err error) { io.drive.finish(io, err) }
+
+// Drive is safe for concurrent use.
+type Drive struct {
+	Info blockdev.Info
+
+	device   blockdev.Device
+	queue    *ioqueue.Queue
+	busy     *atomic.Int32
+	onFault  func(*Drive, error)
+	retired  atomic.Bool // changed under mu
+	failing  atomic.Bool
+	released chan struct{}
+	close    func() error
+	flusher  flusher
+
+	mu             sync.Mutex
+	oldest, newest *IO
+	held           int // requests that the queue or device holds, abandoned ones too
+	tick           uint64
+	progressTick   uint64
+	counters       Counters
+	// changes counts the completed changes that needed a flush, and flushed those
+	// that have had one.
+	changes, flushed uint64
+	lost             error
+}
+
+// Counters are totals since the member was opened.
+type Counters struct {
+	ReadBytes, WrittenBytes, Errors int64
+}
+
+// New takes over a device. busy counts the drives that have work. onFault hears of
+// each failed change or flush before its submitter does, and must not block.
+func New(device blockdev.Device, busy *atomic.Int32, onFault func(*Drive, error)) *Drive {
+	d := &Drive{
+		Info: device.Info(), device: device, queue: ioqueue.New(device), busy: busy, onFault: onFault,
+		released: make(chan struct{}), close: sync.OnceValue(device.Close),
+	}
+	d.flusher.drive = d
+	return d
+}
+
+// Submit sends demand work. It needs a Kick.
+func (d *Drive) Submit(io *IO) {
+	switch {
+	case io.Request.Op == blockdev.OpFlush:
+		d.flusher.join(io.Then)
+	case d.track(io):
+		d.queue.Submit(&io.Request)
+	}
+}
+
+// Prefetch queues work that demand may pass. It needs a Kick.
+func (d *Drive) Prefetch(io *IO) {
+	if d.track(io) {
+		d.queue.Prefetch(&io.Request)
+	}
+}
+
+// Kick starts what was submitted.
+func (d *Drive) Kick() { d.queue.Kick() }
+
+// Expedite turns the waiting prefetch at memberOffset into demand.
+func (d *Drive) Expedite(memberOffset int64) { d.queue.Expedite(memberOffset) }
+
+// Cost is lower for the mirror that would answer sooner.
+func (d *Drive) Cost(memberOffset int64, prefetch bool) int64 {
+	return d.queue.Cost(memberOffset, prefetch)
+}
+
+func (d *Drive) track(io *IO) bool {
+	io.drive, io.Request.Completion = d, io
+	d.mu.Lock()
+	if d.retired.Load() {
+		d.mu.Unlock()
+		io.Then.Done(ErrRetired)
+		return false
+	}
+	io.older, io.newer, io.startTick = d.newest, nil, d.tick
+	if d.newest != nil {
+		d.newest.newer = io
+	} else {
+		d.oldest, d.progressTick = io, d.tick
+		d.busy.Add(1)
+	}
+	d.newest = io
+	d.held++
+	d.mu.Unlock()
+	return true
+}
+
+func (d *Drive) unlink(io *IO) {
+	if io.older != nil {
+		io.older.newer = io.newer
+	} else {
+		d.oldest = io.newer
+	}
+	if io.newer != nil {
+		io.newer.older = io.older
+	} else {
+		d.newest = io.older
+	}
+	io.older, io.newer = nil, nil
+	if d.oldest == nil {
+		d.busy.Add(-1)
+	}
+}
+
+func (d *Drive) finish(io *IO, err error) {
+	fault := err != nil && !errors.Is(err, blockdev.ErrSlowZero)
+	d.mu.Lock()
+	abandoned := io.abandoned
+	if !abandoned {
+		d.unlink(io)
+		d.progressTick = d.tick
+		if fault {
+			err = fmt.Errorf("%s: %w", d.Info.Name, err)
+			d.noteFault(&io.Request, err)
+		} else if err == nil {
+			d.noteSuccess(&io.Request)
+		}
+	}
+	d.held--
+	idle := d.held == 0 && d.retired.Load()
+	d.mu.Unlock()
+	if idle {
+		go d.release()
+	}
+	if abandoned {
+		return
+	}
+	if fault && io.Request.Op != blockdev.OpRead {
+		d.onFault(d, err)
+	}
+	io.Then.Done(err)
+}
+
+func (d *Drive) noteSuccess(r *blockdev.Request) {
+	if d.failing.Load() {
+		d.failing.Store(false)
+	}
+	switch r.Op {
+	case blockdev.OpRead:
+		d.counters.ReadBytes += r.Length
+	case blockdev.OpFlush:
+	default:
+		if r.Op == blockdev.OpWrite {
+			d.counters.WrittenBytes += r.Length
+		}
+		if !r.FUA {
+			d.changes++
+		}
+	}
+}
+
+func (d *Drive) noteFault(r *blockdev.Request, err error) {
+	d.counters.Errors++
+	d.failing.Store(true)
+	// FUA may be a write and an fsync, whose failure takes earlier writes with it.
+	// A direct write that finds no room never got that far.
+	noRoom := errors.Is(err, syscall.ENOSPC) && !d.Info.Buffered
+	if d.lost == nil && d.changes > d.flushed && (r.Op == blockdev.OpFlush || r.FUA && !noRoom) {
+		d.lost = fmt.Errorf("writes may have been lost: %w", err)
+	}
+}
+
+// Counters returns the totals so far.
+func (d *Drive) Counters() Counters {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.counters
+}
+
+// Lost returns the error, if any, with which completed writes may have been lost.
+func (d *Drive) Lost() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.lost
+}
+
+// Failing reports whether the latest request failed, or the drive hangs.
+func (d *Drive) Failing() bool { return d.failing.Load() }
+
+// Retired reports whether Retire has been called.
+func (d *Drive) Retired() bool { return d.retired.Load() }
+
+// Retire refuses new work, and closes the device once it holds no request. It
+// neither blocks nor completes anything, so it may be called under a lock.
+func (d *Drive) Retire() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.retired.Swap(true) {
+		return
+	}
+	if d.held == 0 {
+		go d.release()
+		return
+	}
+	go func() {
+		d.queue.FailWaiting(ErrRetired)
+		d.queue.Kick()
+	}()
+}
+
+func (d *Drive) release() {
+	_ = d.close() // Close reports it
+	close(d.released)
+}
+
+// Released is closed when a retired drive's device is idle and closed. Until then
+// an old write may still land, so the disk must not be opened again.
+func (d *Drive) Released() <-chan struct{} { return d.released }
+
+// Close retires the drive and closes its device without waiting for requests.
+func (d *Drive) Close() error {
+	d.Retire()
+	d.Abandon()
+	return d.close()
+}

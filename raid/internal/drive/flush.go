@@ -1,0 +1,102 @@
+package drive
+
+import (
+	"sync"
+
+	"ssrd/internal/blockdev"
+)
+
+// flusher keeps one flush in flight at a time. The kernel tells only one caller
+// about a failed write-back, so of two concurrent flushes one could report success
+// for lost data. Flushes that arrive meanwhile share the next one.
+type flusher struct {
+	drive *Drive
+
+	mu      sync.Mutex
+	running bool
+	next    []blockdev.Completion
+
+	// These belong to whoever set running.
+	io      *IO
+	current []blockdev.Completion
+	covers  uint64
+}
+
+func (f *flusher) join(then blockdev.Completion) {
+	f.mu.Lock()
+	f.next = append(f.next, then)
+	busy := f.running
+	f.running = true
+	f.mu.Unlock()
+	if !busy {
+		f.advance()
+	}
+}
+
+// advance answers the waiting flushes that need no I/O, and starts one that does.
+func (f *flusher) advance() {
+	d := f.drive
+	for f.takeWaiting() {
+		d.mu.Lock()
+		err, clean := d.lost, d.changes == d.flushed
+		f.covers = d.changes
+		d.mu.Unlock()
+		if d.Retired() {
+			err = ErrRetired
+		}
+		if err != nil {
+			d.onFault(d, err)
+		} else if !clean {
+			f.start()
+			return
+		}
+		f.answer(err)
+	}
+}
+
+func (f *flusher) takeWaiting() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.current, f.next = f.next, f.current[:0]
+	f.running = len(f.current) > 0
+	return f.running
+}
+
+func (f *flusher) start() {
+	if f.io == nil || f.io.abandoned {
+		f.io = &IO{Request: blockdev.Request{Op: blockdev.OpFlush}, Then: f}
+	}
+	if d, io := f.drive, f.io; d.track(io) {
+		d.queue.Submit(&io.Request)
+		d.queue.Kick()
+	}
+}
+
+// Done ends the flush in flight.
+func (f *flusher) Done(err error) {
+	d := f.drive
+	d.mu.Lock()
+	if d.lost != nil {
+		err = d.lost
+	} else if err == nil {
+		d.flushed = f.covers
+	}
+	d.mu.Unlock()
+	f.answer(err)
+	f.advance()
+}
+
+func (f *flusher) answer(err error) {
+	for _, then := range f.current {
+		then.Done(err)
+	}
+	clear(f.current)
+}
+
+// Distrust makes the next flush reach the device even if nothing was changed
+// through this Drive, for what an earlier process left in the disk's cache.
+func (d *Drive) Distrust() {
+	d.mu.Lock()
+	d.changes++
+	d.mu.Unlock()
+}

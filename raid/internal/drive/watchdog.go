@@ -1,0 +1,76 @@
+package drive
+
+import (
+	"time"
+
+	"ssrd/internal/blockdev"
+)
+
+const (
+	ticksPerTimeout = 4
+	// stragglerTimeouts is how long one request may take while others complete. In a
+	// deep queue on a slow disk, age alone says little.
+	stragglerTimeouts = 4
+)
+
+// Watch calls onHang whenever the drive has had work and finished none of it for
+// timeout. It returns when stop is closed or the drive is released. Counting ticks
+// keeps clocks off the data path, and a paused process does not blame its disks.
+func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*Drive)) {
+	ticker := time.NewTicker(max(timeout/ticksPerTimeout, time.Millisecond))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-stop:
+			return
+		case <-d.released:
+			return
+		case <-ticker.C:
+			if d.hangs() {
+				onHang(d)
+			}
+		}
+	}
+}
+
+func (d *Drive) hangs() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.tick++
+	if d.oldest == nil {
+		return false
+	}
+	stalled := d.tick-d.progressTick > ticksPerTimeout
+	if !stalled && d.tick-d.oldest.startTick <= stragglerTimeouts*ticksPerTimeout {
+		return false
+	}
+	d.failing.Store(true)
+	return true
+}
+
+// Abort fails the requests in flight if the device can, and reports whether so.
+func (d *Drive) Abort() bool {
+	aborter, ok := d.device.(blockdev.Aborter)
+	if ok {
+		d.queue.FailWaiting(ErrRetired)
+		aborter.Abort()
+	}
+	return ok
+}
+
+// Abandon ends a retired drive's requests with a *blockdev.AbandonedError, though
+// the device still holds them.
+func (d *Drive) Abandon() {
+	d.queue.FailWaiting(ErrRetired)
+	var given []blockdev.Completion
+	d.mu.Lock()
+	for io := d.oldest; io != nil; io = d.oldest {
+		d.unlink(io)
+		io.abandoned = true
+		given = append(given, io.Then)
+	}
+	d.mu.Unlock()
+	for _, then := range given {
+		then.Done(&blockdev.AbandonedError{Released: d.released})
+	}
+}

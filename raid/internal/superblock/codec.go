@@ -1,0 +1,177 @@
+package superblock
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math/bits"
+)
+
+const (
+	magic       = "ssrdRAID"
+	headerBytes = 128
+	slotBytes   = 40
+	// checkedFrom is where the checksummed bytes start: after the checksum itself.
+	checkedFrom   = 12
+	flagBehind    = 1
+	maxGeneration = 1 << 62
+)
+
+// Why a block is not a usable superblock.
+var (
+	ErrNone    = errors.New("no ssrd metadata")
+	ErrDamaged = errors.New("damaged ssrd metadata")
+	ErrNewer   = errors.New("metadata from a newer ssrd")
+)
+
+// preamble is the same in every version, so that a newer one is told from damage.
+type preamble struct {
+	Magic    [8]byte
+	Checksum uint32
+	Version  uint32
+	Length   uint32
+}
+
+type header struct {
+	Preamble         preamble
+	RequiredFeatures uint32
+	OptionalFeatures uint32
+	Level            uint32
+	Array, Member    UUID
+	Members, Slot    uint32
+	Generation       uint64
+	VolumeBytes      int64
+	ChunkBytes       int64
+	DataOffset       int64
+	RegionBytes      int64
+	CreatedUnix      int64
+	_                [8]byte
+}
+
+type slotRecord struct {
+	Member       UUID
+	State        State
+	Flags        uint8
+	_            [6]byte
+	Joined, Seen uint64
+}
+
+func checksum(encoded []byte) uint32 {
+	return crc32.Checksum(encoded[checkedFrom:], crc32.MakeTable(crc32.Castagnoli))
+}
+
+// Encode fills block, which is Bytes long.
+func (s *Superblock) Encode(block []byte) {
+	length := headerBytes + slotBytes*len(s.Slots)
+	h := header{
+		Preamble: preamble{Magic: [8]byte([]byte(magic)), Version: Version, Length: uint32(length)},
+		Array:    s.Array, Member: s.Member, Members: uint32(s.Members), Slot: uint32(s.Slot),
+		Generation: s.Generation, VolumeBytes: s.VolumeBytes, ChunkBytes: s.ChunkBytes,
+		DataOffset: DataOffset, RegionBytes: s.RegionBytes, CreatedUnix: s.CreatedUnix,
+	}
+	if s.Mirrors == 2 {
+		h.Level = 10
+	}
+	records := make([]slotRecord, len(s.Slots))
+	for i, slot := range s.Slots {
+		records[i] = slotRecord{Member: slot.Member, State: slot.State, Joined: slot.Joined, Seen: slot.Seen}
+		if slot.Behind {
+			records[i].Flags = flagBehind
+		}
+	}
+	clear(block)
+	// Both have a fixed size that fits.
+	_, _ = binary.Encode(block, binary.LittleEndian, &h)
+	_, _ = binary.Encode(block[headerBytes:], binary.LittleEndian, records)
+	binary.LittleEndian.PutUint32(block[len(magic):], checksum(block[:length]))
+}
+
+// Decode parses and checks one copy.
+func Decode(block []byte) (*Superblock, error) {
+	if !bytes.HasPrefix(block, []byte(magic)) {
+		return nil, ErrNone
+	}
+	var h header
+	if _, err := binary.Decode(block, binary.LittleEndian, &h); err != nil {
+		return nil, fmt.Errorf("%w: cut short", ErrDamaged)
+	}
+	length := int64(h.Preamble.Length)
+	switch {
+	case length < checkedFrom+8 || length > int64(len(block)) || checksum(block[:length]) != h.Preamble.Checksum:
+		return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
+	case h.Preamble.Version > Version:
+		return nil, fmt.Errorf("%w: format version %d, and this one reads up to %d", ErrNewer, h.Preamble.Version, Version)
+	case h.RequiredFeatures != 0:
+		return nil, fmt.Errorf("%w: unknown features %#x", ErrNewer, h.RequiredFeatures)
+	}
+	s, err := h.superblock()
+	if err == nil {
+		err = s.decodeSlots(block[:length])
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+	return s, nil
+}
+
+func (h *header) superblock() (*Superblock, error) {
+	s := &Superblock{
+		Shape: Shape{
+			Array: h.Array, Mirrors: 1, Members: int(h.Members), ChunkBytes: h.ChunkBytes,
+			VolumeBytes: h.VolumeBytes, RegionBytes: h.RegionBytes, CreatedUnix: h.CreatedUnix,
+		},
+		Member: h.Member, Slot: int(h.Slot), Generation: h.Generation,
+	}
+	if h.Level == 10 {
+		s.Mirrors = 2
+	}
+	switch {
+	case h.Preamble.Version != Version || h.DataOffset != DataOffset || h.Generation > maxGeneration:
+		return nil, errors.New("impossible header")
+	case s.IsClaim():
+		return &Superblock{}, nil
+	case h.Level != 0 && h.Level != 10:
+		return nil, fmt.Errorf("RAID level %d", h.Level)
+	case h.Members < 2 || h.Members > MaxMembers || s.Members%s.Mirrors != 0 || h.Slot >= h.Members:
+		return nil, fmt.Errorf("slot %d of %d", h.Slot, h.Members)
+	case !ValidChunk(s.ChunkBytes):
+		return nil, fmt.Errorf("chunk size %d", s.ChunkBytes)
+	case s.VolumeBytes <= 0 || s.VolumeBytes > MaxVolumeBytes || s.VolumeBytes%4096 != 0:
+		return nil, fmt.Errorf("volume size %d", s.VolumeBytes)
+	case s.RegionBytes < 4096 || !powerOfTwo(s.RegionBytes) || (s.ColumnBytes()-1)/s.RegionBytes >= MaxRegions:
+		return nil, fmt.Errorf("region size %d", s.RegionBytes)
+	}
+	return s, nil
+}
+
+func (s *Superblock) decodeSlots(encoded []byte) error {
+	if len(encoded) < headerBytes+slotBytes*s.Members {
+		return errors.New("slot table cut short")
+	}
+	if s.IsClaim() {
+		return nil
+	}
+	records := make([]slotRecord, s.Members)
+	if _, err := binary.Decode(encoded[headerBytes:], binary.LittleEndian, records); err != nil {
+		return err
+	}
+	for _, r := range records {
+		if r.State < Active || r.State > Removed {
+			return fmt.Errorf("slot state %d", r.State)
+		}
+		s.Slots = append(s.Slots, Slot{r.Member, r.State, r.Flags&flagBehind != 0, r.Joined, r.Seen})
+	}
+	if s.Own().Member != s.Member {
+		return errors.New("member is not in its own slot")
+	}
+	return nil
+}
+
+// ValidChunk reports whether the format allows a chunk size.
+func ValidChunk(chunkBytes int64) bool {
+	return chunkBytes >= MinChunkBytes && chunkBytes <= MaxChunkBytes && powerOfTwo(chunkBytes)
+}
+
+func powerOfTwo(n int64) bool { return bits.OnesCount64(uint64(n)) == 1 }
