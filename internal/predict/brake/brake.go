@@ -1,0 +1,81 @@
+package brake
+
+import (
+	"io"
+
+	"ssrd/internal/predict"
+)
+
+const (
+	creditPerUsedByte = 2
+	// trickleDivisor bounds what a predictor that is always wrong adds to the reads.
+	trickleDivisor = 128
+	openingBytes   = 256 << 10
+	// maxCreditBytes bounds what a good past can pay for once the workload changes.
+	maxCreditBytes = 16 << 20
+)
+
+type collector interface {
+	Collect(plan []predict.Range) []predict.Range
+}
+
+type brake struct {
+	inner predict.Predictor
+	// creditBytes may be negative by up to one read: see limit.
+	creditBytes   int64
+	ceilingBytes  int64
+	lastReadBytes int64
+}
+
+// Wrap returns p under a brake. Collect and Close are passed on if p has them.
+func Wrap(p predict.Predictor, env predict.Environment) predict.Predictor {
+	ceilingBytes := max(min(env.RoomBytes/2, maxCreditBytes), openingBytes)
+	return &brake{inner: p, creditBytes: openingBytes, ceilingBytes: ceilingBytes}
+}
+
+// Observe claims nothing while it is stopped, so that later predictors get a turn.
+func (b *brake) Observe(read predict.Read, plan []predict.Range) ([]predict.Range, bool) {
+	b.deposit(read.Length / trickleDivisor)
+	b.lastReadBytes = read.Length
+	extended, claimed := b.inner.Observe(read, plan)
+	return b.limit(extended, len(plan)), claimed && b.creditBytes > 0
+}
+
+func (b *brake) Collect(plan []predict.Range) []predict.Range {
+	if inner, ok := b.inner.(collector); ok {
+		return b.limit(inner.Collect(plan), len(plan))
+	}
+	return plan
+}
+
+// Report is where prefetch is paid for, since what is cached already costs nothing.
+func (b *brake) Report(outcome predict.Outcome) {
+	b.deposit(creditPerUsedByte*outcome.UsedBytes - outcome.IssuedBytes)
+	b.inner.Report(outcome)
+}
+
+func (b *brake) Close() error {
+	if inner, ok := b.inner.(io.Closer); ok {
+		return inner.Close()
+	}
+	return nil
+}
+
+func (b *brake) deposit(bytes int64) { b.creditBytes = min(b.creditBytes+bytes, b.ceilingBytes) }
+
+// limit cuts plan[first:] to the credit. Any credit at all buys one read's length,
+// because a part of a read saves no seek.
+func (b *brake) limit(plan []predict.Range, first int) []predict.Range {
+	if b.creditBytes <= 0 {
+		return plan[:first]
+	}
+	leftBytes := max(b.creditBytes, b.lastReadBytes)
+	for i := first; i < len(plan); i++ {
+		if plan[i].Length >= leftBytes {
+			plan[i].Length = leftBytes
+			return plan[:i+1]
+		}
+		leftBytes -= plan[i].Length
+	}
+	return plan
+}
