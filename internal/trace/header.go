@@ -98,7 +98,7 @@ func detectHeader(text []byte, delimiter byte, rows []line) *format {
 	found := &format{name: "CSV", parser: columns}
 	columns.offset, found.units.offsetBytes, found.guessedOffset = names.offsetColumn()
 	columns.size, found.units.sizeBytes, found.guessedSize = names.sizeColumn()
-	if columns.op == absent || columns.offset == absent || columns.size == absent || !hasRowOfWidth(rows, delimiter, len(names)) {
+	if columns.op == absent || columns.offset == absent || columns.size == absent || startsAnew(rows, delimiter, len(names)) {
 		return nil
 	}
 	columns.time, found.units.time = names.timeColumn()
@@ -114,12 +114,14 @@ func detectHeader(text []byte, delimiter byte, rows []line) *format {
 	return found
 }
 
-// hasRowOfWidth tells a header from a title that mentions the same words.
-func hasRowOfWidth(rows []line, delimiter byte, width int) bool {
-	return len(rows) == 0 || slices.ContainsFunc(rows, func(row line) bool {
-		fields := split(nil, row.text, delimiter)
-		return filledCount(fields) <= width && width <= len(fields)
-	})
+// startsAnew tells a title that mentions the right words from a header: the line
+// after it has another width, and shows a format by itself.
+func startsAnew(rows []line, delimiter byte, width int) bool {
+	if len(rows) == 0 {
+		return false
+	}
+	fields := split(nil, rows[0].text, delimiter)
+	return (len(fields) < width || filledCount(fields) > width) && detectAt(rows[0].text, rows[:1]) != nil
 }
 
 // guessTimeUnit takes a large time for a date between 1998 and 2049, and any
