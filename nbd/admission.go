@@ -1,0 +1,113 @@
+package nbd
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"slices"
+	"time"
+)
+
+var (
+	errTooManyConnections = errors.New("too many connections")
+	errStalled            = errors.New("the client stopped in the middle of a request or reply")
+)
+
+// addConnection closes conn if it fails.
+func (s *Server) addConnection(conn net.Conn, trusted bool) (*connection, error) {
+	c := newConnection(s, conn, trusted)
+	err := s.register(c)
+	if err == nil {
+		return c, nil
+	}
+	if !errors.Is(err, ErrServerClosed) {
+		s.refused.Add(1)
+		s.warn("refused an NBD client", conn.RemoteAddr(), err)
+	}
+	_ = conn.Close()
+	return nil, err
+}
+
+func (s *Server) register(c *connection) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closing {
+		return ErrServerClosed
+	}
+	if !c.trusted {
+		if s.untrusted >= s.config.Limits.Connections && !s.displaceOldestHandshake() {
+			return fmt.Errorf("%w: the limit is %d", errTooManyConnections, s.config.Limits.Connections)
+		}
+		s.untrusted++
+		c.counted = true
+	}
+	s.accepted++
+	c.serial = s.accepted
+	s.connections[c] = struct{}{}
+	return nil
+}
+
+// displaceOldestHandshake makes room, so that peers without a certificate
+// cannot keep others out by connecting and waiting. It needs s.mu.
+func (s *Server) displaceOldestHandshake() bool {
+	var oldest *connection
+	for c := range s.connections {
+		if c.counted && !c.transmitting && (oldest == nil || c.serial < oldest.serial) {
+			oldest = c
+		}
+	}
+	if oldest == nil {
+		return false
+	}
+	oldest.counted = false
+	s.untrusted--
+	oldest.cut(errTooManyConnections)
+	return true
+}
+
+// beginTransmission lifts the handshake's deadline. It does so under the lock,
+// or it could lift the one by which Shutdown stops the reading.
+func (s *Server) beginTransmission(c *connection) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closing {
+		return ErrServerClosed
+	}
+	c.transmitting = true
+	return c.conn.SetDeadline(time.Time{})
+}
+
+func (s *Server) removeConnection(c *connection) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if c.counted {
+		s.untrusted--
+	}
+	delete(s.connections, c)
+	s.releaseIfDrained()
+}
+
+func (s *Server) snapshot() []*connection {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Keys(s.connections))
+}
+
+// reclaim is called when the pool is short. Until then a paused client does no
+// harm, and keeps its connection.
+func (s *Server) reclaim() {
+	stallTime := s.config.Limits.StallTime
+	if s.due(&s.nextSweep, stallTime/10) {
+		s.dropStalled(stallTime, func(c *connection) bool { return c.poolLeases.Load() > 0 })
+	}
+}
+
+func (s *Server) dropStalled(stallTime time.Duration, inTheWay func(*connection) bool) {
+	cutoff := s.now() - stallTime
+	for _, c := range s.snapshot() {
+		if !c.trusted && (c.receiving.before(cutoff) || c.sending.before(cutoff)) && inTheWay(c) {
+			c.cut(errStalled)
+		}
+	}
+}

@@ -1,0 +1,177 @@
+package nbd
+
+import (
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// maxLargeSendBuffers bounds the kernel memory that idle readers can pin.
+	maxLargeSendBuffers = 16
+	lingerTime          = 500 * time.Millisecond
+)
+
+// connection is one client. The reader is the goroutine that runs serve; its
+// part is in receive.go. Replies are in reply.go.
+type connection struct {
+	server  *Server
+	conn    net.Conn // beneath any TLS
+	trusted bool
+
+	// Guarded by server.mu.
+	serial       uint64
+	counted      bool
+	transmitting bool
+
+	// Set before the first request.
+	agreed  agreement
+	socket  *socket
+	reserve *pool
+	wake    chan struct{} // passes the right to write to the writer goroutine
+
+	receiving, sending waitClock
+	poolLeases         atomic.Int32
+	cause              atomic.Pointer[error] // why conn was cut
+
+	input  input  // the reader's
+	output output // belongs to whoever set writing
+
+	mu            sync.Mutex
+	retired       sync.Cond // requests have left, or writing has ended
+	requests      int       // admitted, and their replies not yet sent
+	leasedBytes   int
+	unanswered    int // admitted, and not yet finished
+	finished      requestQueue
+	finishedBytes int
+	spare         *Request
+	gathering     bool // the reader will send what finishes, before it next waits
+	writing       bool
+}
+
+// waitClock holds the time since which the client has been awaited, or zero.
+type waitClock struct{ since atomic.Int64 }
+
+func (w *waitClock) start(now time.Duration) { w.since.Store(int64(now)) }
+func (w *waitClock) stop()                   { w.since.Store(0) }
+
+func (w *waitClock) before(cutoff time.Duration) bool {
+	since := w.since.Load()
+	return since != 0 && since <= int64(cutoff)
+}
+
+func newConnection(s *Server, conn net.Conn, trusted bool) *connection {
+	c := &connection{server: s, conn: conn, trusted: trusted, transmitting: trusted}
+	c.retired.L = &c.mu
+	return c
+}
+
+// cut ends all traffic at once, from any goroutine. The first cause is kept.
+func (c *connection) cut(cause error) {
+	if c.cause.CompareAndSwap(nil, &cause) {
+		_ = c.conn.Close()
+	}
+}
+
+func (c *connection) serve() error {
+	s := c.server
+	defer s.removeConnection(c)
+	defer func() { _ = c.conn.Close() }()
+
+	stream, err := c.negotiate()
+	if err != nil {
+		return c.report(err, &s.refused, "refused an NBD client")
+	}
+	err = c.report(c.transmit(stream), &s.dropped, "dropped an NBD client")
+	c.linger(stream)
+	return err
+}
+
+func (c *connection) negotiate() (net.Conn, error) {
+	if c.trusted {
+		return c.conn, nil
+	}
+	if err := c.conn.SetDeadline(time.Now().Add(c.server.config.Limits.HandshakeTime)); err != nil {
+		return nil, err
+	}
+	h := handshake{config: &c.server.config, conn: c.conn}
+	if err := h.run(); err != nil {
+		return nil, err
+	}
+	c.agreed = h.agreed
+	return h.conn, c.server.beginTransmission(c)
+}
+
+// transmit returns when no more requests can be read and all are answered.
+func (c *connection) transmit(stream net.Conn) (err error) {
+	size := reserveBytes
+	if c.trusted {
+		size = MaxPayloadBytes
+	}
+	if c.reserve, err = newPool(size); err != nil {
+		return err
+	}
+	defer c.reserve.close()
+
+	if large := &c.server.largeSendBuffers; large.Add(1) <= maxLargeSendBuffers || c.trusted {
+		enlargeSendBuffer(c.conn)
+		defer large.Add(-1)
+	} else {
+		large.Add(-1)
+	}
+	c.socket = newSocket(stream)
+	c.input.buffer = make([]byte, inputBufferBytes)
+	c.wake = make(chan struct{}, 1)
+	var writer sync.WaitGroup
+	writer.Go(c.writeWhenWoken)
+
+	for err == nil {
+		err = c.receive()
+	}
+	c.endBatch()
+	c.mu.Lock()
+	for !c.idle() {
+		c.retired.Wait()
+	}
+	c.mu.Unlock()
+	close(c.wake)
+	writer.Wait()
+	return err
+}
+
+// idle needs c.mu.
+func (c *connection) idle() bool { return c.requests == 0 && !c.writing }
+
+// report counts and logs an end that the client did not choose.
+func (c *connection) report(err error, counter *atomic.Uint64, message string) error {
+	if cause := c.cause.Load(); cause != nil && !errors.Is(err, errProtocol) {
+		err = *cause
+	}
+	switch {
+	case isHangUp(err):
+		return nil
+	case c.server.isClosing() && !errors.Is(err, errStalled):
+		return ErrServerClosed
+	}
+	counter.Add(1)
+	c.server.warn(message, c.conn.RemoteAddr(), err)
+	return err
+}
+
+// linger lets the last replies arrive. Closing a TCP socket that has unread
+// input resets it, which discards what has not yet been delivered.
+func (c *connection) linger(stream net.Conn) {
+	if secured, ok := stream.(*tls.Conn); ok {
+		timer := time.AfterFunc(lingerTime, func() { c.cut(errStalled) })
+		_ = secured.CloseWrite()
+		timer.Stop()
+	}
+	if tcp, ok := c.conn.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
+		_ = tcp.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, tcp)
+	}
+}

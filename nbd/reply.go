@@ -1,0 +1,131 @@
+package nbd
+
+const (
+	// maxBatchBytes ends a batch of replies, whose memory is returned together.
+	maxBatchBytes = 1 << 20
+	// maxDirectBytes is the most that Done copies on its caller's goroutine.
+	maxDirectBytes = 64 << 10
+)
+
+// output is the batch of replies that is being written.
+type output struct {
+	batch   requestQueue
+	buffers [][]byte
+	unsent  [][]byte // the tail of buffers
+}
+
+type requestQueue struct{ first, last *Request }
+
+func (q *requestQueue) push(r *Request) {
+	r.next = nil
+	if q.first == nil {
+		q.first = r
+	} else {
+		q.last.next = r
+	}
+	q.last = r
+}
+
+func (q *requestQueue) pop() *Request {
+	r := q.first
+	q.first = r.next
+	return r
+}
+
+// finish queues a reply. One of three goroutines sends it:
+//   - the reader, if it is in the middle of a batch;
+//   - the caller, if the reply is small and no other can join it, which saves a
+//     client with one request in flight a wake-up;
+//   - otherwise the writer, with all that has finished by the time it runs.
+func (c *connection) finish(r *Request) {
+	c.mu.Lock()
+	c.unanswered--
+	c.finished.push(r)
+	c.finishedBytes += len(r.body)
+	if c.gathering {
+		c.mu.Unlock()
+		return
+	}
+	c.sendAndUnlock(c.unanswered == 0 && c.finishedBytes <= maxDirectBytes)
+}
+
+// sendAndUnlock sees to it that finished replies get sent, and never waits. If
+// direct is set it writes one batch itself, as far as the socket takes it.
+func (c *connection) sendAndUnlock(direct bool) {
+	if c.writing || c.finished.first == nil {
+		c.mu.Unlock()
+		return
+	}
+	c.writing = true
+	if direct && c.socket.canWriteWithoutWaiting() && !c.writeBatch(false) {
+		c.mu.Unlock()
+		return
+	}
+	c.mu.Unlock()
+	c.wake <- struct{}{} // It has room, as only the holder of writing sends.
+}
+
+func (c *connection) writeWhenWoken() {
+	for range c.wake {
+		c.mu.Lock()
+		for more := true; more; {
+			more = c.writeBatch(true)
+		}
+		c.mu.Unlock()
+	}
+}
+
+// writeBatch continues the current batch or starts one. It needs c.mu, which it
+// drops meanwhile, and the right to write, which it gives up unless there is more.
+func (c *connection) writeBatch(wait bool) (more bool) {
+	out := &c.output
+	if out.batch.first == nil {
+		c.collectBatch()
+	}
+	c.mu.Unlock()
+	var err error
+	if wait {
+		out.unsent, err = nil, c.writeAll(out.unsent)
+	} else {
+		out.unsent, err = c.socket.writeSome(out.unsent, false)
+	}
+	if err != nil {
+		c.cut(err) // Later batches fail too, and so are retired.
+	}
+	c.mu.Lock()
+	if len(out.unsent) > 0 {
+		return true
+	}
+	for out.batch.first != nil {
+		c.retire(out.batch.pop())
+	}
+	c.writing = c.finished.first != nil
+	c.retired.Signal()
+	return c.writing
+}
+
+// collectBatch needs c.mu.
+func (c *connection) collectBatch() {
+	out := &c.output
+	out.buffers = out.buffers[:0]
+	for batchBytes := 0; c.finished.first != nil && batchBytes < maxBatchBytes; {
+		r := c.finished.pop()
+		out.batch.push(r)
+		out.buffers = append(out.buffers, r.head[:r.headBytes])
+		if len(r.body) > 0 {
+			out.buffers = append(out.buffers, r.body)
+		}
+		batchBytes += len(r.body)
+		c.finishedBytes -= len(r.body)
+	}
+	out.unsent = out.buffers
+}
+
+func (c *connection) writeAll(buffers [][]byte) (err error) {
+	defer c.sending.stop()
+	for len(buffers) > 0 && err == nil {
+		c.sending.start(c.server.now())
+		buffers, err = c.socket.writeSome(buffers, true)
+	}
+	return err
+}

@@ -1,0 +1,63 @@
+package nbd
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// LoadServerTLS reads PEM files into a value for ServerConfig.TLS. Clients need
+// a certificate signed by an authority in caFile. If caFile is empty, traffic
+// is encrypted but anyone may connect.
+func LoadServerTLS(certFile, keyFile, caFile string) (*tls.Config, error) {
+	certificate, err := loadKeyPair(certFile, keyFile)
+	if err != nil {
+		return nil, err
+	}
+	config := &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
+	if caFile != "" {
+		if config.ClientCAs, err = loadAuthorities(caFile); err != nil {
+			return nil, err
+		}
+		config.ClientAuth = tls.RequireAndVerifyClientCert
+	}
+	return config, nil
+}
+
+// loadClientTLS reads a folder laid out as for libnbd and qemu.
+func loadClientTLS(folder string, config *tls.Config) (err error) {
+	if config.RootCAs, err = loadAuthorities(filepath.Join(folder, "ca-cert.pem")); err != nil {
+		return err
+	}
+	certFile := filepath.Join(folder, "client-cert.pem")
+	if _, err := os.Stat(certFile); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	certificate, err := loadKeyPair(certFile, filepath.Join(folder, "client-key.pem"))
+	config.Certificates = []tls.Certificate{certificate}
+	return err
+}
+
+func loadKeyPair(certFile, keyFile string) (tls.Certificate, error) {
+	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		return certificate, fmt.Errorf("load certificate %q with key %q: %w", certFile, keyFile, err)
+	}
+	return certificate, nil
+}
+
+func loadAuthorities(file string) (*x509.CertPool, error) {
+	content, err := os.ReadFile(file)
+	if err != nil {
+		return nil, fmt.Errorf("load the certificate authority: %w", err)
+	}
+	authorities := x509.NewCertPool()
+	if !authorities.AppendCertsFromPEM(content) {
+		return nil, fmt.Errorf("%q holds no certificate in PEM format", file)
+	}
+	return authorities, nil
+}
