@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 )
 
@@ -104,6 +105,9 @@ func parseCount(field []byte) (int64, bool) {
 	if value, ok := parseDigits(field); ok {
 		return value, true
 	}
+	if value, ok := parseScientific(field); ok {
+		return value.whole, value.billionths == 0
+	}
 	whole, fraction := cutDecimalMark(field)
 	if string(fraction) != "0" && string(fraction) != "00" {
 		return 0, false
@@ -131,13 +135,24 @@ func parseStamp(field []byte) (stamp, error) {
 	if parsed, ok := parseDecimal(field); ok {
 		return parsed, nil
 	}
-	// Small times are often printed as 1.2e-05. A large one in that form has lost
-	// digits in a spreadsheet.
-	value, err := strconv.ParseFloat(string(bytes.Replace(field, []byte(","), []byte("."), 1)), 64)
-	if err == nil && 0 <= value && value < 1 {
-		return stamp{0, int64(math.Round(value * 1e9))}, nil
+	if parsed, ok := parseScientific(field); ok {
+		return parsed, nil
 	}
-	return stamp{}, fmt.Errorf("time %s is not a number in plain digits", excerpt(field))
+	return stamp{}, fmt.Errorf("time %s is not a number with all its digits", excerpt(field))
+}
+
+// parseScientific reads 1.2e-05 and 4.096e+03. It refuses 1.28E+17, whose last
+// digits a spreadsheet has dropped.
+func parseScientific(field []byte) (stamp, bool) {
+	const mostDigits = 40
+	mantissa, power, _ := bytes.Cut(bytes.ToLower(field), []byte("e"))
+	exponent, err := strconv.Atoi(string(power))
+	whole, fraction := cutDecimalMark(mantissa)
+	if err != nil || len(whole) == 0 || exponent > len(fraction) || exponent < -mostDigits {
+		return stamp{}, false
+	}
+	digits := slices.Concat(bytes.Repeat([]byte("0"), mostDigits), whole, fraction)
+	return parseDecimal(slices.Insert(digits, mostDigits+len(whole)+exponent, '.'))
 }
 
 func parseDecimal(field []byte) (parsed stamp, ok bool) {

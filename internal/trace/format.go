@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -99,7 +100,12 @@ func detectAt(text []byte, sample []line) *format {
 	return nil
 }
 
-func isComment(text []byte) bool { return startsWith(bytes.TrimSpace(text), "#") }
+// isComment is false for a row that starts with a spreadsheet's error value.
+func isComment(text []byte) bool {
+	rest, marked := bytes.CutPrefix(bytes.TrimSpace(text), []byte("#"))
+	return marked && !slices.ContainsFunc([]string{"DIV/0!", "N/A", "NAME?", "NULL!", "NUM!", "REF!", "VALUE!"},
+		func(value string) bool { return startsWith(rest, value) })
+}
 
 // isTitle tells prose above the data from a first line that is damaged.
 func isTitle(text []byte) bool {
