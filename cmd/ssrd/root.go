@@ -13,6 +13,7 @@ those alone.`,
 		SilenceErrors: true,
 	}
 	root.AddCommand(
+		newTrainCommand(),
 		newVersionCommand(),
 	)
 	return root

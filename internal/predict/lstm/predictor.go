@@ -33,7 +33,7 @@ func NewPredictor(model *Model, env predict.Environment) *Predictor {
 	if env.Virtual {
 		return &Predictor{engine: newVirtualEngine(f)}
 	}
-	return &Predictor{engine: startLiveEngine(f, nil)}
+	return &Predictor{engine: startLiveEngine(f, env.Wake)}
 }
 
 // Observe queues the read for the network, and plans what has become ready.
