@@ -24,19 +24,25 @@ type claim struct {
 	backing *os.File // the file under a loop device, or nil
 }
 
-func claimDisk(path string, info fs.FileInfo, o Options) (*claim, error) {
+func patiently(try func() error) error {
 	for attempt := 1; ; attempt++ {
-		c := &claim{}
-		err := c.take(path, info, o)
-		if err == nil {
-			return c, nil
-		}
-		_ = c.release() // nothing was written
-		if !errors.Is(err, ErrBusy) || attempt == claimAttempts {
-			return nil, err
+		if err := try(); !errors.Is(err, ErrBusy) || attempt == claimAttempts {
+			return err
 		}
 		time.Sleep(claimPause)
 	}
+}
+
+func claimDisk(path string, info fs.FileInfo, o Options) (c *claim, err error) {
+	err = patiently(func() error {
+		c = &claim{}
+		err := c.take(path, info, o)
+		if err != nil {
+			_ = c.release() // nothing was written
+		}
+		return err
+	})
+	return c, err
 }
 
 func (c *claim) take(path string, info fs.FileInfo, o Options) (err error) {

@@ -53,7 +53,7 @@ func localKinds() []kind {
 }
 
 func TestConformance(t *testing.T) {
-	for _, k := range localKinds() {
+	for _, k := range slices.Concat(localKinds(), remoteKinds()) {
 		t.Run(k.name, func(t *testing.T) {
 			name := k.make(t)
 			device := mustOpen(t, name, Options{})

@@ -38,16 +38,6 @@ func (c *cursor) skip(lengthBytes int) {
 	}
 }
 
-// take steps over lengthBytes and returns the buffers that hold them.
-func (c *cursor) take(lengthBytes int) (parts [][]byte) {
-	for lengthBytes > 0 {
-		part := c.next(lengthBytes)
-		parts = append(parts, part)
-		lengthBytes -= len(part)
-	}
-	return parts
-}
-
 // scatter copies p into the buffers.
 func (c *cursor) scatter(p []byte) {
 	for len(p) > 0 {

@@ -17,8 +17,12 @@
 // in Go is usually asleep by then, so a batch costs a second wake-up; and
 // container runtimes forbid it. AIO completes in the interrupt.
 //
+// A remote member fails requests while it is disconnected, and reconnects by itself
+// if the same disk answers. If writes were unflushed, it fails everything until a
+// flush has reported that.
+//
 // Traps: a local disk that hangs keeps its buffers, and its lock even after
-// Close, until the kernel lets go. Once a local flush has failed, every later one
+// Close, until the kernel lets go. Once a disk has failed a flush, every later one
 // fails, since the kernel reports lost writes only once. A read of a file can
 // wait inside Kick for a block of the file's extent tree that is not cached.
 package member

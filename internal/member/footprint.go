@@ -36,19 +36,16 @@ func (f footprint) slice(offset, length int64) footprint {
 	return f
 }
 
-func footprintOf(location string) footprint {
-	if isURI(location) {
-		return wholeOf(location)
-	}
-	info, err := os.Stat(location)
+func footprintOf(path string) footprint {
+	info, err := os.Stat(path)
 	if err != nil {
-		return wholeOf(realPath(location))
+		return wholeOf(realPath(path))
 	}
 	if isBlockDevice(info) {
 		return deviceFootprint(sysfsFolder(info))
 	}
 	whole := wholeOf(inodeName(info))
-	whole.file = location
+	whole.file = path
 	return whole
 }
 

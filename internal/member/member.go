@@ -73,11 +73,11 @@ func Open(name string, o Options) (blockdev.Device, error) {
 // reported in its place; any other fault fails the whole call.
 func OpenAll(names []string, o Options) (*Set, error) {
 	o = o.withDefaults()
-	locations, err := resolveAll(names)
+	locations, err := locateAll(names)
 	if err != nil {
 		return nil, err
 	}
-	engine := newEngine(countLocal(locations), o.Logger)
+	engine := newEngine(countLocal(names), o.Logger)
 	if engine != nil {
 		defer engine.release()
 	}
@@ -96,16 +96,16 @@ func OpenAll(names []string, o Options) (*Set, error) {
 	return set, nil
 }
 
-func open(location string, engine *engine, o Options) (blockdev.Device, error) {
-	if isURI(location) {
-		return openRemote(location, o)
+func open(l location, engine *engine, o Options) (blockdev.Device, error) {
+	if isURI(l.name) {
+		return openRemote(l.name, l.place, o)
 	}
-	return openLocal(location, engine, o)
+	return openLocal(l.name, engine, o)
 }
 
-func countLocal(locations []string) (count int) {
-	for _, location := range locations {
-		if !isURI(location) {
+func countLocal(names []string) (count int) {
+	for _, name := range names {
+		if !isURI(name) {
 			count++
 		}
 	}
@@ -114,17 +114,9 @@ func countLocal(locations []string) (count int) {
 
 func (s *Set) refusal() error {
 	var errs []error
-	exports := map[string]string{}
 	for _, disk := range s.Disks {
-		if disk.Err != nil && !errors.Is(disk.Err, ErrAbsent) {
+		if !errors.Is(disk.Err, ErrAbsent) {
 			errs = append(errs, disk.Err)
-		}
-		// Only a connection shows that two host names are one host.
-		if remote, ok := disk.Device.(*remote); ok {
-			if first, seen := exports[remote.endpoint]; seen {
-				errs = append(errs, duplicateError(first, disk.Name))
-			}
-			exports[remote.endpoint] = disk.Name
 		}
 	}
 	return errors.Join(errs...)

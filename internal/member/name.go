@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"ssrd/internal/blockdev"
+	"ssrd/nbd"
 )
 
 var (
@@ -21,7 +22,7 @@ var (
 func isURI(name string) bool  { return uriScheme.MatchString(name) }
 func isBare(name string) bool { return !strings.Contains(name, "/") }
 
-// resolve turns a name into a URI or a path.
+// resolve turns a name that is no URI into a path.
 func resolve(name string) (string, error) {
 	if name == "" {
 		return "", errors.New("a disk's name is empty; look for a stray comma")
@@ -45,19 +46,38 @@ func resolve(name string) (string, error) {
 
 func isBlockDevice(info fs.FileInfo) bool { return info.Mode().Type() == fs.ModeDevice }
 
-// resolveAll also refuses names that overlap. The locks would catch most of
-// those, but could not say which two names are at fault.
-func resolveAll(names []string) ([]string, error) {
-	locations := make([]string, len(names))
-	footprints := make([]footprint, len(names))
+// location is what a name leads to.
+type location struct {
+	name  string // a URI or a path
+	place footprint
+}
+
+func locate(name string) (location, error) {
+	if isURI(name) {
+		uri, err := nbd.ParseURI(name)
+		if err != nil {
+			return location{}, err
+		}
+		return location{name, exportFootprint(uri)}, nil
+	}
+	path, err := resolve(name)
+	if err != nil {
+		return location{}, err
+	}
+	return location{path, footprintOf(path)}, nil
+}
+
+// locateAll also refuses names that overlap. The locks would catch those, but could
+// not say which two names are at fault.
+func locateAll(names []string) ([]location, error) {
+	locations := make([]location, len(names))
 	for i, name := range names {
 		var err error
-		if locations[i], err = resolve(name); err != nil {
+		if locations[i], err = locate(name); err != nil {
 			return nil, err
 		}
-		footprints[i] = footprintOf(locations[i])
 		for earlier := range i {
-			if footprints[earlier].overlaps(footprints[i]) {
+			if locations[earlier].place.overlaps(locations[i].place) {
 				return nil, duplicateError(names[earlier], name)
 			}
 		}
