@@ -66,8 +66,6 @@ func (s *Server) displaceOldestHandshake() bool {
 	return true
 }
 
-// beginTransmission lifts the handshake's deadline. It does so under the lock,
-// or it could lift the one by which Shutdown stops the reading.
 func (s *Server) beginTransmission(c *connection) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -75,7 +73,10 @@ func (s *Server) beginTransmission(c *connection) error {
 		return ErrServerClosed
 	}
 	c.transmitting = true
-	return c.conn.SetDeadline(time.Time{})
+	if cause := c.cause.Load(); cause != nil {
+		return *cause // The cut may have come too early to reach a paced socket.
+	}
+	return nil
 }
 
 func (s *Server) removeConnection(c *connection) {

@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// maxLargeSendBuffers bounds the kernel memory that idle readers can pin.
-	maxLargeSendBuffers = 16
-	lingerTime          = 500 * time.Millisecond
+	// maxPacedSockets bounds the descriptors and kernel memory that they take.
+	maxPacedSockets = 16
+	lingerTime      = 500 * time.Millisecond
 )
 
 // connection is one client. The reader is the goroutine that runs serve; its
@@ -22,6 +22,7 @@ type connection struct {
 	server  *Server
 	conn    net.Conn // beneath any TLS
 	trusted bool
+	paced   atomic.Pointer[pacedSocket] // if set, it has replaced conn
 
 	// Guarded by server.mu.
 	serial       uint64
@@ -65,7 +66,7 @@ func (w *waitClock) before(cutoff time.Duration) bool {
 }
 
 func newConnection(s *Server, conn net.Conn, trusted bool) *connection {
-	c := &connection{server: s, conn: conn, trusted: trusted, transmitting: trusted}
+	c := &connection{server: s, conn: conn, trusted: trusted}
 	c.retired.L = &c.mu
 	return c
 }
@@ -74,6 +75,17 @@ func newConnection(s *Server, conn net.Conn, trusted bool) *connection {
 func (c *connection) cut(cause error) {
 	if c.cause.CompareAndSwap(nil, &cause) {
 		_ = c.conn.Close()
+		if paced := c.paced.Load(); paced != nil {
+			paced.cut()
+		}
+	}
+}
+
+func (c *connection) stopReading() {
+	if paced := c.paced.Load(); paced != nil {
+		paced.stopReading()
+	} else {
+		_ = c.conn.SetReadDeadline(time.Unix(1, 0))
 	}
 }
 
@@ -103,7 +115,26 @@ func (c *connection) negotiate() (net.Conn, error) {
 		return nil, err
 	}
 	c.agreed = h.agreed
-	return h.conn, c.server.beginTransmission(c)
+	return h.conn, c.conn.SetDeadline(time.Time{})
+}
+
+// pace swaps in a paced socket if it can, and returns what releases it.
+func (c *connection) pace(stream net.Conn) (release func()) {
+	conn, isUnix := stream.(*net.UnixConn)
+	count := &c.server.pacedSockets
+	if withinLimit := count.Add(1) <= maxPacedSockets; isUnix && (withinLimit || c.trusted) {
+		if paced, err := newPacedSocket(conn); err == nil {
+			c.paced.Store(paced)
+			c.socket.raw = paced
+			_ = conn.Close()
+			return func() {
+				paced.close()
+				count.Add(-1)
+			}
+		}
+	}
+	count.Add(-1)
+	return func() {}
 }
 
 // transmit returns when no more requests can be read and all are answered.
@@ -117,13 +148,11 @@ func (c *connection) transmit(stream net.Conn) (err error) {
 	}
 	defer c.reserve.close()
 
-	if large := &c.server.largeSendBuffers; large.Add(1) <= maxLargeSendBuffers || c.trusted {
-		enlargeSendBuffer(c.conn)
-		defer large.Add(-1)
-	} else {
-		large.Add(-1)
-	}
 	c.socket = newSocket(stream)
+	defer c.pace(stream)()
+	if err := c.server.beginTransmission(c); err != nil {
+		return err
+	}
 	c.input.buffer = make([]byte, inputBufferBytes)
 	c.wake = make(chan struct{}, 1)
 	var writer sync.WaitGroup

@@ -84,7 +84,9 @@ func NewClient(ctx context.Context, conn net.Conn, export string, tlsConfig *tls
 		_ = conn.Close()
 		return nil, err
 	}
-	enlargeSendBuffer(conn)
+	if raw := rawConn(conn); raw != nil && conn.LocalAddr().Network() == "unix" {
+		_ = raw.Control(enlargeSendBuffer)
+	}
 	return startClient(conn, &n), nil
 }
 

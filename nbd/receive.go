@@ -11,14 +11,15 @@ type input struct {
 	buffer []byte
 	unread []byte // within buffer
 
-	needsKick bool
+	needsKick    bool
+	lastWasSmall bool
 }
 
 // receive reads one request and starts it. A disconnect request gives io.EOF.
 func (c *connection) receive() error {
 	in := &c.input
 	for len(in.unread) < requestHeaderBytes {
-		if err := c.fill(); err != nil {
+		if err := c.awaitRequests(); err != nil {
 			return err
 		}
 	}
@@ -27,6 +28,7 @@ func (c *connection) receive() error {
 		return err
 	}
 	in.unread = in.unread[requestHeaderBytes:]
+	in.lastWasSmall = h.length <= maxNapRequestBytes
 	if h.command == commandDisconnect {
 		return io.EOF
 	}
@@ -190,6 +192,17 @@ func (c *connection) endBatch() {
 	c.mu.Lock()
 	c.gathering = false
 	c.sendAndUnlock(true)
+}
+
+func (c *connection) awaitRequests() error {
+	paced := c.paced.Load()
+	if paced == nil || !c.input.lastWasSmall || len(c.input.unread) > 0 {
+		return c.fill()
+	}
+	c.endBatch()
+	paced.nap()
+	defer paced.takeStock()
+	return c.fill()
 }
 
 // fill adds to the unread input.

@@ -28,7 +28,7 @@ type Server struct {
 	drained chan struct{} // closed when the last connection has ended after Shutdown
 
 	nextSweep, nextWarning atomic.Int64 // as from now()
-	largeSendBuffers       atomic.Int32
+	pacedSockets           atomic.Int32
 	refused, dropped       atomic.Uint64
 
 	mu          sync.Mutex
@@ -105,8 +105,9 @@ func isShortage(err error) bool {
 // The connection is trusted: it does not count against the limit, has memory of
 // its own for any request, and is never dropped for stalling.
 //
-// It closes conn and returns once all its requests are done: with nil if the
-// client left, and with ErrServerClosed after Shutdown.
+// It takes conn over, so that closing conn has no effect; close the other end.
+// It returns once all requests are done: with nil if the client left, and with
+// ErrServerClosed after Shutdown.
 func (s *Server) ServeNegotiated(conn net.Conn) error {
 	c, err := s.addConnection(conn, true)
 	if err != nil {
@@ -175,7 +176,7 @@ func (s *Server) beginShutdown() {
 	}
 	for c := range s.connections {
 		if c.transmitting {
-			_ = c.conn.SetReadDeadline(time.Unix(1, 0))
+			c.stopReading()
 		} else {
 			c.cut(ErrServerClosed)
 		}

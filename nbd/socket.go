@@ -12,11 +12,8 @@ import (
 )
 
 const (
-	// largeSendBufferBytes lets whole replies into a Unix socket, whose default
-	// of about 200 KiB makes the two sides take turns. TCP tunes itself.
-	largeSendBufferBytes = 2 << 20
-	maxVectors           = 1024 // IOV_MAX
-	tlsRecordBytes       = 16 << 10
+	maxVectors     = 1024 // IOV_MAX
+	tlsRecordBytes = 16 << 10
 )
 
 // socket moves bytes on a connection, for one reader and one writer at a time.
@@ -26,11 +23,17 @@ const (
 // answer a long copy by waking another thread.
 type socket struct {
 	conn net.Conn
-	raw  syscall.RawConn // nil under TLS, and for other kinds of conn
+	raw  rawSocket // nil under TLS, and for other kinds of conn
 
 	reading, writing transfer
 	vectors          []unix.Iovec
 	records          *bufio.Writer // when raw is nil
+}
+
+// rawSocket is the part of syscall.RawConn that a pacedSocket has too.
+type rawSocket interface {
+	Read(attempt func(fd uintptr) bool) error
+	Write(attempt func(fd uintptr) bool) error
 }
 
 // transfer is one system call. Its callback is bound once, as a closure for
@@ -146,20 +149,6 @@ func skipBytes(buffers [][]byte, n int) [][]byte {
 		buffers[0] = buffers[0][n:]
 	}
 	return buffers
-}
-
-// enlargeSendBuffer does its best. Only the privileged can pass net.core.wmem_max.
-func enlargeSendBuffer(conn net.Conn) {
-	if _, ok := conn.(*net.UnixConn); !ok {
-		return
-	}
-	if raw := rawConn(conn); raw != nil {
-		_ = raw.Control(func(fd uintptr) {
-			if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, largeSendBufferBytes) != nil {
-				_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, largeSendBufferBytes)
-			}
-		})
-	}
 }
 
 // isHangUp reports whether err only says that the peer has gone.

@@ -1,0 +1,110 @@
+package nbd
+
+import (
+	"errors"
+	"os"
+	"syscall"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// waitFile is a descriptor that becomes readable once each time it is armed,
+// and on which one goroutine can park.
+type waitFile struct {
+	file     *os.File
+	raw      syscall.RawConn
+	arm      func(fd uintptr) syscall.Errno
+	consume  func(fd uintptr) (fired bool)
+	callback func(fd uintptr) bool // step, bound once
+
+	armed bool
+	errno syscall.Errno
+}
+
+// newTimerWait is for waits under a millisecond, to which an idle runtime would
+// round time.Sleep up.
+func newTimerWait(duration time.Duration) (*waitFile, error) {
+	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	setting, expirations := &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(duration))}, new(uint64)
+	w := &waitFile{}
+	w.arm = func(fd uintptr) syscall.Errno {
+		_, _, errno := unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, fd, 0, uintptr(unsafe.Pointer(setting)), 0, 0, 0)
+		return errno
+	}
+	w.consume = func(fd uintptr) bool {
+		_, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(expirations)), 8)
+		return errno != unix.EAGAIN
+	}
+	return w.open(fd)
+}
+
+// newSocketWait stands between a socket and the runtime's poller, and passes
+// events on only during a wait.
+func newSocketWait(socket int, events uint32) (*waitFile, error) {
+	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.EpollCtl(fd, unix.EPOLL_CTL_ADD, socket, &unix.EpollEvent{Events: unix.EPOLLONESHOT}); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
+	}
+	wanted, happened := &unix.EpollEvent{Events: events | unix.EPOLLONESHOT}, new(unix.EpollEvent)
+	w := &waitFile{}
+	w.arm = func(fd uintptr) syscall.Errno {
+		_, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_CTL, fd, unix.EPOLL_CTL_MOD, uintptr(socket), uintptr(unsafe.Pointer(wanted)), 0, 0)
+		return errno
+	}
+	w.consume = func(fd uintptr) bool {
+		count, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, fd, uintptr(unsafe.Pointer(happened)), 1, 0, 0, 0)
+		return count != 0
+	}
+	return w.open(fd)
+}
+
+func (w *waitFile) open(fd int) (*waitFile, error) {
+	if err := unix.SetNonblock(fd, true); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
+	}
+	w.file, w.callback = os.NewFile(uintptr(fd), "nbd"), w.step
+	err := w.file.SetDeadline(time.Time{}) // It fails if the poller did not take the file.
+	if err == nil {
+		w.raw, err = w.file.SyscallConn()
+	}
+	if err != nil {
+		return nil, errors.Join(err, w.file.Close())
+	}
+	return w, nil
+}
+
+// step arms only after the runtime has forgotten earlier events, so that the
+// new one cannot be forgotten with them.
+func (w *waitFile) step(fd uintptr) (finished bool) {
+	if w.armed {
+		return w.consume(fd)
+	}
+	w.armed, w.errno = true, w.arm(fd)
+	return w.errno != 0
+}
+
+func (w *waitFile) wait() error {
+	w.armed = false
+	if err := w.raw.Read(w.callback); err != nil {
+		return err
+	}
+	if w.errno != 0 {
+		return w.errno
+	}
+	return nil
+}
+
+// close accepts nil.
+func (w *waitFile) close() {
+	if w != nil {
+		_ = w.file.Close()
+	}
+}
