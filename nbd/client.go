@@ -129,8 +129,13 @@ func (c *Client) Abort(reason error) {
 		c.err = fmt.Errorf("%w: %w", ErrDisconnected, reason)
 	}
 	c.sendable.Signal()
+	leaving := c.leaving
 	c.mu.Unlock()
-	_ = c.conn.Close()
+	if leaving { // Only the goodbye can be undelivered.
+		_ = c.conn.Close()
+	} else {
+		reset(c.conn)
+	}
 }
 
 // Close ends the connection, and returns when every call has completed. Calls

@@ -74,7 +74,7 @@ func newConnection(s *Server, conn net.Conn, trusted bool) *connection {
 // cut ends all traffic at once, from any goroutine. The first cause is kept.
 func (c *connection) cut(cause error) {
 	if c.cause.CompareAndSwap(nil, &cause) {
-		_ = c.conn.Close()
+		reset(c.conn)
 		if paced := c.paced.Load(); paced != nil {
 			paced.cut()
 		}
@@ -120,9 +120,13 @@ func (c *connection) negotiate() (net.Conn, error) {
 
 // pace swaps in a paced socket if it can, and returns what releases it.
 func (c *connection) pace(stream net.Conn) (release func()) {
+	if c.trusted { // The caller keeps the means to close it.
+		enlargeUnixSendBuffer(stream)
+		return func() {}
+	}
 	conn, isUnix := stream.(*net.UnixConn)
 	count := &c.server.pacedSockets
-	if withinLimit := count.Add(1) <= maxPacedSockets; isUnix && (withinLimit || c.trusted) {
+	if count.Add(1) <= maxPacedSockets && isUnix {
 		if paced, err := newPacedSocket(conn); err == nil {
 			c.paced.Store(paced)
 			c.socket.raw = paced
@@ -181,7 +185,7 @@ func (c *connection) report(err error, counter *atomic.Uint64, message string) e
 		err = *cause
 	}
 	switch {
-	case isHangUp(err):
+	case isHangUp(err), errors.Is(err, net.ErrClosed):
 		return nil
 	case c.server.isClosing() && !errors.Is(err, errStalled):
 		return ErrServerClosed

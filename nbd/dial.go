@@ -84,9 +84,7 @@ func NewClient(ctx context.Context, conn net.Conn, export string, tlsConfig *tls
 		_ = conn.Close()
 		return nil, err
 	}
-	if raw := rawConn(conn); raw != nil && conn.LocalAddr().Network() == "unix" {
-		_ = raw.Control(enlargeSendBuffer)
-	}
+	enlargeUnixSendBuffer(conn)
 	return startClient(conn, &n), nil
 }
 

@@ -18,9 +18,6 @@ const (
 	// maxNapRequestBytes is the largest request whose cost is mostly the wake-up.
 	maxNapRequestBytes = 32 << 10
 	maxNapPenalty      = 1024
-	// sendBufferBytes lets whole replies into a Unix socket, whose default of
-	// about 200 KiB makes the two sides take turns. TCP tunes itself.
-	sendBufferBytes = 4 << 20
 )
 
 // pacedSocket is a Unix socket tuned for a busy client.
@@ -64,15 +61,8 @@ func newPacedSocket(conn *net.UnixConn) (*pacedSocket, error) {
 		p.close()
 		return nil, err
 	}
-	enlargeSendBuffer(uintptr(p.fd))
+	enlargeUnixSendBuffer(conn)
 	return p, nil
-}
-
-// enlargeSendBuffer does its best. Only the privileged can pass net.core.wmem_max.
-func enlargeSendBuffer(fd uintptr) {
-	if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBufferBytes) != nil {
-		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, sendBufferBytes)
-	}
 }
 
 // Read and Write are as in syscall.RawConn.

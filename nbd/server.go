@@ -105,9 +105,8 @@ func isShortage(err error) bool {
 // The connection is trusted: it does not count against the limit, has memory of
 // its own for any request, and is never dropped for stalling.
 //
-// It takes conn over, so that closing conn has no effect; close the other end.
-// It returns once all requests are done: with nil if the client left, and with
-// ErrServerClosed after Shutdown.
+// It closes conn and returns once all its requests are done: with nil if the
+// client left or the caller closed conn, and with ErrServerClosed after Shutdown.
 func (s *Server) ServeNegotiated(conn net.Conn) error {
 	c, err := s.addConnection(conn, true)
 	if err != nil {

@@ -12,6 +12,9 @@ import (
 )
 
 const (
+	// sendBufferBytes lets whole replies into a Unix socket, whose default of
+	// about 200 KiB makes the two sides take turns. TCP tunes itself.
+	sendBufferBytes = 2 << 20
 	maxVectors     = 1024 // IOV_MAX
 	tlsRecordBytes = 16 << 10
 )
@@ -149,6 +152,26 @@ func skipBytes(buffers [][]byte, n int) [][]byte {
 		buffers[0] = buffers[0][n:]
 	}
 	return buffers
+}
+
+// enlargeUnixSendBuffer does its best. Only the privileged can pass net.core.wmem_max.
+func enlargeUnixSendBuffer(conn net.Conn) {
+	if raw := rawConn(conn); raw != nil && conn.LocalAddr().Network() == "unix" {
+		_ = raw.Control(func(fd uintptr) {
+			if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBufferBytes) != nil {
+				_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, sendBufferBytes)
+			}
+		})
+	}
+}
+
+// reset closes conn and discards what it has not delivered. Otherwise TCP keeps
+// trying for minutes, and an abandoned write could land on top of newer ones.
+func reset(conn net.Conn) {
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+	_ = conn.Close()
 }
 
 // isHangUp reports whether err only says that the peer has gone.
