@@ -3,6 +3,7 @@ package testdisk
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	"ssrd/internal/blockdev"
 )
@@ -20,11 +21,12 @@ type remoteDevice struct{ *device }
 func (d *Disk) Open() blockdev.Device {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.handles++
+	opened := &device{disk: d}
+	d.open = append(d.open, opened)
 	if d.options.Remote {
-		return remoteDevice{&device{disk: d}}
+		return remoteDevice{opened}
 	}
-	return &device{disk: d}
+	return opened
 }
 
 func (v *device) Info() blockdev.Info {
@@ -98,10 +100,8 @@ func (v *device) Kick() {
 func (v *device) Close() error {
 	v.disk.mu.Lock()
 	defer v.disk.mu.Unlock()
-	if !v.closed {
-		v.closed = true
-		v.disk.handles--
-	}
+	v.closed = true
+	v.disk.open = slices.DeleteFunc(v.disk.open, func(other *device) bool { return other == v })
 	return nil
 }
 
@@ -120,6 +120,8 @@ func (v remoteDevice) Abort() {
 	v.lostWrites = v.lostWrites || len(d.medium.older) > 0
 	d.mu.Unlock()
 	for _, op := range d.Pending() {
-		op.Fail(ErrGone)
+		if op.device == v.device {
+			op.Fail(ErrGone)
+		}
 	}
 }

@@ -40,7 +40,7 @@ type Disk struct {
 	inFlight  []*Op
 	intercept func(*Op)
 	counters  Counters
-	handles   int
+	open      []*device
 }
 
 // New returns a blank disk.
@@ -116,15 +116,26 @@ func (d *Disk) Pending() []*Op {
 	return slices.DeleteFunc(slices.Clone(d.inFlight), func(op *Op) bool { return !op.kicked })
 }
 
-// PowerCut loses a random part of what is not durable. Requests in flight land in
-// part, change nothing afterwards, and fail when they are completed.
-func (d *Disk) PowerCut() {
+// Sever is the death of the process that has the disk open. Requests in flight land
+// in part. They fail when they are completed, as does all else on the open devices.
+func (d *Disk) Sever() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, op := range d.inFlight {
 		op.tear()
 		op.applied, op.err = true, ErrGone
 	}
+	for _, device := range d.open {
+		device.closed = true
+	}
+	d.open = nil
+}
+
+// PowerCut severs the disk, and loses a random part of what is not durable.
+func (d *Disk) PowerCut() {
+	d.Sever()
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	d.medium.lose(d.random)
 }
 
@@ -171,5 +182,5 @@ func (d *Disk) AllocatedBytes() int64 {
 func (d *Disk) InUse() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.handles > 0
+	return len(d.open) > 0
 }

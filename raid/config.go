@@ -1,0 +1,138 @@
+package raid
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"time"
+
+	"ssrd/internal/blockdev"
+	"ssrd/raid/internal/superblock"
+)
+
+// MaxMembers is the most members that a volume can have.
+const MaxMembers = superblock.MaxMembers
+
+const (
+	defaultChunkBytes  = 512 << 10
+	defaultHangTimeout = 30 * time.Second
+)
+
+// Level is a RAID level. The zero value stands for whatever the metadata says.
+type Level string
+
+// The supported levels.
+const (
+	Level0  Level = "raid0"
+	Level10 Level = "raid10"
+)
+
+// ParseLevel accepts 0, 10, 1/0, 1-0 and 1+0, with or without "raid" in front.
+func ParseLevel(text string) (Level, error) {
+	switch strings.TrimSpace(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "raid")) {
+	case "0":
+		return Level0, nil
+	case "10", "1/0", "1-0", "1+0":
+		return Level10, nil
+	case "1":
+		return "", errors.New("for a plain mirror, use RAID level 10 with two disks")
+	}
+	return "", fmt.Errorf("unknown RAID level %q: use 0 or 10", text)
+}
+
+// String gives "RAID 0" or "RAID 10".
+func (l Level) String() string { return strings.Replace(string(l), "raid", "RAID ", 1) }
+
+func (l Level) mirrors() int {
+	if l == Level10 {
+		return 2
+	}
+	return 1
+}
+
+func levelOf(shape superblock.Shape) Level {
+	if shape.Mirrors == 2 {
+		return Level10
+	}
+	return Level0
+}
+
+// Config says which disks to open, and how to create an array if they are blank.
+// Level, ChunkBytes and SizeBytes may be zero; if not, they must agree with an
+// existing array.
+type Config struct {
+	// Disks are paths or NBD URIs. In a new RAID 10, neighbours mirror each other.
+	Disks []string
+	// Spares are blank disks to rebuild onto unattended. One that has become a member
+	// may stay in this list.
+	Spares []string
+
+	Level      Level
+	ChunkBytes int64 // 512 KiB by default
+	// SizeBytes is rounded up to a multiple of 4096. With it, member files are created
+	// if none exists. By default the smallest member sets the size.
+	SizeBytes int64
+
+	// AssumeClean skips a new array's first sync.
+	AssumeClean bool
+	// Force lets a new array overwrite anything but another ssrd array.
+	Force bool
+	// Degraded accepts exactly half of the members.
+	Degraded bool
+	// ReadOnly writes nothing at all, metadata and repairs included.
+	ReadOnly bool
+
+	// HangTimeout is how long a member may finish none of its work: 30 s by default.
+	HangTimeout time.Duration
+	// RebuildBytesPerSecond limits a rebuild, resync or scrub, for each pair.
+	RebuildBytesPerSecond int64
+	Logger                *slog.Logger
+
+	// OpenDisk, for ssrd's own tests, stands in for opening a disk by name.
+	OpenDisk func(name string) (blockdev.Device, error)
+
+	// Tests shrink these, to reach many regions and windows with little data.
+	regionBytes, windowBytes int64
+}
+
+func (c Config) withDefaults() Config {
+	c.HangTimeout = cmp.Or(c.HangTimeout, defaultHangTimeout)
+	c.windowBytes = cmp.Or(c.windowBytes, 1<<20)
+	if c.Logger == nil {
+		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	return c
+}
+
+func (c Config) validate() error {
+	switch {
+	case len(c.Disks) == 0:
+		return errors.New("no disks: name the members with --disks")
+	case c.Level != "" && c.Level != Level0 && c.Level != Level10:
+		return fmt.Errorf("unknown RAID level %q: use 0 or 10", string(c.Level))
+	case c.ChunkBytes != 0 && !superblock.ValidChunk(c.ChunkBytes):
+		return fmt.Errorf("--chunk must be a power of two from 4K to 1G, not %d bytes", c.ChunkBytes)
+	case c.SizeBytes < 0 || c.SizeBytes > superblock.MaxVolumeBytes:
+		return fmt.Errorf("--size must be positive and at most 1 EiB, not %d bytes", c.SizeBytes)
+	case c.HangTimeout < 0 || c.RebuildBytesPerSecond < 0:
+		return errors.New("the member timeout and the rebuild rate cannot be negative")
+	}
+	return nil
+}
+
+func checkMemberCount(level Level, count int) error {
+	switch {
+	case level != Level0 && level != Level10:
+		return errors.New("a new array needs a level: pass --raid 0 or --raid 10")
+	case count < 2 || count > MaxMembers:
+		return fmt.Errorf("%v needs from 2 to %d disks, not %d", level, MaxMembers, count)
+	case count%level.mirrors() != 0:
+		return fmt.Errorf("%v needs an even number of disks, not %d; add one, or list one in --spares", level, count)
+	}
+	return nil
+}
+
+func roundDown(n int64) int64 { return n &^ (blockdev.BlockBytes - 1) }
+func roundUp(n int64) int64   { return roundDown(n + blockdev.BlockBytes - 1) }

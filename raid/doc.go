@@ -1,0 +1,22 @@
+// Package raid makes one RAID 0 or RAID 10 volume out of files, block devices and
+// NBD exports.
+//
+// A volume is a row of columns: single members in RAID 0, mirrored pairs in RAID 10.
+// A request becomes one vectored request for each column that it touches. While all
+// is well that takes no goroutine and no allocation; faults, metadata and syncing
+// are handled by goroutines that block.
+//
+// Three rules keep the data safe:
+//
+//   - Before a region of a pair is written, its bit in the pair's bitmap is durable.
+//     The bit is cleared only when both members are equal and flushed.
+//   - No change or flush is reported done while the superblocks of the working
+//     members fail to say that it may have missed a member.
+//   - Where a crash may have left mirrors unequal, a read makes them equal before it
+//     returns, so it does not matter which one serves or survives afterwards.
+//
+// Traps: the last good member of a column is never dropped, so if it hangs its
+// requests hang. After such a member fails a flush, every flush fails until the
+// volume is opened again. An array has one controller at a time, and nothing can
+// enforce that for NBD members.
+package raid

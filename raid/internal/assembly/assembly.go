@@ -1,0 +1,197 @@
+// Package assembly decides, from the superblocks that were found, which disk fills
+// each slot and which hold current data. It does no I/O.
+//
+// Generation numbers alone cannot do that: two halves that ran apart both count up.
+// So every disk is a witness about every other, and a member is current only if no
+// witness shows that the volume changed without it. Two mirrors that each show this
+// of the other are a split brain. docs/format.md gives the argument.
+package assembly
+
+import (
+	"fmt"
+	"slices"
+
+	"ssrd/raid/internal/superblock"
+)
+
+// Disk is a disk with a superblock that is not a claim.
+type Disk struct {
+	Name string
+	*superblock.Superblock
+}
+
+// Options are the operator's decisions.
+type Options struct {
+	// Degraded accepts exactly half of the members.
+	Degraded bool
+	// Pick names the disk to believe where the metadata leaves none.
+	Pick string
+	// PickCommand spells the command that picks a disk.
+	PickCommand func(disk string) string
+}
+
+// Seat is the outcome for one slot.
+type Seat struct {
+	superblock.Slot
+	// Disk is nil if no disk that was found belongs in the slot.
+	Disk *Disk
+	// FullSync is set when the bitmap may not cover what the member lacks.
+	FullSync bool
+}
+
+// Plan is an array that can be served.
+type Plan struct {
+	superblock.Shape
+	// Generation is the highest that was found.
+	Generation uint64
+	Seats      []Seat
+}
+
+type assembler struct {
+	superblock.Shape
+	options Options
+	disks   []*Disk // newest first
+	picked  *Disk
+}
+
+// Assemble makes the plan. It does not depend on the order of disks.
+func Assemble(disks []*Disk, options Options) (*Plan, error) {
+	if err := checkOneArray(disks); err != nil {
+		return nil, err
+	}
+	a := &assembler{Shape: disks[0].Shape, options: options, disks: slices.SortedFunc(slices.Values(disks), newestFirst)}
+	if err := a.findPicked(); err != nil {
+		return nil, err
+	}
+	sources := make([]*Disk, a.Members/a.Mirrors)
+	for column := range sources {
+		sources[column] = a.source(column)
+	}
+	if slices.Contains(sources, nil) {
+		return nil, a.explainUncovered(sources)
+	}
+	plan := &Plan{Shape: a.Shape, Generation: a.disks[0].Generation}
+	for slot := range a.Members {
+		plan.Seats = append(plan.Seats, a.seat(slot, sources[slot/a.Mirrors]))
+	}
+	if err := a.checkQuorum(plan, sources); err != nil {
+		return nil, err
+	}
+	return plan, nil
+}
+
+func newestFirst(x, y *Disk) int {
+	switch {
+	case x.Generation > y.Generation:
+		return -1
+	case x.Generation < y.Generation:
+		return 1
+	case x.Slot != y.Slot:
+		return x.Slot - y.Slot
+	}
+	return slices.Compare(x.Member[:], y.Member[:])
+}
+
+func (a *assembler) findPicked() error {
+	if a.options.Pick == "" {
+		return nil
+	}
+	index := slices.IndexFunc(a.disks, func(d *Disk) bool { return d.Name == a.options.Pick })
+	if index < 0 {
+		return fmt.Errorf("%s is not among the members that were found; name it exactly as in --disks", a.options.Pick)
+	}
+	picked := a.disks[index]
+	if current := a.current(picked.Slot / a.Mirrors); len(current) > 0 {
+		return fmt.Errorf("there is nothing to pick: %s holds the current data of its column; run ssrd serve", current[0].Name)
+	}
+	a.picked = picked
+	return nil
+}
+
+// inColumn lists a column's disks, newest first.
+func (a *assembler) inColumn(column int) []*Disk {
+	return slices.DeleteFunc(slices.Clone(a.disks), func(d *Disk) bool { return d.Slot/a.Mirrors != column })
+}
+
+// current lists those of a column's disks that hold every acknowledged write.
+func (a *assembler) current(column int) []*Disk {
+	return slices.DeleteFunc(a.inColumn(column), func(d *Disk) bool { return a.behind(d) || a.rolledBack(d) })
+}
+
+// source chooses the disk whose data and account of its column count.
+func (a *assembler) source(column int) *Disk {
+	if current := a.current(column); len(current) > 0 {
+		return current[max(0, slices.IndexFunc(current, func(d *Disk) bool { return !a.doubted(d) }))]
+	}
+	switch {
+	case a.picked == nil:
+		return nil
+	case a.picked.Slot/a.Mirrors == column:
+		return a.picked
+	}
+	for _, d := range a.inColumn(column) {
+		if record := a.picked.Slots[d.Slot]; record.Member == d.Member && record.State == superblock.Active {
+			return d
+		}
+	}
+	return nil
+}
+
+func (a *assembler) seat(slot int, source *Disk) Seat {
+	overruled := a.behind(source) || a.rolledBack(source)
+	if slot == source.Slot {
+		record := superblock.Slot{Member: source.Member, State: superblock.Active, Joined: source.Own().Joined, Seen: source.Generation}
+		if overruled {
+			// Joining afresh voids all that was said against it.
+			record.Joined = a.disks[0].Generation + 1
+		}
+		return Seat{Slot: record, Disk: source}
+	}
+	seat := Seat{Slot: source.Slots[slot], FullSync: overruled}
+	seat.Disk = a.find(func(d *Disk) bool { return d.Member == seat.Member })
+	if seat.Disk == nil {
+		// A replacement that the source never heard of has nothing to lose.
+		seat.Disk = a.find(func(d *Disk) bool { return d.Slot == slot && (overruled || d.Own().State != superblock.Active) })
+		if seat.Disk != nil {
+			seat.Slot = superblock.Slot{Member: seat.Disk.Member, State: superblock.Rebuilding}
+			seat.FullSync = true
+		}
+	}
+	a.addTestimony(&seat, slot)
+	seat.Behind = seat.Behind || overruled
+	a.settleState(&seat)
+	return seat
+}
+
+func (a *assembler) settleState(seat *Seat) {
+	d := seat.Disk
+	switch {
+	case seat.State == superblock.Removed:
+	case d == nil && seat.State != superblock.Failed:
+		seat.State = superblock.Missing
+	case d == nil:
+	case seat.FullSync || a.rolledBack(d):
+		seat.State, seat.Behind, seat.FullSync = superblock.Rebuilding, true, true
+	case seat.State != superblock.Active || a.behind(d) || a.doubted(d):
+		seat.State = superblock.Rebuilding
+	default:
+		seat.Joined, seat.Behind = d.Own().Joined, false
+	}
+}
+
+// addTestimony carries forward what any witness knows against a slot's member.
+func (a *assembler) addTestimony(seat *Seat, slot int) {
+	for _, witness := range a.disks {
+		if record := witness.Slots[slot]; record.Member == seat.Member {
+			seat.Seen = max(seat.Seen, record.Seen)
+			seat.Behind = seat.Behind || record.Behind && witness.Generation >= seat.Joined
+		}
+	}
+}
+
+func (a *assembler) find(match func(*Disk) bool) *Disk {
+	if index := slices.IndexFunc(a.disks, match); index >= 0 {
+		return a.disks[index]
+	}
+	return nil
+}

@@ -1,0 +1,39 @@
+package assembly
+
+import "ssrd/raid/internal/superblock"
+
+// Overtook reports whether a witness, as of its generation, records that the volume
+// changed without a member after that member last joined.
+func Overtook(witness *superblock.Superblock, slot int, member superblock.UUID, joined uint64) bool {
+	record := witness.Slots[slot]
+	replaced := record.Member != member && record.State == superblock.Active
+	return witness.Generation >= joined && (record.Behind || replaced)
+}
+
+// behind reports whether d may lack acknowledged writes.
+func (a *assembler) behind(d *Disk) bool {
+	return d.Own().State != superblock.Active || a.accuser(d) != nil
+}
+
+func (a *assembler) accuser(d *Disk) *Disk {
+	return a.find(func(witness *Disk) bool {
+		return witness != d && Overtook(witness.Superblock, d.Slot, d.Member, d.Own().Joined)
+	})
+}
+
+// rolledBack reports whether d is an old copy: it once stored a later generation.
+func (a *assembler) rolledBack(d *Disk) bool {
+	return nil != a.find(func(witness *Disk) bool {
+		record := witness.Slots[d.Slot]
+		return record.Member == d.Member && record.Seen > d.Generation
+	})
+}
+
+// doubted reports whether d was being taken out when the array last stopped. No
+// write was acknowledged without it, so it will do if there is nothing better.
+func (a *assembler) doubted(d *Disk) bool {
+	return nil != a.find(func(witness *Disk) bool {
+		record := witness.Slots[d.Slot]
+		return witness.Generation >= d.Generation && (record.Member != d.Member || record.State != superblock.Active)
+	})
+}
