@@ -132,7 +132,11 @@ func (c *Cache) Insert(firstPage int64, frames []Frame, kind Kind, owner Owner) 
 	if !c.makeRoom(len(frames), kind) {
 		return false
 	}
-	c.inserted += int64(len(frames))
+	if kind == Spent {
+		c.inserted += int64(len(frames)+scanAgeDivisor-1) / scanAgeDivisor
+	} else {
+		c.inserted += int64(len(frames))
+	}
 	for i := range frames {
 		frames[i] = c.arena.take()
 		c.arena.states[frames[i]] = frameState{pins: 1, owner: owner, cached: true}

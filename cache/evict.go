@@ -1,6 +1,9 @@
 package cache
 
 const (
+	// scanAgeDivisor slows the ageing of unread pages while scans miss. Scans miss
+	// when there are too many for the room, and the unread pages are then their own.
+	scanAgeDivisor = 16
 	// maxSpareLines are kept for reuse; more would only hold memory.
 	maxSpareLines = 1024
 )

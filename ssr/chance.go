@@ -4,6 +4,8 @@ import "math/bits"
 
 const (
 	ageClasses = 24
+	// A run of more requests than this is no coincidence.
+	provenRequests = 4
 	// The counts are halved after this many samples, to follow the workload.
 	chanceHalfLife = 1 << 16
 )
@@ -20,12 +22,14 @@ type chanceFilter struct {
 
 func ageClass(ageReads uint64) int { return min(bits.Len64(ageReads), ageClasses-1) }
 
-func (c *chanceFilter) sample(tracking *trackingCache, read Read, readNumber uint64) {
+func (r *Recogniser) probeDecoy(read Read) {
 	// A multiple of the length keeps the read's alignment. The distance is beyond
 	// what a deep queue reorders.
-	decoy := read.Offset + (reorderRequests+1+int64(readNumber%16))*read.Length
-	if earlier, ok := tracking.find(decoy); ok {
-		c.decoys[ageClass(readNumber-earlier.readNumber)]++
+	decoy, c := read.Offset+(reorderRequests+1+int64(r.reads%16))*read.Length, &r.chance
+	if s := r.streams.byEnd[decoy]; s != nil {
+		c.decoys[ageClass(r.reads-s.lastRead)]++
+	} else if earlier, ok := r.tracking.find(decoy); ok {
+		c.decoys[ageClass(r.reads-earlier.readNumber)]++
 	}
 	if c.samples++; c.samples%chanceHalfLife == 0 {
 		for class := range ageClasses {

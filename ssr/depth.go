@@ -16,13 +16,13 @@ const (
 	batchesPerDepth = 3
 	// Batches end on a power of two up to this, which is a chunk edge by default.
 	maxAlignBytes = 512 << 10
+	maxRestReads  = 64
 )
 
 // plan returns what to prefetch for a stream that has just made a read.
 func (r *Recogniser) plan(s *stream, read Read) Range {
-	if s.ahead < s.position || read.Missed && s.jitterBytes == 0 {
-		// On a miss, what was asked for did not fit or has been dropped. Ask again.
-		s.ahead = s.position
+	if s.resting(read) {
+		return Range{}
 	}
 	floorBytes := read.Length + min(4*s.jitterBytes, s.runBytes)
 	switch r.config.DepthBytes {
@@ -51,6 +51,25 @@ func (r *Recogniser) plan(s *stream, read Read) Range {
 		s.wantBytes -= s.wantBytes / 8
 	}
 	return batch
+}
+
+// resting takes note of a miss, and reports whether the stream should do without
+// prefetch for now. What it asked for did not fit or has been dropped, so it will ask
+// again, but not at once if all of it was lost: that is how a cache thrashes.
+func (s *stream) resting(read Read) bool {
+	missed := read.Missed && s.jitterBytes == 0
+	switch {
+	case read.Prefetched:
+		s.restReads, s.lastRestReads = 0, s.lastRestReads/2
+	case missed && s.ahead > read.Offset:
+		s.lastRestReads = min(4*s.lastRestReads+1, maxRestReads)
+		s.restReads = s.lastRestReads
+	}
+	if missed || s.ahead < s.position {
+		s.ahead = s.position
+	}
+	s.restReads = max(s.restReads-1, 0)
+	return s.restReads > 0
 }
 
 // adaptWant doubles the wanted depth when the stream has had to wait, at most once

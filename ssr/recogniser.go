@@ -96,13 +96,17 @@ func (r *Recogniser) Observe(read Read) Decision {
 // recognise returns the read's stream, which may be new, or nil.
 func (r *Recogniser) recognise(read Read) *stream {
 	if s := r.streams.byEnd[read.Offset]; s != nil {
-		return r.rejoin(s, read)
+		if s.runBytes > provenRequests*read.Length || r.chance.credible(r.reads-s.lastRead) {
+			return r.rejoin(s, read)
+		}
+		r.streams.remove(s)
+		return nil
 	}
 	if s := r.streams.near(read, (*stream).toleratesReordered); s != nil {
 		return s
 	}
-	r.chance.sample(&r.tracking, read, r.reads)
-	if earlier, ok := r.tracking.take(read.Offset); ok && (r.chance.credible(r.reads-earlier.readNumber) || read.Prefetched) {
+	r.probeDecoy(read)
+	if earlier, ok := r.tracking.take(read.Offset); ok && r.chance.credible(r.reads-earlier.readNumber) {
 		return r.start(read, earlier.lengthBytes)
 	}
 	if read.Prefetched {

@@ -30,6 +30,8 @@ type stream struct {
 	lastLate   time.Duration
 	claimBytes int64 // the depth it may have, before the room is shared out
 	depthBytes int64
+	// After a loss of its prefetch it goes without for restReads, longer each time.
+	restReads, lastRestReads int
 
 	mayHaveSkipped bool // it began inside prefetched data, and has had one read
 	stopped        bool

@@ -1,0 +1,215 @@
+package array
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"sync"
+	"syscall"
+
+	"ssrd/cache"
+	"ssrd/internal/blockdev"
+	"ssrd/internal/clock"
+	"ssrd/internal/predict"
+	"ssrd/internal/rangelock"
+	"ssrd/raid"
+	"ssrd/ssr"
+)
+
+// Completion receives the result of a Start method, exactly once: possibly before
+// the method returns, and otherwise on any goroutine. Done must not block.
+type Completion interface {
+	Done(err error)
+}
+
+// Array is safe for concurrent use.
+type Array struct {
+	volume     *raid.Volume
+	clock      clock.Clock
+	sizeBytes  int64
+	cacheBytes int64
+	// piecePages is the longest fetch of a prefetch: short enough on each member for
+	// a demand read to pass it.
+	piecePages int
+	// blank stands in for every buffer when only addresses are kept, else it is nil.
+	blank     []byte
+	followUps sync.Pool
+
+	mu           sync.Mutex
+	cache        *cache.Cache
+	budget       budget
+	recogniser   *ssr.Recogniser // nil unless SSR is on
+	sources      []source
+	changes      rangelock.Table // changes in flight, and the reads that wait for them
+	fetches      fetchTable
+	hints        hintSet
+	reads        ReadStats
+	lateBytes    int64
+	spareReads   []*read
+	spareChanges []*change
+	plan         []predict.Range // scratch
+	frames       []cache.Frame   // scratch
+	unfinished   int             // client requests and fetches
+	idle         sync.Cond
+	closed       bool
+}
+
+// Open assembles or creates a volume, and puts the controller in front of it.
+func Open(config raid.Config, options Options) (*Array, error) {
+	if err := options.Validate(); err != nil {
+		return nil, err
+	}
+	volume, err := raid.Open(config)
+	if err != nil {
+		return nil, err
+	}
+	a, err := New(volume, options)
+	if err != nil {
+		return nil, errors.Join(err, volume.Close())
+	}
+	return a, nil
+}
+
+// New puts the controller in front of a volume. On success the Array owns the
+// volume, and all I/O must go through the Array.
+func New(volume *raid.Volume, options Options) (*Array, error) {
+	options = options.withDefaults()
+	policy, err := options.check()
+	if err != nil {
+		return nil, err
+	}
+	geometry := volume.Geometry()
+	a := &Array{
+		volume:     volume,
+		clock:      options.Clock,
+		sizeBytes:  geometry.SizeBytes,
+		cacheBytes: options.CacheBytes,
+		piecePages: piecePages(geometry),
+		budget:     newBudget(options),
+	}
+	a.idle.L = &a.mu
+	a.followUps.New = func() any { return &followUp{array: a} }
+	config := a.budget.cacheConfig()
+	config.AddressesOnly = options.AddressesOnly
+	config.OnWaste = func(owner cache.Owner) { a.sources[owner].counters.WastedBytes += cache.PageBytes }
+	if a.cache, err = cache.New(config); err != nil {
+		return nil, err
+	}
+	a.fetches = newFetchTable(config.Pages + config.ReservePages)
+	if options.AddressesOnly {
+		a.blank = make([]byte, max(a.piecePages, a.budget.slicePages)*cache.PageBytes)
+	}
+	a.buildSources(policy, options)
+	return a, nil
+}
+
+// Volume gives access to the members' state and their management.
+func (a *Array) Volume() *raid.Volume { return a.volume }
+
+// Size is the volume's size in bytes. It never fails.
+func (a *Array) Size() (int64, error) { return a.sizeBytes, nil }
+
+// Kick starts the requests made since the last Kick, as one batch.
+func (a *Array) Kick() { a.volume.Kick() }
+
+// ReadAt implements io.ReaderAt.
+func (a *Array) ReadAt(p []byte, offset int64) (int, error) {
+	var short error
+	if offset >= 0 && int64(len(p)) > a.sizeBytes-offset {
+		if offset >= a.sizeBytes {
+			return 0, io.EOF
+		}
+		p, short = p[:a.sizeBytes-offset], io.EOF
+	}
+	waiter := blockdev.NewWaiter()
+	a.StartRead(p, offset, waiter)
+	if err := a.await(waiter); err != nil {
+		return 0, err
+	}
+	return len(p), short
+}
+
+// WriteAt implements io.WriterAt. The write is durable after the next Sync.
+func (a *Array) WriteAt(p []byte, offset int64) (int, error) {
+	waiter := blockdev.NewWaiter()
+	a.StartWrite(p, offset, false, waiter)
+	if err := a.await(waiter); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// Sync makes every finished write durable.
+func (a *Array) Sync() error {
+	waiter := blockdev.NewWaiter()
+	a.StartFlush(waiter)
+	return a.await(waiter)
+}
+
+func (a *Array) await(waiter blockdev.Waiter) error {
+	a.Kick()
+	return <-waiter
+}
+
+// Close waits for requests in flight, then flushes and closes the volume. Later
+// requests fail. In virtual time, run the clock out first.
+func (a *Array) Close() error {
+	a.mu.Lock()
+	wasClosed := a.closed
+	a.closed = true
+	a.mu.Unlock()
+	if wasClosed {
+		return os.ErrClosed
+	}
+	a.Kick()
+	a.mu.Lock()
+	for a.unfinished > 0 && a.blank == nil {
+		a.idle.Wait()
+	}
+	var err error
+	// Memory that a hung disk may yet write to stays mapped.
+	if a.fetches.abandoned == 0 {
+		err = a.cache.Close()
+	}
+	a.mu.Unlock()
+	return errors.Join(a.closeSources(), a.volume.Close(), err)
+}
+
+// begin counts a client's request, unless it must be refused with the error
+// returned. outside is the error for a range that is not within the volume.
+func (a *Array) begin(offset, length int64, outside syscall.Errno) error {
+	if a.closed {
+		return fmt.Errorf("the array is closed: %w", syscall.ESHUTDOWN)
+	}
+	if offset < 0 || length < 0 {
+		outside = syscall.EINVAL
+	} else if length <= a.sizeBytes-offset {
+		a.unfinished++
+		return nil
+	}
+	return fmt.Errorf("%d bytes at offset %d are outside the volume of %d bytes: %w", length, offset, a.sizeBytes, outside)
+}
+
+func (a *Array) end() {
+	if a.unfinished--; a.unfinished == 0 && a.closed {
+		a.idle.Broadcast()
+	}
+}
+
+// pagesOf returns the pages that a byte range touches.
+func pagesOf(offset, length int64) (first, count int64) {
+	first = offset / cache.PageBytes
+	return first, (offset+length+cache.PageBytes-1)/cache.PageBytes - first
+}
+
+// reuse takes an object from a list of spares, or makes one.
+func reuse[T any](spares *[]*T) *T {
+	last := len(*spares) - 1
+	if last < 0 {
+		return new(T)
+	}
+	spare := (*spares)[last]
+	*spares = (*spares)[:last]
+	return spare
+}

@@ -1,0 +1,148 @@
+package array
+
+import (
+	"errors"
+	"slices"
+
+	"ssrd/cache"
+	"ssrd/internal/blockdev"
+)
+
+// urgency says when a prefetch that a read waits for may pass the others.
+type urgency uint8
+
+const (
+	// neverUrgent is for demand, and for a sweep of hints that is fast only in order.
+	neverUrgent urgency = iota
+	urgentWhenWanted
+	// urgentForOthers is a piece of a long extent. Its own stream is always waiting
+	// when the disks are the limit, and passing would only cut the extents up.
+	urgentForOthers
+)
+
+// fetch is one read of the volume into consecutive pages of the cache. It holds a
+// pin on its frames.
+type fetch struct {
+	array   *Array
+	number  int32
+	request blockdev.Request
+	frames  []cache.Frame
+	reader  *read // whose miss it is; nil for prefetch
+	waiters []*read
+	urgency urgency
+}
+
+// fetchTable knows which frames are still being filled, and by which fetch.
+type fetchTable struct {
+	numberByFrame []int32  // not pointers, which the garbage collector would scan
+	byNumber      []*fetch // entry zero is nil
+	spare         []*fetch
+	abandoned     int
+}
+
+func newFetchTable(frames int) fetchTable {
+	return fetchTable{numberByFrame: make([]int32, frames+1), byNumber: make([]*fetch, 1)}
+}
+
+func (t *fetchTable) filling(frame cache.Frame) *fetch { return t.byNumber[t.numberByFrame[frame]] }
+
+// newFetch inserts absent pages, or returns nil if no frames can be had. The caller
+// submits its request.
+func (a *Array) newFetch(firstPage int64, pageCount int, kind cache.Kind, owner cache.Owner) *fetch {
+	t := &a.fetches
+	ft := reuse(&t.spare)
+	if ft.array == nil {
+		ft.array, ft.number = a, int32(len(t.byNumber))
+		t.byNumber = append(t.byNumber, ft)
+	}
+	ft.frames = slices.Grow(ft.frames, pageCount)[:pageCount]
+	if !a.cache.Insert(firstPage, ft.frames, kind, owner) {
+		t.recycle(ft)
+		return nil
+	}
+	for _, frame := range ft.frames {
+		t.numberByFrame[frame] = ft.number
+	}
+	ft.request = blockdev.Request{
+		Op:         blockdev.OpRead,
+		Offset:     firstPage * cache.PageBytes,
+		Length:     int64(pageCount) * cache.PageBytes,
+		Buffers:    a.buffersOf(ft.frames, ft.request.Buffers),
+		Completion: ft,
+	}
+	a.unfinished++
+	return ft
+}
+
+func (a *Array) buffersOf(frames []cache.Frame, buffers [][]byte) [][]byte {
+	if a.blank != nil {
+		return append(buffers, a.blank[:len(frames)*cache.PageBytes])
+	}
+	for len(frames) > 0 {
+		run := contiguous(frames)
+		buffers = append(buffers, a.cache.Bytes(frames[0], run))
+		frames = frames[run:]
+	}
+	return buffers
+}
+
+func (t *fetchTable) recycle(ft *fetch) {
+	ft.frames, ft.waiters = trimSpare(ft.frames), trimSpare(ft.waiters)
+	ft.request.Buffers = trimSpare(ft.request.Buffers)
+	ft.reader, ft.urgency = nil, neverUrgent
+	t.spare = append(t.spare, ft)
+}
+
+// Done takes the volume's answer.
+func (ft *fetch) Done(err error) {
+	a := ft.array
+	f := a.lock()
+	if err != nil {
+		a.fetchFailed(ft, err)
+	}
+	for _, frame := range ft.frames {
+		a.fetches.numberByFrame[frame] = 0
+	}
+	for _, r := range ft.waiters {
+		if r.pending--; r.pending == 0 {
+			f.ready = append(f.ready, r)
+		}
+	}
+	if ft.reader == nil {
+		a.budget.prefetchInFlight -= len(ft.frames)
+	}
+	a.cache.Unpin(ft.frames)
+	a.fetches.recycle(ft)
+	a.end()
+	f.unlockAndKick()
+}
+
+// fetchFailed fails only the read whose own miss it was. The bad sector may be none
+// that the other waiters asked for, so they try again.
+func (a *Array) fetchFailed(ft *fetch, err error) {
+	a.cache.Invalidate(pagesOf(ft.request.Offset, ft.request.Length))
+	for _, r := range ft.waiters {
+		r.again = true
+	}
+	if abandoned, ok := errors.AsType[*blockdev.AbandonedError](err); ok {
+		a.setAside(slices.Clone(ft.frames), abandoned.Released)
+		ft.request.Buffers = nil // the disk may still look at the list
+	} else if ft.reader != nil {
+		ft.reader.err = err
+	}
+}
+
+// setAside keeps frames out of use for as long as a hung disk may write to them.
+func (a *Array) setAside(frames []cache.Frame, released <-chan struct{}) {
+	a.cache.Pin(frames)
+	a.cache.SetAside(len(frames))
+	a.fetches.abandoned++
+	go func() {
+		<-released
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.cache.Unpin(frames)
+		a.cache.SetAside(-len(frames))
+		a.fetches.abandoned--
+	}()
+}

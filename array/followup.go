@@ -1,0 +1,80 @@
+package array
+
+import (
+	"ssrd/internal/blockdev"
+	"ssrd/internal/rangelock"
+)
+
+// followUp is what was decided under the mutex and must be done without it.
+type followUp struct {
+	array     *Array
+	demand    []*blockdev.Request
+	prefetch  []*blockdev.Request
+	batchEnds []int // indexes that cut prefetch into batches
+	expedite  []byteRange
+	granted   []rangelock.Holder
+	ready     []*read // all that they waited for has come
+}
+
+type byteRange struct{ offset, length int64 }
+
+// lock takes the mutex. The followUp's unlock releases it.
+func (a *Array) lock() *followUp {
+	f := a.followUps.Get().(*followUp)
+	a.mu.Lock()
+	return f
+}
+
+// unlock releases the mutex and does the work. It reports whether the volume was
+// given requests, which then need a Kick.
+func (f *followUp) unlock() (submitted bool) {
+	f.array.mu.Unlock()
+	// Finishing a read can make more reads ready. This loop keeps that off the stack.
+	for next := 0; ; next++ {
+		submitted = f.submit() || submitted
+		if next == len(f.ready) {
+			break
+		}
+		f.ready[next].finishSlice(f)
+	}
+	f.ready = f.ready[:0]
+	f.array.followUps.Put(f)
+	return submitted
+}
+
+// unlockAndKick is unlock for callers that no client's Kick will follow.
+func (f *followUp) unlockAndKick() {
+	if a := f.array; f.unlock() {
+		a.volume.Kick()
+	}
+}
+
+func (f *followUp) endBatch() {
+	if last := len(f.batchEnds) - 1; len(f.prefetch) > 0 && (last < 0 || f.batchEnds[last] < len(f.prefetch)) {
+		f.batchEnds = append(f.batchEnds, len(f.prefetch))
+	}
+}
+
+func (f *followUp) submit() bool {
+	if len(f.demand)+len(f.prefetch)+len(f.expedite)+len(f.granted) == 0 {
+		return false
+	}
+	volume := f.array.volume
+	for _, request := range f.demand {
+		volume.Submit(request)
+	}
+	start := 0
+	for _, end := range f.batchEnds {
+		volume.Prefetch(f.prefetch[start:end])
+		start = end
+	}
+	for _, waitedFor := range f.expedite {
+		volume.Expedite(waitedFor.offset, waitedFor.length)
+	}
+	for _, holder := range f.granted {
+		holder.Granted()
+	}
+	f.demand, f.prefetch, f.batchEnds = f.demand[:0], f.prefetch[:0], f.batchEnds[:0]
+	f.expedite, f.granted = f.expedite[:0], f.granted[:0]
+	return true
+}

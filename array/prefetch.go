@@ -1,0 +1,156 @@
+package array
+
+import (
+	"slices"
+
+	"ssrd/cache"
+	"ssrd/internal/predict"
+	"ssrd/raid"
+	"ssrd/ssr"
+)
+
+const (
+	// memberPieceBytes takes a hard disk under 3 ms.
+	memberPieceBytes = 512 << 10
+	// A stream is a scan, whose data is not worth keeping, from this length on.
+	// Shorter runs are as likely to be read again as random data is.
+	scanRunBytes = 1 << 20
+)
+
+// piecePages is the length of volume that puts memberPieceBytes on each member that
+// it touches.
+func piecePages(geometry raid.Geometry) int {
+	if geometry.ChunkBytes >= memberPieceBytes {
+		return memberPieceBytes / cache.PageBytes
+	}
+	return min(geometry.Columns*memberPieceBytes/cache.PageBytes, maxSlicePages)
+}
+
+// prediction is a read as the predictors see it, with SSR's verdict. It is zero for
+// a read that they have seen before.
+type prediction struct {
+	read      predict.Read
+	roomPages int
+	runBytes  int64
+	prefetch  ssr.Range
+}
+
+func (a *Array) recognise(r *read, found findings) prediction {
+	now := a.clock.Now()
+	p := prediction{
+		read:      predict.Read{Offset: r.offset, Length: int64(len(r.rest)), Now: now, MissBytes: found.missBytes, Late: found.latePrefetch},
+		roomPages: a.budget.roomPages(now),
+	}
+	if a.recogniser == nil {
+		return p
+	}
+	decision := a.recogniser.Observe(ssr.Read{
+		Offset: p.read.Offset, Length: p.read.Length, Now: now,
+		RoomBytes:  int64(p.roomPages) * cache.PageBytes,
+		Prefetched: a.sources[ssrOwner].claimedBytes > 0,
+		Late:       found.latePrefetch,
+		Missed:     found.missBytes > 0,
+	})
+	if decision.Abandoned.Length >= scanRunBytes {
+		a.cache.Abandon(pagesOf(decision.Abandoned.Offset, decision.Abandoned.Length))
+	}
+	p.runBytes, p.prefetch = decision.RunBytes, decision.Prefetch
+	return p
+}
+
+// prefetchAfter issues SSR's prefetch, or else offers the read to the others.
+func (a *Array) prefetchAfter(p prediction, f *followUp) {
+	if p.read.Length == 0 {
+		return
+	}
+	if p.runBytes > 0 {
+		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, roomPages: p.roomPages}
+		if p.prefetch.Length > memberPieceBytes {
+			order.urgency = urgentForOthers
+		}
+		a.prefetch(p.prefetch.Offset, p.prefetch.Length, order, f)
+		f.endBatch()
+		return
+	}
+	for owner := firstPredictorOwner; int(owner) < len(a.sources); owner++ {
+		source := &a.sources[owner]
+		source.report()
+		p.read.PrefetchedBytes = source.claimedBytes
+		var claimed bool
+		a.plan, claimed = source.predictor.Observe(p.read, a.plan[:0])
+		a.prefetchPlan(owner, p.roomPages, f)
+		if claimed {
+			return
+		}
+	}
+}
+
+// collectPlans issues what predictors have worked out since the last read.
+func (a *Array) collectPlans() {
+	f := a.lock()
+	for owner, source := range a.sources {
+		if collector, ok := source.predictor.(predict.Collector); ok {
+			a.plan = collector.Collect(a.plan[:0])
+			a.prefetchPlan(cache.Owner(owner), a.budget.roomPages(a.clock.Now()), f)
+		}
+	}
+	f.unlockAndKick()
+}
+
+func (a *Array) prefetchPlan(owner cache.Owner, roomPages int, f *followUp) {
+	order := prefetchOrder{owner: owner, kind: cache.Unread, urgency: urgentWhenWanted, roomPages: roomPages}
+	for _, planned := range a.plan {
+		a.prefetch(planned.Offset, planned.Length, order, f)
+		f.endBatch()
+	}
+}
+
+type prefetchOrder struct {
+	owner     cache.Owner
+	kind      cache.Kind
+	urgency   urgency
+	roomPages int
+}
+
+// prefetch fetches the absent pages of a range, in pieces, until the room is full.
+// It leaves out pieces that a change is under way in.
+func (a *Array) prefetch(offset, length int64, order prefetchOrder, f *followUp) {
+	if offset < 0 {
+		offset, length = 0, length+offset
+	}
+	if length = min(length, a.sizeBytes-offset); length <= 0 || a.closed {
+		return
+	}
+	page, count := pagesOf(offset, length)
+	piecePages := int64(a.piecePages)
+	for end := page + min(count, int64(order.roomPages)); page < end; {
+		pieceEnd := min((page/piecePages+1)*piecePages, end)
+		a.frames = slices.Grow(a.frames[:0], a.piecePages)[:pieceEnd-page]
+		a.cache.Find(page, a.frames)
+		for from, to := nextGap(a.frames, 0); from < to; from, to = nextGap(a.frames, to) {
+			if !a.prefetchGap(page+int64(from), to-from, order, f) {
+				return
+			}
+		}
+		page = pieceEnd
+	}
+}
+
+// prefetchGap reports whether there was room.
+func (a *Array) prefetchGap(firstPage int64, pageCount int, order prefetchOrder, f *followUp) bool {
+	if a.changes.Overlaps(firstPage*cache.PageBytes, (firstPage+int64(pageCount))*cache.PageBytes) {
+		return true
+	}
+	if a.budget.prefetchInFlight+pageCount > a.budget.prefetchPages || !a.cache.TrimUnread(order.roomPages-pageCount) {
+		return false
+	}
+	fetch := a.newFetch(firstPage, pageCount, order.kind, order.owner)
+	if fetch == nil {
+		return false
+	}
+	fetch.urgency = order.urgency
+	a.budget.prefetchInFlight += pageCount
+	a.sources[order.owner].counters.IssuedBytes += fetch.request.Length
+	f.prefetch = append(f.prefetch, &fetch.request)
+	return true
+}

@@ -1,0 +1,282 @@
+package array
+
+import (
+	"fmt"
+	"slices"
+	"syscall"
+
+	"ssrd/cache"
+	"ssrd/internal/rangelock"
+)
+
+// maxSpareFrames bounds the list of frames that an idle read or fetch keeps.
+const maxSpareFrames = 512
+
+// read is a client's read. It is served one slice at a time, and each slice goes
+// through these steps: wait for budget, wait for earlier changes, pin its frames,
+// wait for their fetches, copy.
+type read struct {
+	array  *Array
+	done   Completion
+	rest   []byte // not yet served
+	offset int64  // of rest
+	// observed is set once the predictors have seen it. counted is set once this
+	// slice is in the statistics, which it enters only once however often it is tried.
+	observed, counted bool
+	scan              bool
+
+	frames  []cache.Frame // of the slice
+	pending int           // fetches that it waits for
+	again   bool          // a fetch failed that was not its own, so it must try for itself
+	err     error
+	claim   rangelock.Lock
+	next    *read // in a readQueue
+}
+
+// StartRead fills p from offset. p belongs to the Array until done is called.
+func (a *Array) StartRead(p []byte, offset int64, done Completion) {
+	f := a.lock()
+	err := a.begin(offset, int64(len(p)), syscall.EINVAL)
+	if err != nil || len(p) == 0 {
+		if err == nil {
+			a.end()
+		}
+		f.unlock()
+		done.Done(err)
+		return
+	}
+	r := reuse(&a.spareReads)
+	r.array, r.done, r.rest, r.offset = a, done, p, offset
+	a.reads.Count++
+	a.queueSlice(r)
+	a.admitReads(f)
+	f.unlock()
+}
+
+func (r *read) firstPage() int64 { return r.offset / cache.PageBytes }
+
+func (r *read) sliceBytes() int64 {
+	return min(int64(len(r.rest)), int64(len(r.frames))*cache.PageBytes-r.offset%cache.PageBytes)
+}
+
+func (a *Array) queueSlice(r *read) {
+	_, pages := pagesOf(r.offset, int64(len(r.rest)))
+	count := int(min(pages, int64(a.budget.slicePages)))
+	r.frames = slices.Grow(r.frames[:0], count)[:count]
+	a.budget.waiting.push(r)
+}
+
+// admitReads starts the waiting reads that fit the budget.
+func (a *Array) admitReads(f *followUp) {
+	b := &a.budget
+	for b.waiting.first != nil && b.readsInFlight+len(b.waiting.first.frames) <= b.readPages {
+		r := b.waiting.pop()
+		b.readsInFlight += len(r.frames)
+		start := r.firstPage() * cache.PageBytes
+		end := start + int64(len(r.frames))*cache.PageBytes
+		if a.changes.Overlaps(start, end) {
+			r.claim = rangelock.Lock{Start: start, End: end, Holder: r}
+			a.changes.Acquire(&r.claim)
+		} else {
+			a.pinSlice(r, f)
+		}
+	}
+}
+
+// Granted is called when the changes that the read waited for are done. Later ones
+// start only after the mutex is released, and so after the frames are pinned.
+func (r *read) Granted() {
+	a := r.array
+	f := a.lock()
+	f.granted = a.changes.Release(&r.claim, f.granted)
+	a.pinSlice(r, f)
+	f.unlockAndKick()
+}
+
+// pinSlice gives each page of the slice a frame that is full or being filled.
+func (a *Array) pinSlice(r *read, f *followUp) {
+	a.cache.Find(r.firstPage(), r.frames)
+	a.cache.Pin(r.frames)
+	found := a.survey(r)
+	var ahead prediction
+	if !r.observed {
+		r.observed = true
+		ahead = a.recognise(r, found)
+		r.scan = ahead.runBytes >= scanRunBytes
+	}
+	if found.missBytes < r.sliceBytes() {
+		a.touch(r, found)
+	}
+	if found.lateBytes > 0 {
+		a.joinFetches(r, ahead.runBytes > 0, f)
+	}
+	if found.missBytes > 0 {
+		a.fetchMissing(r, f)
+	}
+	// Prefetch comes last, so that it cannot take the read's own pages.
+	a.prefetchAfter(ahead, f)
+	if r.pending == 0 {
+		f.ready = append(f.ready, r)
+	}
+}
+
+// findings are what the cache held of a slice.
+type findings struct {
+	missBytes, lateBytes int64
+	latePrefetch         bool
+	prefetched           bool
+}
+
+// survey counts the slice's hits, and credits those who prefetched them.
+func (a *Array) survey(r *read) findings {
+	var found findings
+	for i := range a.sources {
+		a.sources[i].claimedBytes = 0
+	}
+	hitPages := int64(0)
+	remaining := r.sliceBytes()
+	inPage := cache.PageBytes - r.offset%cache.PageBytes
+	for _, frame := range r.frames {
+		bytes := min(inPage, remaining)
+		remaining, inPage = remaining-bytes, cache.PageBytes
+		if frame == cache.NoFrame {
+			found.missBytes += bytes
+			continue
+		}
+		hitPages++
+		owner := a.cache.Claim(frame)
+		source := &a.sources[owner] // the entry of owner zero is never reported
+		source.claimedBytes += bytes
+		source.counters.UsedBytes += cache.PageBytes
+		found.prefetched = found.prefetched || owner != 0
+		if fetch := a.fetches.filling(frame); fetch != nil {
+			found.lateBytes += bytes
+			source.counters.LateBytes += bytes
+			found.latePrefetch = found.latePrefetch || fetch.reader == nil
+		}
+	}
+	if !r.counted {
+		r.counted = true
+		a.reads.Bytes += r.sliceBytes()
+		a.reads.HitBytes += r.sliceBytes() - found.missBytes
+		a.reads.Pages += int64(len(r.frames))
+		a.reads.HitPages += hitPages
+		a.lateBytes += found.lateBytes
+	}
+	return found
+}
+
+func (a *Array) touch(r *read, found findings) {
+	pages := int64(len(r.frames))
+	if r.scan && (r.offset+r.sliceBytes())%cache.PageBytes != 0 {
+		pages-- // the stream's next read needs the rest of its last page
+	}
+	a.cache.Touch(r.firstPage(), pages, r.scan)
+	if !r.scan && !found.prefetched {
+		a.budget.reusedPages, a.budget.lastReuse = a.cache.Usage().Reused, a.clock.Now()
+	}
+}
+
+// joinFetches makes the read wait for pages that are on their way.
+func (a *Array) joinFetches(r *read, inStream bool, f *followUp) {
+	var previous *fetch
+	for _, frame := range r.frames {
+		fetch := a.fetches.filling(frame)
+		if fetch == nil || fetch == previous {
+			continue
+		}
+		previous = fetch
+		fetch.waiters = append(fetch.waiters, r)
+		r.pending++
+		if fetch.urgency == urgentWhenWanted || fetch.urgency == urgentForOthers && !inStream {
+			fetch.urgency = neverUrgent
+			f.expedite = append(f.expedite, byteRange{fetch.request.Offset, fetch.request.Length})
+		}
+	}
+}
+
+func (a *Array) fetchMissing(r *read, f *followUp) {
+	kind := cache.Buffered
+	if r.scan {
+		kind = cache.Spent
+	}
+	for start, end := nextGap(r.frames, 0); start < end; start, end = nextGap(r.frames, end) {
+		fetch := a.newFetch(r.firstPage()+int64(start), end-start, kind, 0)
+		if fetch == nil {
+			r.err = fmt.Errorf("disks that hang hold all of the cache: %w", syscall.EIO)
+			return
+		}
+		copy(r.frames[start:], fetch.frames)
+		a.cache.Pin(fetch.frames)
+		fetch.reader = r
+		fetch.waiters = append(fetch.waiters, r)
+		r.pending++
+		f.demand = append(f.demand, &fetch.request)
+	}
+}
+
+// nextGap finds the first run of missing pages from index from. It is empty when
+// there is none.
+func nextGap(frames []cache.Frame, from int) (start, end int) {
+	for start = from; start < len(frames) && frames[start] != cache.NoFrame; start++ {
+	}
+	for end = start; end < len(frames) && frames[end] == cache.NoFrame; end++ {
+	}
+	return start, end
+}
+
+// finishSlice copies the slice out and moves on. It is called without the mutex.
+func (r *read) finishSlice(f *followUp) {
+	a := r.array
+	if r.err == nil && !r.again {
+		r.copySlice()
+	}
+	r.again = false
+
+	a.mu.Lock()
+	a.cache.Unpin(r.frames)
+	a.budget.readsInFlight -= len(r.frames)
+	done, err := r.done, r.err
+	finished := err != nil || len(r.rest) == 0
+	if finished {
+		*r = read{frames: trimSpare(r.frames)}
+		a.spareReads = append(a.spareReads, r)
+		a.end()
+	} else {
+		a.queueSlice(r)
+	}
+	a.admitReads(f)
+	a.mu.Unlock()
+	if finished {
+		done.Done(err)
+	}
+}
+
+func (r *read) copySlice() {
+	length := r.sliceBytes()
+	if r.array.blank == nil {
+		to, skip := r.rest[:length], r.offset%cache.PageBytes
+		for frames := r.frames; len(frames) > 0; skip = 0 {
+			run := contiguous(frames)
+			to = to[copy(to, r.array.cache.Bytes(frames[0], run)[skip:]):]
+			frames = frames[run:]
+		}
+	}
+	r.rest, r.offset, r.counted = r.rest[length:], r.offset+length, false
+}
+
+// contiguous counts the leading frames that are neighbours in memory.
+func contiguous(frames []cache.Frame) int {
+	run := 1
+	for run < len(frames) && frames[run] == frames[0]+cache.Frame(run) {
+		run++
+	}
+	return run
+}
+
+func trimSpare[T any](scratch []T) []T {
+	if cap(scratch) > maxSpareFrames {
+		return nil
+	}
+	return scratch[:0]
+}
