@@ -9,10 +9,22 @@ func newRootCommand() *cobra.Command {
 		Long: `ssrd turns disks into one RAID 0 or RAID 10 volume and serves it over NBD. Its
 cache finds the sequential streams in interleaved traffic and reads ahead for
 those alone.`,
+		Version:       version(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
+	root.SetFlagErrorFunc(explainFlagError)
 	root.AddCommand(
+		newServeCommand(),
+		newStatusCommand(),
+		newFailCommand(),
+		newReplaceCommand(),
+		newScrubCommand(),
+		newExamineCommand(),
+		newWipeCommand(),
+		newPickCommand(),
+		newManCommand(),
+		newReplayCommand(),
 		newTrainCommand(),
 		newVersionCommand(),
 	)

@@ -1,0 +1,129 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"ssrd/internal/config"
+	"ssrd/internal/control"
+	"ssrd/internal/statusview"
+	"ssrd/raid"
+)
+
+// The statuses of --check are those of a Nagios plugin.
+const (
+	checkDegraded exitStatus = iota + 1
+	checkFailed
+	checkUnknown
+)
+
+// serverChoice is the --control flag of the commands that talk to a server.
+type serverChoice struct{ path string }
+
+func (c *serverChoice) addFlag(command *cobra.Command) {
+	command.Flags().StringVar(&c.path, "control", "", "`path` of the server's control socket, if several run")
+}
+
+func (c *serverChoice) client(ctx context.Context) (*control.Client, error) {
+	if path := cmp.Or(c.path, os.Getenv(control.ParentVariable), os.Getenv(config.Variable("control"))); path != "" {
+		return control.NewClient(path), nil
+	}
+	return control.Find(ctx)
+}
+
+func (c *serverChoice) status(ctx context.Context) (control.Status, error) {
+	client, err := c.client(ctx)
+	if err != nil {
+		return control.Status{}, err
+	}
+	return client.Status(ctx)
+}
+
+type statusOptions struct {
+	server             serverChoice
+	json, watch, check bool
+	interval           time.Duration
+}
+
+func newStatusCommand() *cobra.Command {
+	var o statusOptions
+	command := &cobra.Command{
+		Use:   "status",
+		Short: "Show health, members, caches, streams and background work",
+		Long: `Status asks the running server how it is.
+
+With --check it exits with 0 if the array is clean or resyncing, 1 if degraded
+or rebuilding, 2 if failed, and 3 if no server answers.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if o.watch {
+				return o.showLive(cmd)
+			}
+			return o.showOnce(cmd)
+		},
+	}
+	command.Flags().BoolVar(&o.json, "json", false, "print JSON; with --watch, one line each time")
+	command.Flags().BoolVar(&o.watch, "watch", false, "keep the view live, with rates")
+	command.Flags().DurationVar(&o.interval, "interval", time.Second, "time between updates of --watch")
+	command.Flags().BoolVar(&o.check, "check", false, "tell the array's health by the exit status")
+	o.server.addFlag(command)
+	return command
+}
+
+func (o *statusOptions) showOnce(cmd *cobra.Command) error {
+	output := cmd.OutOrStdout()
+	status, err := o.server.status(cmd.Context())
+	if err == nil && o.json {
+		err = printJSON(output, status)
+	} else if err == nil {
+		_, err = fmt.Fprint(output, statusview.Page{Now: status, Colour: statusview.WantsColour(output)})
+	}
+	switch {
+	case !o.check:
+		return err
+	case err != nil:
+		cmd.PrintErrln("ssrd:", err)
+		return checkUnknown
+	case status.State == raid.StateFailed:
+		return checkFailed
+	case status.State == raid.StateDegraded, status.State == raid.StateRebuilding:
+		return checkDegraded
+	}
+	return nil
+}
+
+func (o *statusOptions) showLive(cmd *cobra.Command) error {
+	if o.check {
+		return errors.New("--check looks once; leave out --watch")
+	}
+	if o.interval < 10*time.Millisecond {
+		return errors.New("--interval must be at least 10ms")
+	}
+	ctx := untilStopped(cmd.Context())
+	if !o.json {
+		return statusview.Watch(ctx, o.server.status, o.interval, cmd.OutOrStdout())
+	}
+	lines := json.NewEncoder(cmd.OutOrStdout())
+	return statusview.Poll(ctx, o.server.status, o.interval, func(status control.Status, err error) error {
+		if err != nil {
+			cmd.PrintErrln("ssrd:", err)
+			return nil
+		}
+		return lines.Encode(status)
+	})
+}
+
+func printJSON[T control.Status | []raid.Metadata](output io.Writer, value T) error {
+	encoder := json.NewEncoder(output)
+	encoder.SetIndent("", "  ")
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}

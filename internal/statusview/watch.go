@@ -1,0 +1,92 @@
+package statusview
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"golang.org/x/term"
+
+	"ssrd/internal/control"
+)
+
+// Long lines are cut rather than wrapped, so that a line is one row.
+const (
+	enterScreen = "\x1b[?1049h\x1b[?25l\x1b[?7l"
+	leaveScreen = "\x1b[?7h\x1b[?25h\x1b[?1049l"
+	goHome      = "\x1b[H"
+	clearRow    = "\x1b[2K"
+	clearBelow  = "\x1b[J"
+)
+
+// Source fetches a status.
+type Source func(context.Context) (control.Status, error)
+
+func isTerminal(output io.Writer) bool {
+	file, ok := output.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
+}
+
+// WantsColour follows the NO_COLOR convention.
+func WantsColour(output io.Writer) bool { return isTerminal(output) && os.Getenv("NO_COLOR") == "" }
+
+// Poll calls show at every interval until ctx ends or show fails. Only the first
+// fetch must succeed, so that a watch outlasts a restart of the server.
+func Poll(ctx context.Context, source Source, interval time.Duration, show func(control.Status, error) error) error {
+	status, err := source(ctx)
+	if err != nil {
+		return err
+	}
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		if err := show(status, err); err != nil {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+		case <-ticker.C:
+			status, err = source(ctx)
+		}
+	}
+	return nil
+}
+
+// Watch redraws the page, with rates, until ctx ends.
+func Watch(ctx context.Context, source Source, interval time.Duration, output io.Writer) error {
+	draw := func(text string) error {
+		_, err := fmt.Fprintln(output, text)
+		return err
+	}
+	if isTerminal(output) {
+		fmt.Fprint(output, enterScreen)
+		defer fmt.Fprint(output, leaveScreen)
+		draw = func(text string) error { return redraw(output.(*os.File), text, interval) }
+	}
+	var before *control.Status
+	return Poll(ctx, source, interval, func(now control.Status, err error) error {
+		if err != nil {
+			before = nil
+			return draw("NO SERVER  " + err.Error() + "\n")
+		}
+		page := Page{Now: now, Colour: WantsColour(output)}
+		if before != nil && before.UUID == now.UUID && before.Server.UptimeSeconds < now.Server.UptimeSeconds {
+			page.Before = before
+		}
+		before = &now
+		return draw(page.String())
+	})
+}
+
+func redraw(terminal *os.File, text string, interval time.Duration) error {
+	rows := strings.Split(text, "\n")
+	if _, height, err := term.GetSize(int(terminal.Fd())); err == nil && height > 1 {
+		rows = rows[:min(len(rows), height-1)]
+	}
+	rows = append(rows, fmt.Sprintf("%s, every %s. Ctrl-C ends.", time.Now().Format(time.TimeOnly), interval))
+	_, err := fmt.Fprint(terminal, goHome+clearRow+strings.Join(rows, "\r\n"+clearRow)+clearBelow)
+	return err
+}
