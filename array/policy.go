@@ -125,16 +125,20 @@ func (a *Array) closeSources() error {
 }
 
 // report tells the predictor what has become of its prefetches since last time.
-func (s *source) report() {
+func (s *source) report(read predict.Read) {
 	now := predict.Outcome{IssuedBytes: s.counters.IssuedBytes, UsedBytes: s.counters.UsedBytes, WastedBytes: s.counters.WastedBytes}
 	if now == s.reported {
 		return
 	}
-	s.predictor.Report(predict.Outcome{
+	outcome := predict.Outcome{
 		IssuedBytes: now.IssuedBytes - s.reported.IssuedBytes,
 		UsedBytes:   now.UsedBytes - s.reported.UsedBytes,
 		WastedBytes: now.WastedBytes - s.reported.WastedBytes,
-	})
+	}
+	if s.claimedBytes > 0 {
+		outcome.UsedBy = predict.Range{Offset: read.Offset, Length: read.Length}
+	}
+	s.predictor.Report(outcome)
 	s.reported = now
 }
 

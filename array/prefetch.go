@@ -63,6 +63,9 @@ func (a *Array) prefetchAfter(p prediction, f *followUp) {
 	if p.read.Length == 0 {
 		return
 	}
+	for owner := firstPredictorOwner; int(owner) < len(a.sources); owner++ {
+		a.sources[owner].report(p.read)
+	}
 	if p.runBytes > 0 {
 		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, roomPages: p.roomPages}
 		if p.prefetch.Length > memberPieceBytes {
@@ -74,7 +77,6 @@ func (a *Array) prefetchAfter(p prediction, f *followUp) {
 	}
 	for owner := firstPredictorOwner; int(owner) < len(a.sources); owner++ {
 		source := &a.sources[owner]
-		source.report()
 		p.read.PrefetchedBytes = source.claimedBytes
 		var claimed bool
 		a.plan, claimed = source.predictor.Observe(p.read, a.plan[:0])

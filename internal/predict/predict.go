@@ -30,6 +30,9 @@ type Outcome struct {
 	IssuedBytes int64 // sent to the disks
 	UsedBytes   int64 // read by a client for the first time
 	WastedBytes int64 // evicted or overwritten unread
+	// UsedBy is the read that has just used some of UsedBytes, if one has. It is given
+	// even when SSR claims that read.
+	UsedBy Range
 }
 
 // Environment describes the controller that a predictor serves.
