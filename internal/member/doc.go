@@ -13,9 +13,9 @@
 //     flushes, zeroing, unaligned requests, and everything on a host or file
 //     system without AIO. SSRD_NO_AIO=1 forces this route.
 //
-// Why not io_uring: it finishes a request on the thread that submitted it, which
-// in Go is usually asleep by then, so a batch costs a second wake-up; and
-// container runtimes forbid it. AIO completes in the interrupt.
+// Why not io_uring: in BenchmarkRandom4K it was as fast at depth 32 and slower at
+// depth 1, since it finishes a request on the thread that submitted it, which in
+// Go is asleep by then. Container runtimes also forbid it, and allow AIO.
 //
 // A remote member fails requests while it is disconnected, and reconnects by itself
 // if the same disk answers. If writes were unflushed, it fails everything until a

@@ -22,8 +22,9 @@ var (
 func isURI(name string) bool  { return uriScheme.MatchString(name) }
 func isBare(name string) bool { return !strings.Contains(name, "/") }
 
-// resolve turns a name that is no URI into a path.
-func resolve(name string) (string, error) {
+// Resolve applies the rule for bare names: the block device of that name in /dev,
+// or else a file here. Paths and URIs come back as they are.
+func Resolve(name string) (string, error) {
 	if name == "" {
 		return "", errors.New("a disk's name is empty; look for a stray comma")
 	}
@@ -60,7 +61,7 @@ func locate(name string) (location, error) {
 		}
 		return location{name, exportFootprint(uri)}, nil
 	}
-	path, err := resolve(name)
+	path, err := Resolve(name)
 	if err != nil {
 		return location{}, err
 	}
@@ -90,7 +91,7 @@ func CanCreate(name string) error {
 	if isURI(name) {
 		return fmt.Errorf("cannot create %s: it is a URI; start its NBD server first", name)
 	}
-	path, err := resolve(name)
+	path, err := Resolve(name)
 	if err != nil {
 		return err
 	}
