@@ -30,11 +30,7 @@ func (p *point) baseHitLead() float64 { return p.outcomes[base].hitRatio - p.out
 
 func baseHitsMore(p *point) bool { return p.baseHitLead() > hitMargin }
 
-// ssrIsFaster needs the confidence intervals apart.
-func ssrIsFaster(p *point) bool {
-	ours, theirs := p.outcomes[ssr], p.outcomes[base]
-	return ours.latencyMs*(1+ours.precision) < theirs.latencyMs*(1-theirs.precision)
-}
+func ssrIsFaster(p *point) bool { return p.ssrIsFaster }
 
 func (s *study) claims() []claim {
 	all := s.points()
@@ -42,7 +38,8 @@ func (s *study) claims() []claim {
 		{"SSR makes less disk traffic than BASE", all,
 			func(p *point) bool { return p.outcomes[ssr].traffic < p.outcomes[base].traffic }},
 		{"SSR answers faster above 50% utilisation", where(all, busy), ssrIsFaster},
-		{"It does so even where BASE hits more", where(where(all, busy), baseHitsMore), ssrIsFaster},
+		{"Of these, where streams are wholly sequential or wholly random", where(slices.Concat(s.fewRandom, s.manyRandom), busy), ssrIsFaster},
+		{"Of these, where BASE hits more", where(where(all, busy), baseHitsMore), ssrIsFaster},
 		{"Figure 2: SSR hits more, in every mix", s.mixes,
 			func(p *point) bool { return p.baseHitLead() < -hitMargin }},
 		{"Figure 3: BASE hits more at high utilisation", where(s.fewRandom, busy), baseHitsMore},
@@ -58,17 +55,15 @@ func (s *study) writeClaims(out io.Writer) {
 	for _, c := range s.claims() {
 		fmt.Fprintf(out, "| %s | %d of %d points |\n", c.text, len(where(c.points, c.holds)), len(c.points))
 	}
-	wide, widest := 0, 0.0
+	var precisions []float64
 	for _, p := range s.points() {
 		for _, o := range p.outcomes {
-			if o.precision > wantedPrecision {
-				wide++
-			}
-			widest = max(widest, o.precision)
+			precisions = append(precisions, 100*o.precision)
 		}
 	}
-	fmt.Fprintf(out, "\n%d of %d mean latencies have a confidence interval wider than %.0f%%; the widest is %.1f%%.\n",
-		wide, len(s.points())*int(policyCount), 100*wantedPrecision, 100*widest)
+	slices.Sort(precisions)
+	fmt.Fprintf(out, "\nThe 95%% confidence intervals of mean latency: median %.1f%%, nine in ten within %.1f%%, widest %.0f%%.\n",
+		precisions[len(precisions)/2], precisions[len(precisions)*9/10], slices.Max(precisions))
 }
 
 func (s *study) writeFigures(out io.Writer) {

@@ -14,18 +14,18 @@ import (
 
 func main() {
 	folder := flag.String("plots", "docs/plots", "folder for the plots")
-	reads := flag.Int("reads", 20000, "reads scored in each run")
-	mostRuns := flag.Int("runs", 30, "most runs for one point, if its confidence interval stays wide")
+	reads := flag.Int("reads", 10000, "reads scored in each run")
+	runs := flag.Int("runs", 10, "runs for each point, with different seeds")
 	flag.Parse()
-	if err := reproduce(os.Stdout, *folder, effort{reads: *reads, mostRuns: *mostRuns}); err != nil {
+	if err := reproduce(os.Stdout, *folder, effort{reads: *reads, runs: *runs}); err != nil {
 		fmt.Fprintln(os.Stderr, "paper:", err)
 		os.Exit(1)
 	}
 }
 
 func reproduce(out io.Writer, folder string, e effort) error {
-	if e.reads < 100 || e.mostRuns < 1 {
-		return fmt.Errorf("%d reads in %d runs are too few: use at least 100 and 1", e.reads, e.mostRuns)
+	if e.reads < 100 || e.runs < 2 {
+		return fmt.Errorf("%d reads in %d runs are too few: use at least 100 and 2", e.reads, e.runs)
 	}
 	s := newStudy()
 	if err := s.measure(e); err != nil {

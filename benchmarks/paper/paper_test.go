@@ -12,8 +12,11 @@ import (
 func TestPartlySequentialStreamsMatchTheory(t *testing.T) {
 	const chance = 0.5
 	p := &point{mix: mix{8, 0, chance}, load: 0.2}
-	if err := p.measure(effort{reads: 4000, mostRuns: 1}); err != nil {
+	if err := p.measure(effort{reads: 3000, runs: 2}); err != nil {
 		t.Fatal(err)
+	}
+	if p.ssrIsFaster {
+		t.Error("on idle disks BASE's hits should win")
 	}
 	for name, figures := range map[string][2]float64{
 		"load":           {p.outcomes[none].utilisation, p.load},
@@ -31,6 +34,7 @@ func TestPartlySequentialStreamsMatchTheory(t *testing.T) {
 func TestReportAndPlots(t *testing.T) {
 	s := newStudy()
 	for _, p := range s.points() {
+		p.ssrIsFaster = p.load > 0.75
 		p.outcomes = [policyCount]outcome{
 			none: {0, 1, 10, p.load, 0.01}, base: {0.5, 2, 20 * p.load, 1, 0.01},
 			ssr: {0.4, 1, 15, p.load, 0.01}, ssrAuto: {0.4, 1, 5, p.load, 0.01},

@@ -24,9 +24,10 @@ func (p policy) colour() color.Color {
 	return [...]color.RGBA{{130, 130, 130, 255}, {213, 94, 0, 255}, {0, 114, 178, 255}, {0, 158, 115, 255}}[p]
 }
 
-// glyph has open shapes, since curves often coincide.
-func (p policy) glyph() draw.GlyphDrawer {
-	return [...]draw.GlyphDrawer{draw.PlusGlyph{}, draw.SquareGlyph{}, draw.RingGlyph{}, draw.TriangleGlyph{}}[p]
+// glyph has open shapes that nest, since curves often coincide.
+func (p policy) glyph() draw.GlyphStyle {
+	shapes := [...]draw.GlyphDrawer{draw.PlusGlyph{}, draw.SquareGlyph{}, draw.RingGlyph{}, draw.TriangleGlyph{}}
+	return draw.GlyphStyle{Color: p.colour(), Shape: shapes[p], Radius: [...]vg.Length{2.5, 5, 3.2, 1.8}[p]}
 }
 
 type metric struct {
@@ -62,7 +63,7 @@ func row(title, xLabel string, points []*point, x func(index int) float64) ([]*p
 	var panels []*plot.Plot
 	for _, m := range metrics() {
 		panel := plot.New()
-		panel.Title.Text, panel.X.Label.Text, panel.Y.Label.Text = title, xLabel, m.label
+		panel.X.Label.Text, panel.Y.Label.Text = xLabel, m.label
 		grid := plotter.NewGrid()
 		grid.Horizontal.Color, grid.Vertical.Color = color.Gray{Y: 230}, color.Gray{Y: 230}
 		panel.Add(grid)
@@ -75,12 +76,13 @@ func row(title, xLabel string, points []*point, x func(index int) float64) ([]*p
 			if err != nil {
 				return nil, err
 			}
-			line.Color, marks.Color, marks.Shape = policy.colour(), policy.colour(), policy.glyph()
+			line.Color, marks.GlyphStyle = policy.colour(), policy.glyph()
 			panel.Add(line, marks)
 		}
 		m.scale(&panel.Y)
 		panels = append(panels, panel)
 	}
+	panels[len(panels)/2].Title.Text = title
 	return panels, nil
 }
 
@@ -120,7 +122,7 @@ func drawLegend(strip draw.Canvas) {
 		legend.Left = true
 		legend.Add(policy.String(),
 			&plotter.Line{LineStyle: draw.LineStyle{Color: policy.colour(), Width: 1}},
-			&plotter.Scatter{GlyphStyle: draw.GlyphStyle{Color: policy.colour(), Radius: 2.5, Shape: policy.glyph()}})
+			&plotter.Scatter{GlyphStyle: policy.glyph()})
 		legend.Draw(cells.At(strip, int(policy), 0))
 	}
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"math"
 	"runtime"
 	"slices"
 
@@ -40,15 +39,12 @@ func (p policy) options() array.Options {
 	return options
 }
 
-type effort struct{ reads, mostRuns int }
-
-// wantedPrecision is the paper's: a 95% confidence interval within 2% of the mean.
-const wantedPrecision = 0.02
+type effort struct{ reads, runs int }
 
 // outcome is the mean over the runs of one policy.
 type outcome struct {
 	hitRatio, traffic, latencyMs, utilisation float64
-	precision                                 float64 // of latencyMs, relative to it
+	precision                                 float64 // the confidence interval of latencyMs, as a share of it
 }
 
 // point is one mix at one rate of arrivals, which every policy gets alike.
@@ -57,6 +53,8 @@ type point struct {
 	// load is the disks' utilisation at that rate without prefetching.
 	load     float64
 	outcomes [policyCount]outcome
+	// ssrIsFaster than BASE, with 95% confidence.
+	ssrIsFaster bool
 }
 
 // study has the points behind each of the paper's figures.
@@ -98,53 +96,65 @@ func (s *study) measure(e effort) error {
 	return group.Wait()
 }
 
+// measure gives every policy the same requests, once for each seed.
 func (p *point) measure(e effort) error {
-	// Queues shorten seeks, so utilisation is not quite proportional to the rate.
-	readsPerSecond := 400 * p.load
-	for range 5 {
-		result, err := p.run(none, readsPerSecond, e.reads, 0)
+	var results [policyCount][]replay.Result
+	for seed := range uint64(e.runs) {
+		readsPerSecond, err := p.findRate(e.reads/2, seed)
 		if err != nil {
 			return err
 		}
-		readsPerSecond *= p.load / result.Utilisation
-	}
-	for policy := range policyCount {
-		var err error
-		if p.outcomes[policy], err = p.repeat(policy, readsPerSecond, e); err != nil {
-			return err
+		for policy := range policyCount {
+			result, err := p.run(policy, readsPerSecond, e.reads, seed)
+			if err != nil {
+				return err
+			}
+			results[policy] = append(results[policy], result)
 		}
 	}
+	for policy, runs := range results {
+		p.outcomes[policy] = summarise(runs)
+	}
+	var leadsMs []float64
+	for i := range e.runs {
+		leadsMs = append(leadsMs, results[base][i].MeanLatencyMs-results[ssr][i].MeanLatencyMs)
+	}
+	p.ssrIsFaster = stat.Mean(leadsMs, nil) > confidence(leadsMs)
 	return nil
 }
 
-func (p *point) repeat(policy policy, readsPerSecond float64, e effort) (outcome, error) {
-	const fewestRuns = 5
-	var hits, traffic, latencies, utilisations []float64
-	precision := math.Inf(1)
-	for seed := 1; seed <= e.mostRuns && (seed <= fewestRuns || precision > wantedPrecision); seed++ {
-		result, err := p.run(policy, readsPerSecond, e.reads, uint64(seed))
+// findRate is needed for each seed, as seeks depend on where the streams lie. It
+// iterates because queues shorten them.
+func (p *point) findRate(reads int, seed uint64) (readsPerSecond float64, err error) {
+	readsPerSecond = 400 * p.load
+	for range 3 {
+		result, err := p.run(none, readsPerSecond, reads, seed)
 		if err != nil {
-			return outcome{}, err
+			return 0, err
 		}
-		hits = append(hits, result.HitRatio)
-		traffic = append(traffic, float64(result.DiskReadBytes)/float64(result.ReadBytes))
-		latencies = append(latencies, result.MeanLatencyMs)
-		utilisations = append(utilisations, result.Utilisation)
-		precision = relativeInterval(latencies)
+		readsPerSecond *= p.load / result.Utilisation
 	}
-	return outcome{
-		stat.Mean(hits, nil), stat.Mean(traffic, nil), stat.Mean(latencies, nil), stat.Mean(utilisations, nil), precision,
-	}, nil
+	return readsPerSecond, nil
 }
 
-// relativeInterval is half the 95% confidence interval of the mean, over the mean.
-func relativeInterval(samples []float64) float64 {
-	count := float64(len(samples))
-	if count < 2 {
-		return math.Inf(1)
+func summarise(runs []replay.Result) (o outcome) {
+	var latenciesMs []float64
+	count := float64(len(runs))
+	for _, run := range runs {
+		o.hitRatio += run.HitRatio / count
+		o.traffic += float64(run.DiskReadBytes) / float64(run.ReadBytes) / count
+		o.utilisation += run.Utilisation / count
+		latenciesMs = append(latenciesMs, run.MeanLatencyMs)
 	}
-	mean, deviation := stat.MeanStdDev(samples, nil)
-	return distuv.StudentsT{Sigma: 1, Nu: count - 1}.Quantile(0.975) * stat.StdErr(deviation, count) / mean
+	o.latencyMs = stat.Mean(latenciesMs, nil)
+	o.precision = confidence(latenciesMs) / o.latencyMs
+	return o
+}
+
+// confidence is half the width of the mean's 95% confidence interval.
+func confidence(samples []float64) float64 {
+	count := float64(len(samples))
+	return distuv.StudentsT{Sigma: 1, Nu: count - 1}.Quantile(0.975) * stat.StdErr(stat.StdDev(samples, nil), count)
 }
 
 func (p *point) run(policy policy, readsPerSecond float64, reads int, seed uint64) (replay.Result, error) {

@@ -24,8 +24,9 @@ const (
 type readRun struct{ number, reads int }
 
 type plottedRead struct {
-	point
-	run *readRun
+	number int
+	event  trace.Event
+	run    *readRun
 }
 
 // sampleReads picks about plottedReads reads, and follows the runs through all.
@@ -61,47 +62,53 @@ func sampleReads(source Source, summary trace.Summary) ([]plottedRead, error) {
 		runByEnd.Add(event.Offset+event.Length, run)
 		reads++
 		if random.Int64N(summary.Reads) < plottedReads {
-			x := event.Time.Seconds()
-			if !summary.Timed {
-				x = float64(reads)
-			}
-			sample = append(sample, plottedRead{point{x, float64(event.Offset)}, run})
+			sample = append(sample, plottedRead{reads, event, run})
 		}
 	}
 }
 
-func accessChart(source Source, summary trace.Summary) (*chart, error) {
+// accessCharts draws the reads in order too, since most traces come in bursts that
+// a time axis squeezes into lines.
+func accessCharts(source Source, summary trace.Summary) ([]*chart, error) {
 	sample, err := sampleReads(source, summary)
 	if err != nil {
 		return nil, err
 	}
+	var charts []*chart
+	if summary.Timed {
+		seconds := func(read plottedRead) float64 { return read.event.Time.Seconds() }
+		charts = append(charts, accessChart("Reads over time", "time (s)", sample, seconds))
+	}
+	thousands := func(read plottedRead) float64 { return float64(read.number) / 1000 }
+	charts = append(charts, accessChart("Reads in order", "reads (thousands)", sample, thousands))
+	charts[0].Caption = fmt.Sprintf("Each stream of %d or more adjoining reads has a colour; other reads are grey. %d of %d reads are drawn.",
+		streamReads, len(sample), summary.Reads)
+	return charts, nil
+}
+
+func accessChart(title, xLabel string, sample []plottedRead, x func(plottedRead) float64) *chart {
 	var scattered []point
 	var streams [streamColours][]point
 	var highest point
 	for _, read := range sample {
-		highest = point{max(highest.x, read.x), max(highest.y, read.y)}
+		highest = point{max(highest.x, x(read)), max(highest.y, float64(read.event.Offset))}
 	}
 	unitName, unitBytes := byteUnit(highest.y)
 	for _, read := range sample {
-		read.y /= unitBytes
+		at := point{x(read), float64(read.event.Offset) / unitBytes}
 		if read.run.reads < streamReads {
-			scattered = append(scattered, read.point)
+			scattered = append(scattered, at)
 		} else {
-			streams[read.run.number%streamColours] = append(streams[read.run.number%streamColours], read.point)
+			streams[read.run.number%streamColours] = append(streams[read.run.number%streamColours], at)
 		}
 	}
-	c := newChart("Where the trace reads", wideChart, "offset ("+unitName+")", highest.y/unitBytes)
-	c.X = linearAxis("time (s)", highest.x, chartLeft, c.Right())
-	if !summary.Timed {
-		c.X.Label = "read number"
-	}
-	c.Caption = fmt.Sprintf("Each stream of %d or more adjoining reads has a colour; other reads are grey. %d of %d reads are drawn.",
-		streamReads, len(sample), summary.Reads)
+	c := newChart(title, wideChart, "offset ("+unitName+")", highest.y/unitBytes)
+	c.X = linearAxis(xLabel, highest.x, chartLeft, c.Right())
 	c.Marks = append(c.Marks, mark{Path: c.dots(scattered), Colour: "#b8bcc2", Width: 2})
 	for i, points := range streams {
 		c.Marks = append(c.Marks, mark{Path: c.dots(points), Colour: colour(i), Width: 3})
 	}
-	return c, nil
+	return c
 }
 
 // byteUnit is the unit in which to label an axis up to highestBytes.

@@ -16,7 +16,7 @@ const (
 )
 
 // chart is drawn by page.html. A plotting library would add its fonts to every
-// ssrd binary, for three plots.
+// ssrd binary, for four plots.
 type chart struct {
 	Title, Caption string
 	Width          int

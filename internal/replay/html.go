@@ -27,7 +27,7 @@ func (r Report) WriteHTML(out io.Writer, source Source) error {
 	if err != nil {
 		return err
 	}
-	accesses, err := accessChart(source, r.Trace)
+	accesses, err := accessCharts(source, r.Trace)
 	if err != nil {
 		return err
 	}
@@ -35,7 +35,7 @@ func (r Report) WriteHTML(out io.Writer, source Source) error {
 	return layout.Execute(out, page{
 		TraceName: strings.ToValidUTF8(r.TraceName, "?"), Setting: r.setting(), Notes: r.Trace.Notes,
 		Headings: table[0], Rows: table[1:], Footnote: r.footnote(),
-		Charts: []*chart{r.trafficChart(), r.latencyChart(), accesses},
+		Charts: append([]*chart{r.trafficChart(), r.latencyChart()}, accesses...),
 	})
 }
 

@@ -203,7 +203,7 @@ func TestPageKeepsUsersTextAsText(t *testing.T) {
 		t.Fatal(err)
 	}
 	for text, want := range map[string]int{
-		"&lt;script": 3, "<script": 0, "href": 0, "NaN": 0, "ZgotmplZ": 0, "<figure>": 3, "<td>0.980</td>": 1, "h0": 101,
+		"&lt;script": 3, "<script": 0, "href": 0, "NaN": 0, "ZgotmplZ": 0, "<figure>": 4, "<td>0.980</td>": 1, "h0": 201,
 	} {
 		if got := strings.Count(page.String(), text); got != want {
 			t.Errorf("the page has %q %d times, want %d", text, got, want)
