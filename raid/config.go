@@ -79,7 +79,8 @@ type Config struct {
 	AssumeClean bool
 	// Force lets a new array overwrite anything but another ssrd array.
 	Force bool
-	// Degraded accepts exactly half of the members.
+	// Degraded serves even if an absent member may hold newer data, as when only half
+	// of the members are present.
 	Degraded bool
 	// ReadOnly writes nothing at all, metadata and repairs included.
 	ReadOnly bool

@@ -83,7 +83,7 @@ func assemble(config Config, disks []*disk, pick string) (*Volume, error) {
 		}
 	}
 	plan, err := assembly.Assemble(witnesses, assembly.Options{Degraded: config.Degraded, Pick: pick, PickCommand: config.pickCommand})
-	if errors.Is(err, assembly.ErrUncovered) || errors.Is(err, assembly.ErrHalf) {
+	if errors.Is(err, assembly.ErrUncovered) || errors.Is(err, assembly.ErrInDoubt) {
 		err = errors.Join(err, describeUnused(disks))
 	}
 	if err != nil {

@@ -22,7 +22,7 @@ type Disk struct {
 
 // Options are the operator's decisions.
 type Options struct {
-	// Degraded accepts exactly half of the members.
+	// Degraded accepts members whose absent mirrors may hold newer data.
 	Degraded bool
 	// Pick names the disk to believe where the metadata leaves none.
 	Pick string

@@ -30,7 +30,7 @@ func (a *assembler) rolledBack(d *Disk) bool {
 }
 
 // doubted reports whether d was being taken out when the array last stopped. No
-// write was acknowledged without it, so it will do if there is nothing better.
+// write was acknowledged without it, so it will do if the operator agrees.
 func (a *assembler) doubted(d *Disk) bool {
 	return nil != a.find(func(witness *Disk) bool {
 		record := witness.Slots[d.Slot]

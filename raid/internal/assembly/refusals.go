@@ -13,7 +13,7 @@ import (
 var (
 	ErrSplitBrain = errors.New("split brain")
 	ErrUncovered  = errors.New("members are missing")
-	ErrHalf       = errors.New("only half of the members are here")
+	ErrInDoubt    = errors.New("an absent member may hold newer data")
 )
 
 func checkOneArray(disks []*Disk) error {
@@ -77,21 +77,28 @@ func (a *assembler) rivals(column int) (x, y *Disk) {
 	return x, nil
 }
 
-// checkQuorum refuses a half whose other half could have run without it. A majority
-// always includes a witness to the latest change of state.
+// checkQuorum refuses members whose absent mirrors could have run without them. A
+// majority always includes a witness to the latest change of state.
 func (a *assembler) checkQuorum(plan *Plan, sources []*Disk) error {
+	if a.options.Degraded || a.picked != nil {
+		return nil
+	}
 	var present, unexplained []string
 	for slot, seat := range plan.Seats {
-		record := sources[slot/a.Mirrors].Slots[slot]
-		if seat.Disk != nil && seat.Member == record.Member {
+		source := sources[slot/a.Mirrors]
+		switch record := source.Slots[slot]; {
+		case seat.Disk != nil && seat.Member == record.Member:
 			present = append(present, seat.Disk.Name)
-		} else if record.State == superblock.Active {
+		case a.doubted(source):
+			return fmt.Errorf("%w: %s was out of service when the array last ran, and its mirror is absent; reconnect slot %d, or pass --degraded to serve without",
+				ErrInDoubt, source.Name, slot)
+		case record.State == superblock.Active:
 			unexplained = append(unexplained, fmt.Sprint(slot))
 		}
 	}
-	if 2*len(present) > a.Members || len(unexplained) == 0 || a.options.Degraded || a.picked != nil {
+	if 2*len(present) > a.Members || len(unexplained) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%w (%s), and the other half may hold newer data; reconnect slot %s, or pass --degraded to serve without",
-		ErrHalf, strings.Join(present, ", "), strings.Join(unexplained, ", "))
+	return fmt.Errorf("%w: only half of the members are here (%s); reconnect slot %s, or pass --degraded to serve without",
+		ErrInDoubt, strings.Join(present, ", "), strings.Join(unexplained, ", "))
 }
