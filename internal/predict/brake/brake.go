@@ -15,16 +15,12 @@ const (
 	maxCreditBytes = 16 << 20
 )
 
-type collector interface {
-	Collect(plan []predict.Range) []predict.Range
-}
-
 type brake struct {
 	inner predict.Predictor
 	// creditBytes may be negative by up to one read: see limit.
-	creditBytes   int64
-	ceilingBytes  int64
-	lastReadBytes int64
+	creditBytes  int64
+	ceilingBytes int64
+	last         predict.Read
 }
 
 // Wrap returns p under a brake. Collect and Close are passed on if p has them.
@@ -36,13 +32,13 @@ func Wrap(p predict.Predictor, env predict.Environment) predict.Predictor {
 // Observe claims nothing while it is stopped, so that later predictors get a turn.
 func (b *brake) Observe(read predict.Read, plan []predict.Range) ([]predict.Range, bool) {
 	b.deposit(read.Length / trickleDivisor)
-	b.lastReadBytes = read.Length
+	b.last = read
 	extended, claimed := b.inner.Observe(read, plan)
 	return b.limit(extended, len(plan)), claimed && b.creditBytes > 0
 }
 
 func (b *brake) Collect(plan []predict.Range) []predict.Range {
-	if inner, ok := b.inner.(collector); ok {
+	if inner, ok := b.inner.(predict.Collector); ok {
 		return b.limit(inner.Collect(plan), len(plan))
 	}
 	return plan
@@ -69,13 +65,22 @@ func (b *brake) limit(plan []predict.Range, first int) []predict.Range {
 	if b.creditBytes <= 0 {
 		return plan[:first]
 	}
-	leftBytes := max(b.creditBytes, b.lastReadBytes)
+	leftBytes := max(b.creditBytes, b.last.Length)
 	for i := first; i < len(plan); i++ {
 		if plan[i].Length >= leftBytes {
-			plan[i].Length = leftBytes
+			plan[i] = b.shorten(plan[i], leftBytes)
 			return plan[:i+1]
 		}
 		leftBytes -= plan[i].Length
 	}
 	return plan
+}
+
+// shorten keeps the end of a range that is nearer to the reader.
+func (b *brake) shorten(r predict.Range, length int64) predict.Range {
+	if r.Offset+r.Length <= b.last.Offset {
+		r.Offset += r.Length - length
+	}
+	r.Length = length
+	return r
 }

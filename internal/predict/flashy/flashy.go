@@ -2,54 +2,65 @@ package flashy
 
 import "ssrd/internal/predict"
 
-// Predictor implements predict.Predictor.
+// provenReads is the length from which a scan needs no support from its region, so
+// that random readers beside it cannot starve it.
+const provenReads = 8
+
+// Predictor implements predict.Predictor. It takes about 2 MiB.
 type Predictor struct {
-	env     predict.Environment
-	regions [1 << regionBits]region
-	scans   scanTable
-	pace    pace
+	regions regionTable
+	// latest reveals strides that are too long for a region.
+	latest   recentReads
+	scans    scanTable
+	openings openings
+	pace     pace
 }
 
 // New returns a Predictor that has seen nothing.
-func New(env predict.Environment) *Predictor {
-	return &Predictor{env: env, pace: newPace()}
-}
+func New(env predict.Environment) *Predictor { return &Predictor{pace: newPace(env)} }
 
 // Observe claims the reads of the scans that it prefetches for.
 func (p *Predictor) Observe(read predict.Read, plan []predict.Range) ([]predict.Range, bool) {
+	p.openings.withdraw()
 	if read.Length <= 0 {
 		return plan, false
 	}
 	p.pace.poll(read.Now)
-	r := p.region(read.Offset)
-	s, fits := p.scans.take(read)
+	region := p.regions.find(read.Offset)
+	s, fits := p.recognise(read, region)
+	region.count(read, fits, p.pace.interval)
+	p.latest.add(read)
 	if !fits {
-		s, fits = r.detect(read)
+		p.pace.countRandom(read)
+		return p.openings.guess(read, plan), false
 	}
-	r.count(read, fits, p.pace.interval)
-	if !fits {
-		return plan, false
-	}
-	p.pace.note(&s, read)
+	p.pace.countLinear(read, s.aheadBytes > 0)
 	s.advance(read, p.pace.interval)
-	patterned := r.patterned() || s.reads >= provenReads
-	if patterned {
-		plan = s.extend(p.pace.depthBytes(&s, p.env), plan)
+	trusted := region.patterned() || s.reads >= provenReads
+	if trusted {
+		plan = s.extend(s.depthBytes(p.pace.allowedScale()), plan)
+	} else if s.pattern == forward {
+		plan = p.openings.guess(read, plan)
 	}
 	p.scans.put(s)
-	return plan, patterned
+	return plan, trusted
 }
 
-// Report feeds the scale factor.
-func (p *Predictor) Report(outcome predict.Outcome) { p.pace.issuedBytes += outcome.IssuedBytes }
+// Report feeds the scale factor, and settles guesses.
+func (p *Predictor) Report(outcome predict.Outcome) {
+	p.pace.current.issuedBytes += outcome.IssuedBytes
+	p.openings.report(outcome)
+}
 
-func (p *Predictor) region(offset int64) *region {
-	number := offset / regionBytes
-	r := &p.regions[hash(number, regionBits)]
-	if r.number != number {
-		*r = region{number: number}
+// recognise returns the scan that the read continues or starts.
+func (p *Predictor) recognise(read predict.Read, r *region) (scan, bool) {
+	if s, ok := p.scans.take(read); ok {
+		return s, true
 	}
-	return r
+	if s, ok := r.recent.detect(read); ok {
+		return s, true
+	}
+	return p.latest.detect(read)
 }
 
 func hash(key int64, bits int) uint64 {

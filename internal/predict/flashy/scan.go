@@ -11,11 +11,10 @@ const (
 )
 
 const (
-	scanBits = 12
-	// A scan this long needs no support from its region.
-	provenReads = 8
-	// maxStrides bounds the ranges that one read adds to the plan.
-	maxStrides = 16
+	maxDepthBytes = 16 << 20
+	// Each stride is a request of its own to a disk, so they are bounded by number.
+	maxStridesAhead  = 256
+	maxStridesAtOnce = 8
 )
 
 // scan is one reader's way through the volume.
@@ -27,6 +26,7 @@ type scan struct {
 	runBytes    int64
 	aheadBytes  int64 // asked for and not yet read
 
+	// What it read in the polling interval of its last read, and in the one before.
 	interval                     int64
 	intervalBytes, previousBytes int64
 }
@@ -51,10 +51,14 @@ func (s *scan) advance(read predict.Read, interval int64) {
 		}
 		s.interval, s.intervalBytes = interval, 0
 	}
-	s.aheadBytes = max(s.aheadBytes-read.Length, 0)
-	if read.MissBytes > 0 || s.pattern == strided && read.Length != s.last.Length {
-		// What was asked for was not fetched, or did not last. Ask again.
+	switch {
+	case read.MissBytes > 0 && s.aheadBytes >= read.Length:
+		// What was asked for was refused, or did not last. Ask again, for less.
+		s.aheadBytes, s.runBytes = 0, s.runBytes/2
+	case s.pattern == strided && read.Length != s.last.Length:
 		s.aheadBytes = 0
+	default:
+		s.aheadBytes = max(s.aheadBytes-read.Length, 0)
 	}
 	s.last = predict.Range{Offset: read.Offset, Length: read.Length}
 	s.reads++
@@ -62,46 +66,42 @@ func (s *scan) advance(read predict.Read, interval int64) {
 	s.intervalBytes += read.Length
 }
 
-// extend plans up to depthBytes ahead, once half of that has been read.
+// depthBytes is how far ahead the scan should be. It is at least one read.
+func (s *scan) depthBytes(scale float64) int64 {
+	pacedBytes := int64(scale * float64(max(s.intervalBytes, s.previousBytes)))
+	return max(min(pacedBytes, s.runBytes/2, maxDepthBytes), s.last.Length)
+}
+
+// extend plans up to depthBytes ahead. Contiguous scans wait until half of that has
+// been read, so that disks get long extents.
 func (s *scan) extend(depthBytes int64, plan []predict.Range) []predict.Range {
-	if s.aheadBytes >= max(depthBytes/2, s.last.Length) || s.aheadBytes >= depthBytes {
+	if s.pattern == strided {
+		return s.extendStrides(depthBytes, plan)
+	}
+	if s.aheadBytes >= max(depthBytes/2, s.last.Length) {
 		return plan
 	}
-	switch s.pattern {
-	case forward:
-		plan = append(plan, predict.Range{Offset: s.edge() + s.aheadBytes, Length: depthBytes - s.aheadBytes})
-	case backward:
-		if start, end := max(s.edge()-depthBytes, 0), s.edge()-s.aheadBytes; start < end {
-			plan = append(plan, predict.Range{Offset: start, Length: end - start})
-		}
-	case strided:
-		for i := 0; i < maxStrides && s.aheadBytes+s.last.Length <= depthBytes; i++ {
-			offset := s.edge() + s.aheadBytes/s.last.Length*s.strideBytes
-			if offset < 0 {
-				break
-			}
-			plan = append(plan, predict.Range{Offset: offset, Length: s.last.Length})
-			s.aheadBytes += s.last.Length
-		}
-		return plan
+	start, end := s.edge()+s.aheadBytes, s.edge()+depthBytes
+	if s.pattern == backward {
+		start, end = max(s.edge()-depthBytes, 0), s.edge()-s.aheadBytes
 	}
 	s.aheadBytes = depthBytes
+	if start >= end {
+		return plan
+	}
+	return append(plan, predict.Range{Offset: start, Length: end - start})
+}
+
+func (s *scan) extendStrides(depthBytes int64, plan []predict.Range) []predict.Range {
+	length := s.last.Length
+	depthBytes = min(depthBytes, maxStridesAhead*length)
+	for i := 0; i < maxStridesAtOnce && s.aheadBytes+length <= depthBytes; i++ {
+		offset := s.edge() + s.aheadBytes/length*s.strideBytes
+		if offset < 0 {
+			break
+		}
+		plan = append(plan, predict.Range{Offset: offset, Length: length})
+		s.aheadBytes += length
+	}
 	return plan
 }
-
-// scanTable finds scans by the read that each expects.
-type scanTable [1 << scanBits]scan
-
-func (t *scanTable) take(read predict.Read) (scan, bool) {
-	s := &t[hash(read.Offset, scanBits)]
-	if s.pattern == 0 || s.pattern == backward || s.edge() != read.Offset {
-		if s = &t[hash(read.End(), scanBits)]; s.pattern != backward || s.edge() != read.End() {
-			return scan{}, false
-		}
-	}
-	found := *s
-	*s = scan{}
-	return found, true
-}
-
-func (t *scanTable) put(s scan) { t[hash(s.edge(), scanBits)] = s }
