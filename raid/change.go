@@ -176,10 +176,11 @@ func (op *operation) finishStep() {
 		op.fast = false
 	default:
 		op.offset, op.changed = op.offset+op.stepBytes, true
+		// The rest of a trim is still not worth writing zeros for.
+		op.fast = op.fast || op.kind != op.request.Op
 	}
 	switch {
 	case op.offset < op.end:
-		op.fast = op.fast || op.kind != op.request.Op && !refused
 		op.startStep()
 		v.Kick()
 	case v.unrecorded.Load():

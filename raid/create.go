@@ -26,7 +26,7 @@ func create(config Config, disks []*disk) (*Volume, error) {
 	case config.ReadOnly:
 		return nil, errors.Join(errors.New("the disks hold no ssrd array, and --read-only forbids creating one"), describeUnused(members))
 	case present >= 0 && absent >= 0:
-		return nil, fmt.Errorf("%w\nA new array needs all of its disks, and files are created only if none exists, but %s does; check --disks",
+		return nil, fmt.Errorf("%w\nA new array needs all of its disks, and files are created only if none exists, but %s does; check --disks, or remove that file if it is left from an earlier attempt",
 			members[absent].unusable, members[present].name)
 	}
 	if err := checkMemberCount(config.Level, len(members)); err != nil {

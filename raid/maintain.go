@@ -113,12 +113,32 @@ func (v *Volume) absentRemotes() []string {
 	})
 }
 
+// reach opens a remote disk, or returns nil. Close does not wait for a silent host.
+func (v *Volume) reach(name string) *disk {
+	reached := make(chan []*disk)
+	go func() {
+		disks, _ := v.config.openDisks([]string{name}) // tried again soon
+		select {
+		case reached <- disks:
+		case <-v.stop:
+			closeDisks(disks)
+		}
+	}()
+	select {
+	case disks := <-reached:
+		if len(disks) > 0 {
+			return disks[0]
+		}
+	case <-v.stop:
+	}
+	return nil
+}
+
 func (v *Volume) takeBack(name string) {
-	disks, err := v.config.openDisks([]string{name})
-	if err != nil {
+	d := v.reach(name)
+	if d == nil {
 		return
 	}
-	d := disks[0]
 	defer d.close()
 	if !d.holdsArray() || d.superblock.Shape != v.shape {
 		return

@@ -47,8 +47,9 @@ type mender struct {
 	// repair also mends differences that no crash explains.
 	repair bool
 	// suspect has just failed to read the range, and is not asked again.
-	suspect    *drive.Drive
-	suspectErr error
+	suspect        *drive.Drive
+	suspectErr     error
+	suspectCounted bool
 
 	metUnsynced                  bool
 	mismatchBytes, repairedBytes int64
@@ -61,6 +62,8 @@ type replica struct {
 	data       []byte
 	err        error
 }
+
+func (r replica) unreadable() bool { return r.err != nil && !errors.Is(r.err, errNotRead) }
 
 // mend returns the content of a block-aligned range, valid until the next call.
 func (m *mender) mend(offset, length int64) ([]byte, error) {
@@ -177,7 +180,9 @@ func (m *mender) reconcile(good, other replica, offset int64, inSync bool) error
 	m.mismatchBytes += mismatch
 	if m.rewrite(other, offset, good.data, runs) {
 		m.repairedBytes += mismatch
-		if other.err != nil && !errors.Is(other.err, errNotRead) {
+		// The suspect failed once, however many windows that read spanned.
+		if other.unreadable() && (other.drive != m.suspect || !m.suspectCounted) {
+			m.suspectCounted = other.drive == m.suspect
 			m.volume.noteRepair(other.target, offset, other.err)
 		}
 	}
@@ -193,8 +198,7 @@ func (m *mender) rewrite(to replica, offset int64, data []byte, runs []run) bool
 		part := data[r.start:r.end]
 		request := blockdev.Request{Op: blockdev.OpWrite, Offset: v.dataOffset + offset + int64(r.start), Length: int64(len(part))}
 		// Zeroing keeps a member sparse, but only a write makes a disk remap a sector.
-		unreadable := to.err != nil && !errors.Is(to.err, errNotRead)
-		if to.drive.Info.FastZero && !unreadable && allZero(part) {
+		if to.drive.Info.FastZero && !to.unreadable() && allZero(part) {
 			request.Op = blockdev.OpZero
 		} else {
 			request.Buffers = [][]byte{part}

@@ -24,9 +24,12 @@ func (v *Volume) Replace(slotIndex int, diskName string, force bool) (taskID int
 	defer func() { <-v.replacing }()
 	v.mu.Lock()
 	s, err := v.spareSlot(slotIndex)
+	if err == nil && s.name == diskName && !s.trusted && s.column.sync != nil {
+		taskID = s.column.sync.ID // it came back, or took over, unattended
+	}
 	v.mu.Unlock()
-	if err != nil {
-		return 0, err
+	if err != nil || taskID != 0 {
+		return taskID, err
 	}
 	if !v.persistent {
 		return 0, errors.New("a volume without metadata cannot rebuild")
@@ -115,6 +118,9 @@ func (v *Volume) install(s *slot, d *disk, force bool) (taskID int, err error) {
 	v.mu.Unlock()
 	if err != nil {
 		return 0, err
+	}
+	if !slices.Contains(v.config.Disks, d.name) && !slices.Contains(v.config.Spares, d.name) {
+		v.config.Logger.Warn("list the new member in --disks before the next start", "slot", s.index, "disk", d.name)
 	}
 	return taskID, errors.Join(v.storeBitmap(s.column), v.record())
 }

@@ -148,7 +148,9 @@ func (v *Volume) admit(r *blockdev.Request) bool {
 	var err error
 	switch {
 	case r.Op == blockdev.OpFlush:
-		return true
+		if !v.config.ReadOnly {
+			return true
+		}
 	case r.Op != blockdev.OpRead && v.config.ReadOnly:
 		err = errReadOnly
 	default:

@@ -93,7 +93,7 @@ func (a *assembler) checkQuorum(plan *Plan, sources []*Disk) error {
 			return fmt.Errorf("%w: %s was out of service when the array last ran, and its mirror is absent; reconnect slot %d, or pass --degraded to serve without",
 				ErrInDoubt, source.Name, slot)
 		case record.State == superblock.Active:
-			unexplained = append(unexplained, fmt.Sprint(slot))
+			unexplained = append(unexplained, a.describeEmpty(slot))
 		}
 	}
 	if 2*len(present) > a.Members || len(unexplained) == 0 {
@@ -101,4 +101,11 @@ func (a *assembler) checkQuorum(plan *Plan, sources []*Disk) error {
 	}
 	return fmt.Errorf("%w: only half of the members are here (%s); reconnect slot %s, or pass --degraded to serve without",
 		ErrInDoubt, strings.Join(present, ", "), strings.Join(unexplained, ", "))
+}
+
+func (a *assembler) describeEmpty(slot int) string {
+	if former := a.find(func(d *Disk) bool { return d.Slot == slot }); former != nil {
+		return fmt.Sprintf("%d (%s was replaced there; list its successor in --disks)", slot, former.Name)
+	}
+	return fmt.Sprint(slot)
 }

@@ -38,7 +38,8 @@ func (f *flusher) advance() {
 	d := f.drive
 	for f.takeWaiting() {
 		d.mu.Lock()
-		err, clean := d.lost, d.changes == d.flushed
+		// A remote member refuses all work until a flush has heard what it lost.
+		err, clean := d.lost, d.changes == d.flushed && !d.Failing()
 		f.covers = d.changes
 		d.mu.Unlock()
 		if d.Retired() {
