@@ -40,7 +40,7 @@ With --uri the trace's reads go to a live NBD server instead, in real time.`,
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, arguments []string) error {
-			if err := flags.check(cmd.Flags(), arguments[0]); err != nil {
+			if err := flags.check(cmd.Flags()); err != nil {
 				return err
 			}
 			if flags.uri != "" {
@@ -73,6 +73,9 @@ func replayVirtual(cmd *cobra.Command, flags *replayFlags, path string) error {
 	}
 	report := replay.Report{TraceName: path, Trace: reader.Summary(), Config: configs[0], Results: results}
 	report.Config.Workload = workload
+	if path == "-" {
+		report.TraceName = "standard input"
+	}
 	if flags.json {
 		err = printReplayJSON(cmd.OutOrStdout(), results)
 	} else {

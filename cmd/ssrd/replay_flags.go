@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"os"
 	"strconv"
 	"strings"
@@ -92,7 +93,7 @@ func (f *replayFlags) register(flags *pflag.FlagSet) {
 	})
 }
 
-func (f *replayFlags) check(flags *pflag.FlagSet, tracePath string) (err error) {
+func (f *replayFlags) check(flags *pflag.FlagSet) (err error) {
 	switch inRange := 1e-6 <= f.speed && f.speed <= 1e9; {
 	case !inRange:
 		return fmt.Errorf("--speed %v is out of range: use a positive factor, such as 0.5 or 10", f.speed)
@@ -102,8 +103,10 @@ func (f *replayFlags) check(flags *pflag.FlagSet, tracePath string) (err error) 
 		return errors.New("--depth ignores the trace's times, which --speed changes: give one of them")
 	case f.destroyServerData && (f.uri == "" || f.readsOnly):
 		return errors.New("--destroy-data-with-writes needs --uri, and no --reads-only")
-	case f.htmlPath != "" && isSameFile(f.htmlPath, tracePath):
-		return errors.New("--html would overwrite the trace: name another file")
+	case f.uri == "" && flags.Changed("uri"):
+		return errors.New("--uri is empty: give one such as nbd://localhost")
+	case f.htmlPath != "" && holdsOtherThanAPage(f.htmlPath):
+		return fmt.Errorf("--html would overwrite %q, which is not a page: name another file", f.htmlPath)
 	}
 	f.modelFlags.VisitAll(func(flag *pflag.Flag) {
 		if flag.Changed && f.uri != "" {
@@ -113,10 +116,20 @@ func (f *replayFlags) check(flags *pflag.FlagSet, tracePath string) (err error) 
 	return err
 }
 
-func isSameFile(path, otherPath string) bool {
+// holdsOtherThanAPage catches a trace or a member that is named by mistake.
+func holdsOtherThanAPage(path string) bool {
 	info, err := os.Stat(path)
-	other, otherErr := os.Stat(otherPath)
-	return err == nil && otherErr == nil && os.SameFile(info, other)
+	if err != nil || info.Size() == 0 {
+		return err == nil && info.Mode().Type() == os.ModeDevice
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return true
+	}
+	defer func() { _ = file.Close() }()
+	head := make([]byte, 512)
+	n, _ := file.Read(head)
+	return !strings.HasPrefix(http.DetectContentType(head[:n]), "text/html")
 }
 
 // configs returns one checked configuration for each cache size and policy.

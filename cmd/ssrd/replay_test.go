@@ -52,8 +52,11 @@ func TestReplayPrintsTheDocumentedKeys(t *testing.T) {
 	}
 }
 
-func TestReplayWritesATableAndAPage(t *testing.T) {
+func TestReplayPrintsATableAndReplacesItsPage(t *testing.T) {
 	page := filepath.Join(t.TempDir(), "page.html")
+	if _, _, err := runReplay(writeStreamTrace(t), "--compare", "none", "--html", page); err != nil {
+		t.Fatal(err)
+	}
 	stdout, _, err := runReplay(writeStreamTrace(t), "--prefetch", "base", "--html", page)
 	if err != nil || !strings.Contains(stdout, "100 reads") || !strings.Contains(stdout, "0.990") {
 		t.Errorf("got %v: %s", err, stdout)
@@ -82,7 +85,8 @@ func TestReplayRefusesBadFlags(t *testing.T) {
 		"--speed NaN":                 "positive",
 		"--depth 5000":                "1 to 1024",
 		"--time-unit hours":           "100ns",
-		"--html " + path:              "overwrite the trace",
+		"--html " + path:              "not a page",
+		"--uri=":                      "is empty",
 		"--destroy-data-with-writes":  "needs --uri",
 		"--cache 1M --uri " + uri:     "--cache is for a modelled array",
 		"--reads-only --uri " + uri:   "connect to",
