@@ -95,7 +95,7 @@ func TestVirtualPredictorDropsReadsWhenBehind(t *testing.T) {
 	newPredictor := func() *Predictor { return NewPredictor(model, predict.Environment{Virtual: true}) }
 	stepTime := newPredictor().engine.(*virtualEngine).stepTime
 	for gap, want := range map[time.Duration]int{0: 1 + queueReads, stepTime / 2: reads/2 + queueReads, stepTime: reads - 1} {
-		if got := len(observeAll(newPredictor(), randomWalk(reads, 5, gap))); got < want-2 || got > want+2 {
+		if got := len(observeAll(newPredictor(), randomWalk(reads, 5, gap))); got < want*99/100 || got > want*101/100 {
 			t.Errorf("reads %v apart: %d plans, want about %d", gap, got, want)
 		}
 	}

@@ -8,8 +8,8 @@ import (
 
 // What a step is taken to cost in virtual time, fitted to BenchmarkPredictor.
 const (
-	stepOverhead                 = 2 * time.Microsecond
-	multiplicationsPerNanosecond = 8
+	stepOverhead                 = 500 * time.Nanosecond
+	multiplicationsPerNanosecond = 12
 )
 
 // virtualEngine forecasts at once, but keeps account of how long a liveEngine

@@ -21,9 +21,14 @@ func rows(m blas32.General, first, count int) blas32.General {
 // addTo does sum += x.
 func addTo(sum, x []float32) { gonum.Implementation{}.Saxpy(len(sum), 1, x, 1, sum, 1) }
 
-// addProduct does sum += x·m for one row x.
+// bandColumns is how many columns addBands takes at a time.
+const bandColumns = 32
+
+// addProduct does sum += x·m for one row x. It is where serving spends its time.
 func addProduct(sum, x []float32, m blas32.General) {
-	gonum.Implementation{}.Sgemv(blas.Trans, m.Rows, m.Cols, 1, m.Data, m.Stride, x, 1, 1, sum, 1)
+	if done := addBands(sum, x, m); done < m.Cols {
+		gonum.Implementation{}.Sgemv(blas.Trans, m.Rows, m.Cols-done, 1, m.Data[done:], m.Stride, x, 1, 1, sum[done:], 1)
+	}
 }
 
 func (d dense) forward(outputs, inputs blas32.General) {

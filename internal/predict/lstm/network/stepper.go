@@ -13,8 +13,8 @@ type Stepper struct {
 	// input weights. The bias is folded into sizeGates.
 	deltaGates, sizeGates blas32.General
 	// deltaHead has a column for each of candidates only.
-	candidates []uint16
-	deltaHead  dense
+	candidates          []uint16
+	deltaHead, sizeHead dense
 
 	hidden, cell  [layerCount][]float32
 	gates, logits []float32
@@ -31,8 +31,9 @@ func NewStepper(n *Network, candidates []uint16) *Stepper {
 		sizeGates:  newMatrix(n.SizeClasses, gates),
 		candidates: candidates,
 		deltaHead:  n.deltaHead.selectColumns(candidates),
+		sizeHead:   n.sizeHead.selectColumns(AllClasses(n.SizeClasses)),
 		gates:      make([]float32, gates),
-		logits:     make([]float32, max(len(candidates), n.SizeClasses)),
+		logits:     make([]float32, max(len(candidates), n.SizeClasses)+bandColumns),
 	}
 	input := n.layers[0].input
 	blas32.Gemm(blas.NoTrans, blas.NoTrans, 1, n.deltaEmbedding, rows(input.weight, 0, n.Width), 0, s.deltaGates)
@@ -43,8 +44,19 @@ func NewStepper(n *Network, candidates []uint16) *Stepper {
 	return s
 }
 
+// AllClasses lists the classes of a head that has count of them.
+func AllClasses(count int) []uint16 {
+	classes := make([]uint16, count)
+	for i := range classes {
+		classes[i] = uint16(i)
+	}
+	return classes
+}
+
+// selectColumns pads the weights, but not the bias, to whole bands.
 func (d dense) selectColumns(columns []uint16) dense {
-	selected := dense{weight: newMatrix(d.weight.Rows, len(columns)), bias: make([]float32, len(columns))}
+	padded := (len(columns) + bandColumns - 1) / bandColumns * bandColumns
+	selected := dense{weight: newMatrix(d.weight.Rows, padded), bias: make([]float32, len(columns))}
 	for to, from := range columns {
 		selected.bias[to] = d.bias[from]
 		for i := range d.weight.Rows {
@@ -73,13 +85,13 @@ func (s *Stepper) Step(token Token) {
 func (s *Stepper) Delta() uint16 { return s.candidates[s.likeliest(&s.deltaHead)] }
 
 // Size is the likeliest size class after the latest Step.
-func (s *Stepper) Size() uint16 { return uint16(s.likeliest(&s.network.sizeHead)) }
+func (s *Stepper) Size() uint16 { return uint16(s.likeliest(&s.sizeHead)) }
 
 func (s *Stepper) likeliest(head *dense) int {
-	logits := s.logits[:len(head.bias)]
-	copy(logits, head.bias)
+	logits := s.logits[:head.weight.Cols]
+	classCount := copy(logits, head.bias)
 	addProduct(logits, s.hidden[layerCount-1], head.weight)
-	return argmax(logits)
+	return argmax(logits[:classCount])
 }
 
 // Multiplications is about how many a Step and its prediction take.

@@ -191,10 +191,7 @@ func (t *trainer) validate(ctx context.Context) (loss float64) {
 
 // findCandidates returns the delta classes that n ever ranks first, and NoPrefetch.
 func findCandidates(ctx context.Context, n *network.Network, inputs []network.Token) ([]uint16, error) {
-	classes := make([]uint16, n.OutputDeltaClasses)
-	for i := range classes {
-		classes[i] = uint16(i)
-	}
+	classes := network.AllClasses(n.OutputDeltaClasses)
 	stepper := network.NewStepper(n, classes)
 	won := make([]bool, len(classes))
 	won[lstm.NoPrefetch] = true
