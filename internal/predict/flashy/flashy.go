@@ -14,6 +14,8 @@ type Predictor struct {
 	scans    scanTable
 	openings openings
 	pace     pace
+	// unshown has used a prefetch, and has not come to Observe so far.
+	unshown predict.Range
 }
 
 // New returns a Predictor that has seen nothing.
@@ -22,6 +24,7 @@ func New(env predict.Environment) *Predictor { return &Predictor{pace: newPace(e
 // Observe claims the reads of the scans that it prefetches for.
 func (p *Predictor) Observe(read predict.Read, plan []predict.Range) ([]predict.Range, bool) {
 	p.openings.withdraw()
+	p.catchUp(predict.Range{Offset: read.Offset, Length: read.Length})
 	if read.Length <= 0 {
 		return plan, false
 	}
@@ -50,6 +53,23 @@ func (p *Predictor) Observe(read predict.Read, plan []predict.Range) ([]predict.
 func (p *Predictor) Report(outcome predict.Outcome) {
 	p.pace.current.issuedBytes += outcome.IssuedBytes
 	p.openings.report(outcome)
+	if outcome.UsedBy.Length > 0 {
+		p.catchUp(outcome.UsedBy)
+		p.unshown = outcome.UsedBy
+	}
+}
+
+// catchUp moves a scan past a read that another predictor claimed, as SSR does
+// whenever one happens to adjoin an old random read.
+func (p *Predictor) catchUp(current predict.Range) {
+	if p.unshown.Length > 0 && p.unshown != current {
+		claimed := predict.Read{Offset: p.unshown.Offset, Length: p.unshown.Length}
+		if s, ok := p.scans.take(claimed); ok {
+			s.advance(claimed, p.pace.interval)
+			p.scans.put(s)
+		}
+	}
+	p.unshown = predict.Range{}
 }
 
 // recognise returns the scan that the read continues or starts.

@@ -16,12 +16,13 @@ type scanTable struct {
 // scanSet is newest first. The ways that are free come last.
 type scanSet [scanWays]scan
 
-// take removes and returns the scan that expects the read.
+// take removes and returns the scan that expects the read. A backward scan comes
+// first: after a gap it looks like a stride, which would then take every other read.
 func (t *scanTable) take(read predict.Read) (scan, bool) {
-	if s, ok := t.setOf(read.Offset).take(read.Offset, false); ok {
+	if s, ok := t.setOf(read.End()).take(read.End(), true); ok {
 		return s, true
 	}
-	return t.setOf(read.End()).take(read.End(), true)
+	return t.setOf(read.Offset).take(read.Offset, false)
 }
 
 func (t *scanTable) put(s scan) {
