@@ -14,7 +14,7 @@ var relativeParameter = regexp.MustCompile(`(?i)([?&](?:socket|tls-certificates)
 
 // Locate turns a disk's name into one that means the same in any folder.
 func Locate(name string) (string, error) {
-	location, err := resolve(name)
+	location, err := member.Resolve(name)
 	if err != nil || filepath.IsAbs(location) {
 		return location, err
 	}
@@ -34,11 +34,4 @@ func Locate(name string) (string, error) {
 		}
 		return parameter
 	}), nil
-}
-
-func resolve(name string) (string, error) {
-	if _, err := os.Lstat(name); err != nil && !strings.Contains(name, "/") && member.CanCreate(name) != nil {
-		return "/dev/" + name, nil
-	}
-	return name, nil
 }

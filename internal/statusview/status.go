@@ -163,7 +163,7 @@ func percent(part, whole int64) string {
 	if whole <= 0 {
 		return "0%"
 	}
-	return fmt.Sprintf("%d%%", int(float64(part)/float64(whole)*100+1e-9))
+	return fmt.Sprintf("%d%%", int(100*float64(part)/float64(whole)))
 }
 
 func plural(count int, noun string) string {
