@@ -70,8 +70,8 @@ func (o oracle) floors() (answered, durable []int) {
 }
 
 // check judges a read. What it shows of an untouched sector must then stay so, through
-// any further crash and whichever mirror survives.
-func (o oracle) check(p []byte, firstSector int, floors []int) error {
+// any further crash and whichever mirror survives, unless a loss has been reported.
+func (o oracle) check(p []byte, firstSector int, floors []int, lossy bool) error {
 	want := make([]byte, sectorBytes)
 	for i, floor := range floors {
 		h, sector := &o[i], p[i*sectorBytes:][:sectorBytes]
@@ -83,7 +83,7 @@ func (o oracle) check(p []byte, firstSector int, floors []int) error {
 		if !bytes.Equal(sector, want) || !slices.Contains(h.values[floor:], value) {
 			return fmt.Errorf("sector %d has value %d, want one of %v", firstSector+i, value, h.values[floor:])
 		}
-		if !h.touched && len(h.values) > floor+1 {
+		if !h.touched && !lossy && len(h.values) > floor+1 {
 			h.answered, h.durable, h.values = len(h.values), len(h.values), append(h.values, value)
 		}
 	}

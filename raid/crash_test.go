@@ -295,7 +295,7 @@ func (w *world) submitRead(first, count int) {
 		if w.tally.Reads++; w.lossy {
 			floors = durable
 		}
-		w.fail(sectors.check(p, first, floors))
+		w.fail(sectors.check(p, first, floors, w.lossy))
 	})
 }
 

@@ -392,6 +392,20 @@ func TestReadsAfterACrashAgreeEvenIfTheSourceThenDies(t *testing.T) {
 	}
 }
 
+func TestReadsAfterACrashAgreeIfTheMendingFailsHalfway(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		const torn = rigColumnBytes - 4096
+		r.tearMirrors("b")
+		r.open()
+		mending := r.disks["b"].Hold(once(data(blockdev.OpWrite)))
+		answer := r.start(transferOf(blockdev.OpRead, r.want[torn:], torn))
+		r.must(r.volume.Fail(0))
+		(<-mending).Fail(errInjected)
+		r.must(<-answer)
+		r.verify()
+	})
+}
+
 func TestOnlyDirtyRegionsAreResynced(t *testing.T) {
 	withVolume(t, Level10, 4, func(r *rig) {
 		r.write(0, 4096)

@@ -178,19 +178,23 @@ func (m *mender) reconcile(good, other replica, offset int64, inSync bool) error
 		return errMembersChanged
 	}
 	m.mismatchBytes += mismatch
-	if m.rewrite(other, offset, good.data, runs) {
-		m.repairedBytes += mismatch
-		// The suspect failed once, however many windows that read spanned.
-		if other.unreadable() && (other.drive != m.suspect || !m.suspectCounted) {
-			m.suspectCounted = other.drive == m.suspect
-			m.volume.noteRepair(other.target, offset, other.err)
+	if !m.rewrite(other, offset, good.data, runs) {
+		if !inSync && !other.drive.Retired() {
+			return errMembersChanged // it could not be dropped, so its bytes are now the true ones
 		}
+		return nil
+	}
+	m.repairedBytes += mismatch
+	// The suspect failed once, however many windows that read spanned.
+	if other.unreadable() && (other.drive != m.suspect || !m.suspectCounted) {
+		m.suspectCounted = other.drive == m.suspect
+		m.volume.noteRepair(other.target, offset, other.err)
 	}
 	return nil
 }
 
 // rewrite reports whether it succeeded. If not, the member has been dropped or is
-// the last good one, and either way what was read stands.
+// the last good one.
 func (m *mender) rewrite(to replica, offset int64, data []byte, runs []run) bool {
 	v := m.volume
 	answers := make([]<-chan error, len(runs))
@@ -210,7 +214,7 @@ func (m *mender) rewrite(to replica, offset int64, data []byte, runs []run) bool
 		ok = m.await(answer) == nil && ok
 	}
 	// A trusted member may be the only survivor of the next crash.
-	if ok && (!to.wasTrusted || to.drive.Flush() == nil) {
+	if flushed := !to.wasTrusted || to.drive.Flush() == nil; ok && flushed {
 		return true
 	}
 	v.mu.Lock()

@@ -22,7 +22,7 @@ func TestSpansAgreeWithLocate(t *testing.T) {
 		volume[i] = byte(i)
 	}
 	for columns := 1; columns <= 4; columns++ {
-		for start := range len(volume) {
+		for start := range volume {
 			for end := start + 1; end <= len(volume); end++ {
 				checkRange(t, Layout{ChunkBytes: 4, Columns: columns}, volume[start:end])
 			}
