@@ -9,13 +9,8 @@ import (
 	"ssrd/ssr"
 )
 
-const (
-	// memberPieceBytes takes a hard disk under 3 ms.
-	memberPieceBytes = 512 << 10
-	// A stream is a scan, whose data is not worth keeping, from this length on.
-	// Shorter runs are as likely to be read again as random data is.
-	scanRunBytes = 1 << 20
-)
+// memberPieceBytes takes a hard disk under 3 ms.
+const memberPieceBytes = 512 << 10
 
 // piecePages is the length of volume that puts memberPieceBytes on each member that
 // it touches.
@@ -31,8 +26,7 @@ func piecePages(geometry raid.Geometry) int {
 type prediction struct {
 	read      predict.Read
 	roomPages int
-	runBytes  int64
-	prefetch  ssr.Range
+	ssr.Decision
 }
 
 func (a *Array) recognise(r *read, found findings) prediction {
@@ -44,17 +38,16 @@ func (a *Array) recognise(r *read, found findings) prediction {
 	if a.recogniser == nil {
 		return p
 	}
-	decision := a.recogniser.Observe(ssr.Read{
+	p.Decision = a.recogniser.Observe(ssr.Read{
 		Offset: p.read.Offset, Length: p.read.Length, Now: now,
 		RoomBytes:  int64(p.roomPages) * cache.PageBytes,
 		Prefetched: a.sources[ssrOwner].claimedBytes > 0,
 		Late:       found.latePrefetch,
 		Missed:     found.missBytes > 0,
 	})
-	if decision.Abandoned.Length >= scanRunBytes {
-		a.cache.Abandon(pagesOf(decision.Abandoned.Offset, decision.Abandoned.Length))
+	if p.Abandoned.Length > 0 {
+		a.cache.Abandon(pagesOf(p.Abandoned.Offset, p.Abandoned.Length))
 	}
-	p.runBytes, p.prefetch = decision.RunBytes, decision.Prefetch
 	return p
 }
 
@@ -66,12 +59,12 @@ func (a *Array) prefetchAfter(p prediction, f *followUp) {
 	for owner := firstPredictorOwner; int(owner) < len(a.sources); owner++ {
 		a.sources[owner].report(p.read)
 	}
-	if p.runBytes > 0 {
+	if p.RunBytes > 0 {
 		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, roomPages: p.roomPages}
-		if p.prefetch.Length > memberPieceBytes {
+		if p.Prefetch.Length > memberPieceBytes {
 			order.urgency = urgentForOthers
 		}
-		a.prefetch(p.prefetch.Offset, p.prefetch.Length, order, f)
+		a.prefetch(p.Prefetch.Offset, p.Prefetch.Length, order, f)
 		f.endBatch()
 		return
 	}

@@ -57,10 +57,11 @@ func TestRandomReadsAreHardlyPrefetched(t *testing.T) {
 }
 
 func TestShuffledStreamHitsAndIsFetchedOnce(t *testing.T) {
-	for _, length := range []int64{4 * kib, 64 * kib, 256 * kib} {
+	for trial := range uint64(12) {
+		length := []int64{4 * kib, 64 * kib, 128 * kib, 256 * kib}[trial%4]
 		t.Run(fmt.Sprint(length), func(t *testing.T) {
 			const depth, rounds = 32, 64
-			s, random := simulate(t, diskmodel.SSD(), 64*gib, Options{}), seeded(t, 0)
+			s, random := simulate(t, diskmodel.SSD(), 64*gib, Options{}), seeded(t, trial)
 			for round := range int64(rounds) {
 				for _, i := range random.Perm(depth) {
 					s.array.StartRead(s.buffer[:length], (round*depth+int64(i))*length, blockdev.CompletionFunc(func(err error) { must(t, err) }))

@@ -102,13 +102,13 @@ func (a *Array) pinSlice(r *read, f *followUp) {
 	if !r.observed {
 		r.observed = true
 		ahead = a.recognise(r, found)
-		r.scan = ahead.runBytes >= scanRunBytes
+		r.scan = ahead.Scan
 	}
 	if found.missBytes < r.sliceBytes() {
 		a.touch(r, found)
 	}
 	if found.lateBytes > 0 {
-		a.joinFetches(r, ahead.runBytes > 0, f)
+		a.joinFetches(r, ahead.RunBytes > 0, f)
 	}
 	if found.missBytes > 0 {
 		a.fetchMissing(r, f)

@@ -145,8 +145,11 @@ func (c *Cache) Insert(firstPage int64, frames []Frame, kind Kind, owner Owner) 
 		l := c.index.findOrMake(s.number)
 		copy(l.frames[max(-s.base, 0):], frames[max(s.base, 0):])
 		c.index.add(s.number, l, kind, s.pages)
-		if kind == Unread {
+		switch kind {
+		case Unread:
 			l.unreadAt = c.inserted
+		case Buffered:
+			c.noteUse(s, l)
 		}
 	}
 	return true
@@ -169,12 +172,20 @@ func (c *Cache) Touch(firstPage, pageCount int64, scan bool) {
 		}
 		c.index.remove(s.number, l, Spent, prefetched)
 		c.index.add(s.number, l, Buffered, buffered|prefetched)
-		for page := range buffered.descending() {
-			if state := &c.arena.states[l.frames[page]]; !state.reused {
-				state.reused = true
-				c.reused++
-			}
+		c.noteUse(s, l)
+		c.markReused(l, buffered, true)
+	}
+}
+
+func (c *Cache) markReused(l *line, pages pageSet, reused bool) {
+	for page := range pages.descending() {
+		state := &c.arena.states[l.frames[page]]
+		if reused && !state.reused {
+			c.reused++
+		} else if !reused && state.reused {
+			c.reused--
 		}
+		state.reused = reused
 	}
 }
 

@@ -85,6 +85,18 @@ func (c *Cache) evict(kind Kind) bool {
 	return true
 }
 
+// noteUse keeps a hot page from holding its cold neighbours in the buffer cache for
+// ever: those that went unused for half a turnover become Spent.
+func (c *Cache) noteUse(s span, l *line) {
+	l.recent |= s.pages
+	if c.inserted-l.recentSince > int64(c.config.Pages)/2 {
+		cold := c.index.remove(s.number, l, Buffered, ^l.recent)
+		c.index.add(s.number, l, Spent, cold)
+		c.markReused(l, cold, false)
+		l.recent, l.recentSince = s.pages, c.inserted
+	}
+}
+
 func (c *Cache) evictStale() bool {
 	_, l, ok := c.index.lru[Unread].GetOldest()
 	return ok && c.inserted-l.unreadAt > int64(c.config.Pages) && c.evict(Unread)
@@ -103,6 +115,7 @@ func (c *Cache) evictAny() bool {
 
 func (c *Cache) drop(number int64, l *line, pages pageSet) {
 	pages &= l.present()
+	c.markReused(l, pages, false)
 	for kind := range Kind(kinds) {
 		c.index.remove(number, l, kind, pages)
 	}
@@ -111,9 +124,6 @@ func (c *Cache) drop(number int64, l *line, pages pageSet) {
 		state := &c.arena.states[frame]
 		if state.owner != 0 && c.config.OnWaste != nil {
 			c.config.OnWaste(state.owner)
-		}
-		if state.reused {
-			c.reused--
 		}
 		*state = frameState{pins: state.pins}
 		l.frames[page] = NoFrame

@@ -37,6 +37,9 @@ type line struct {
 	pages  [kinds]pageSet
 	// unreadAt is Cache.inserted when an unread page was last added.
 	unreadAt int64
+	// recent are the buffered pages used since Cache.inserted was recentSince.
+	recentSince int64
+	recent      pageSet
 }
 
 func (l *line) present() pageSet { return l.pages[Buffered] | l.pages[Unread] | l.pages[Spent] }
@@ -76,6 +79,7 @@ func (x *index) findOrMake(number int64) *line {
 	if last := len(x.spare) - 1; last >= 0 {
 		l := x.spare[last]
 		x.spare = x.spare[:last]
+		*l = line{}
 		return l
 	}
 	return new(line)

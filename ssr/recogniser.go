@@ -43,6 +43,9 @@ type Range struct {
 type Decision struct {
 	// RunBytes is how long the read's stream is so far, or zero for a random read.
 	RunBytes int64
+	// Scan is set when the data is not worth keeping once read: the run is long, or
+	// streams are short of room. Short runs are read again as often as random data.
+	Scan     bool
 	Prefetch Range
 	// Abandoned was prefetched for some other stream, which has stopped.
 	Abandoned Range
@@ -63,6 +66,9 @@ type Recogniser struct {
 	chance   chanceFilter
 	streams  streamTable
 	history  runHistory
+	swaps    swapCounts
+	// reorderDebtBytes is what reordered streams have prefetched and not paid for.
+	reorderDebtBytes int64
 }
 
 // New returns a Recogniser that has seen nothing.
@@ -82,10 +88,13 @@ func (r *Recogniser) Observe(read Read) Decision {
 		return Decision{}
 	}
 	r.reads++
+	r.reorderDebtBytes = max(r.reorderDebtBytes-read.Length/reorderWasteDivisor, 0)
 	var decision Decision
 	if s := r.recognise(read); s != nil {
 		r.advance(s, read)
 		decision = Decision{RunBytes: s.runBytes, Prefetch: r.plan(s, read)}
+		decision.Scan = s.runBytes >= longRunBytes || r.streams.claimBytes > read.RoomBytes
+		r.chargeReordering(s, read, decision.Prefetch)
 	} else {
 		r.tracking.add(read, r.reads)
 	}
@@ -147,11 +156,13 @@ func (r *Recogniser) rejoin(s *stream, read Read) *stream {
 func (r *Recogniser) advance(s *stream, read Read) {
 	if s.stopped {
 		r.history.resumed(s.runBytes)
-		r.streams.notePause(read.Now - s.lastTime)
 	}
+	if s.waited {
+		r.streams.noteWait(read.Now - s.lastTime)
+	}
+	s.waited = read.Late || read.Missed
 	s.follow(read)
-	if next, ok := r.tracking.find(read.end() + read.Length); ok && r.reads-next.readNumber <= reorderReads {
-		// The read after this one came first.
+	if r.showsReordering(read) {
 		s.jitterBytes = max(s.jitterBytes, read.Length)
 	}
 	s.lastRead, s.lastTime = r.reads, read.Now

@@ -2,15 +2,8 @@ package ssr
 
 import "time"
 
-const (
-	// A reordered stream takes reads this many requests from its position, and at
-	// most one zone.
-	reorderRequests = 64
-	// Two reads count as swapped only if they came within this many reads.
-	reorderReads = 256
-	// A stream of this length is worth finding again after a skip.
-	longRunBytes = 1 << 20
-)
+// A stream of longRunBytes is a scan, and worth finding again after a skip.
+const longRunBytes = 1 << 20
 
 type stream struct {
 	// position is where the stream reads next. When its reads come out of order it
@@ -18,6 +11,7 @@ type stream struct {
 	position int64
 	// jitterBytes is the mean distance of reads from position, or zero in order.
 	jitterBytes  int64
+	debtBytes    int64 // its part of Recogniser.reorderDebtBytes
 	ahead        int64 // prefetch has been asked for up to here
 	runBytes     int64
 	requestBytes int64
@@ -34,6 +28,7 @@ type stream struct {
 	restReads, lastRestReads int
 
 	mayHaveSkipped bool // it began inside prefetched data, and has had one read
+	waited         bool // its last read had to wait for the disks
 	stopped        bool
 
 	endKey, zoneKey int64 // in streamTable's maps, or noKey
@@ -53,12 +48,6 @@ func (s *stream) follow(read Read) {
 	if s.jitterBytes < max(read.Length/8, 16) {
 		s.position, s.jitterBytes = read.end(), 0
 	}
-}
-
-func (s *stream) toleratesReordered(read Read) bool {
-	distance := max(read.Offset-s.position, s.position-read.Offset)
-	similar := read.Length <= 4*s.requestBytes && s.requestBytes <= 4*read.Length
-	return s.jitterBytes > 0 && !s.stopped && similar && distance <= min(reorderRequests*s.requestBytes, zoneBytes)
 }
 
 func (s *stream) hasPrefetched(read Read) bool {

@@ -5,7 +5,7 @@ import "time"
 const (
 	// maxStreams bounds the live streams, and again the stopped ones remembered.
 	maxStreams = 8192
-	zoneBytes  = 8 << 20
+	zoneBytes  = 16 << 20
 	noKey      = -1
 
 	// A stream has stopped when it has been idle for the table's patience, or while
@@ -22,8 +22,8 @@ type streamTable struct {
 	byZone        map[int64]*stream
 	live, stopped streamList
 	claimBytes    int64 // of all live streams
-	// patience follows the pauses that streams come back from. With many streams on
-	// slow disks, each waits a long time for its turn.
+	// patience grows with the time that streams wait for the disks. With many streams
+	// on slow disks, each waits long for its turn.
 	patience time.Duration
 }
 
@@ -70,8 +70,10 @@ func (t *streamTable) stop(s *stream) {
 	t.patience -= (t.patience - minPatience) / 256
 }
 
-func (t *streamTable) notePause(pause time.Duration) {
-	t.patience += max(min(2*pause, maxPatience)-t.patience, 0) / 16
+func (t *streamTable) noteWait(wait time.Duration) {
+	if wait <= t.patience {
+		t.patience += max(min(3*wait, maxPatience)-t.patience, 0) / 16
+	}
 }
 
 func (t *streamTable) setClaim(s *stream, claimBytes int64) {

@@ -21,6 +21,9 @@ const (
 	// demandsPerTurn is how many demand requests complete before prefetch gets one
 	// window regardless, so that constant demand cannot starve the streams.
 	demandsPerTurn = 4
+	// A prefetch up to rideBytes that continues a demand read goes with it. Later it
+	// would cost a seek of its own.
+	rideBytes = 256 << 10
 )
 
 // Queue is safe for concurrent use. Its callers bound how much they put in.
@@ -39,6 +42,7 @@ type Queue struct {
 	turnBytes        int64
 	demandsSinceTurn int
 	headOffset       int64 // where the last request given to the device ends
+	headIsDemand     bool
 	tailOffset       int64 // where the last prefetch ends
 	spare            *entry
 }
@@ -71,10 +75,18 @@ func (q *Queue) Submit(r *blockdev.Request) {
 // Prefetch queues work that demand may pass. It is started in order.
 func (q *Queue) Prefetch(r *blockdev.Request) {
 	q.mu.Lock()
+	defer q.mu.Unlock()
+	if r.Length <= rideBytes && q.continuesDemand(r.Offset) {
+		q.start(q.newEntry(r), true)
+		return
+	}
 	q.waiting.push(q.newEntry(r))
 	q.tailOffset = r.Offset + r.Length
 	q.feed()
-	q.mu.Unlock()
+}
+
+func (q *Queue) continuesDemand(memberOffset int64) bool {
+	return q.headIsDemand && q.demand.requests > 0 && memberOffset == q.headOffset
 }
 
 // Expedite turns the waiting prefetch that starts at memberOffset into demand.
@@ -95,6 +107,9 @@ func (q *Queue) Kick() { q.device.Kick() }
 func (q *Queue) Cost(memberOffset int64, prefetch bool) int64 {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	if prefetch && q.continuesDemand(memberOffset) {
+		return 0
+	}
 	cost := int64(q.demand.requests)*seekBytes + q.demand.bytes + q.prefetch.bytes
 	from := q.headOffset
 	if prefetch && q.waiting.first != nil {
@@ -143,7 +158,7 @@ func (q *Queue) start(e *entry, prefetch bool) {
 	e.prefetch = prefetch
 	q.account(e, 1)
 	if e.request.Op != blockdev.OpFlush {
-		q.headOffset = e.request.Offset + e.request.Length
+		q.headOffset, q.headIsDemand = e.request.Offset+e.request.Length, !prefetch
 	}
 	q.device.Submit(&e.request)
 }

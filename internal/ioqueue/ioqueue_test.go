@@ -84,6 +84,17 @@ func TestConstantDemandDoesNotStarvePrefetch(t *testing.T) {
 	r.expectHeld(104)
 }
 
+func TestShortPrefetchRidesWithTheReadItContinues(t *testing.T) {
+	r := newRig(t, 0)
+	r.Submit(r.read(100))
+	for _, name := range []int64{50, 101} {
+		short := r.read(name)
+		short.Length = 4096
+		r.Prefetch(short)
+	}
+	r.expectHeld(100, 101)
+}
+
 func TestFlushHoldsNothingBack(t *testing.T) {
 	r := newRig(t, 0)
 	r.Submit(&blockdev.Request{Op: blockdev.OpFlush, Offset: 100 * piece})
