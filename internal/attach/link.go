@@ -9,8 +9,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// socketBufferBytes lets several large requests cross without a wake-up each.
-const socketBufferBytes = 2 << 20
+// kernelSendBytes, which Linux doubles, is kept small. The driver sends without
+// reclaiming memory, so what it queues comes out of the emergency reserve, and when
+// that runs dry it drops the connection.
+const kernelSendBytes = 96 << 10
 
 // link is our end of a socket pair whose other end is the kernel's.
 type link struct {
@@ -47,9 +49,7 @@ func newLink() (l *link, farEnd int, err error) {
 	if err != nil {
 		return nil, 0, fmt.Errorf("socketpair: %w", err)
 	}
-	for _, fd := range fds {
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBufferBytes) // only for speed
-	}
+	_ = unix.SetsockoptInt(fds[1], unix.SOL_SOCKET, unix.SO_SNDBUF, kernelSendBytes) // the default will do too
 	l = &link{socket: os.NewFile(uintptr(fds[0]), "kernel")}
 	if l.conn, err = net.FileConn(l.socket); err != nil {
 		return nil, 0, errors.Join(err, l.socket.Close(), unix.Close(fds[1]))

@@ -1,0 +1,76 @@
+# ext4 stays busy while a disk is pulled and the server is stopped, killed and restarted.
+modprobe nbd
+blank sda sdb sdc sdd sde sdf
+errors=$(io_errors)
+serve --raid 10 --disks sdb,sdc,sdd,sde --attach /dev/nbd3 --assume-clean
+make_ext4 /dev/nbd3
+mount -o errors=remount-ro /dev/nbd3 /mnt
+fill
+before=$(checksums)
+
+# Each round verifies what it wrote, and changes the file system's metadata too.
+rm -f enough
+(
+	for ((round = 1; ; round++)); do
+		[[ ! -e enough ]] || exit 0
+		quiet_fio --directory=/mnt --name=busy --size=4M --rw=randwrite --bsrange=512-64k --randseed=$round \
+			--direct=1 --ioengine=libaio --iodepth=16 --fsync=32
+		rm /mnt/busy*
+	done
+) &
+application=$!
+
+writes() { read -r _ _ _ _ count _ </sys/block/nbd3/stat && echo "$count"; }
+writes_exceed() { (($(writes) > $1)) || ! kill -0 $application; }
+progress() {
+	await writes_exceed $(($(writes) + 200))
+	kill -0 $application || fail "the application has ended"
+}
+in_flight() { read -r reading writing </sys/block/nbd3/inflight && ((reading + writing > 0)); }
+progress
+
+step "a disk is pulled"
+echo 1 >/sys/block/sdc/device/delete
+await state_is degraded
+progress
+
+step "the server is stopped and started"
+stop
+attached nbd3
+refused "/dev/nbd3 is in use" ssrd serve --raid 0 --disks a,b --size 16M --attach /dev/nbd3
+refused "still attached as /dev/nbd3" ssrd serve --disks sdb,sdc,sdd,sde --attach /dev/nbd4
+serve --disks sdb,sdc,sdd,sde --attach /dev/nbd3
+progress
+
+step "the server is killed with requests in flight, and auto finds the device"
+kill -STOP $server
+await in_flight
+kill -KILL $server
+wait $server 2>/dev/null || true
+serve --disks sde,sdd,sdc,sdb --attach auto
+grep -q /dev/nbd3 banner
+
+step "a disk with 4096-byte sectors replaces the pulled one"
+geometry=$(blockdev --getsize64 --getss /dev/nbd3)
+ssrd replace 1 sdf >/dev/null 2>>server.log
+progress
+await state_is clean
+touch enough
+wait $application
+
+step "the new disk alone serves its pair"
+ssrd fail 0 >/dev/null
+echo still writable >/mnt/last
+umount /mnt
+stop
+detached nbd3
+serve --disks sdf,sdd,sde --attach /dev/nbd3
+same "$(blockdev --getsize64 --getss /dev/nbd3)" "$geometry"
+check_ext4 /dev/nbd3
+mount /dev/nbd3 /mnt
+same "$(checksums) $(</mnt/last)" "$before still writable"
+umount /mnt
+stop
+same "$(io_errors)" "$errors"
+
+echo "0 2 0" >/sys/class/scsi_host/host0/scan
