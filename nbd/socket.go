@@ -15,8 +15,8 @@ const (
 	// sendBufferBytes lets whole replies into a Unix socket, whose default of
 	// about 200 KiB makes the two sides take turns. TCP tunes itself.
 	sendBufferBytes = 2 << 20
-	maxVectors     = 1024 // IOV_MAX
-	tlsRecordBytes = 16 << 10
+	maxVectors      = 1024 // IOV_MAX
+	tlsRecordBytes  = 16 << 10
 )
 
 // socket moves bytes on a connection, for one reader and one writer at a time.
