@@ -133,6 +133,7 @@ func TestRequestsAfterCloseFail(t *testing.T) {
 func TestBadOptionsNameTheCause(t *testing.T) {
 	for want, options := range map[string]Options{
 		"from 64 KiB":      {CacheBytes: 4096},
+		"smaller --cache":  {CacheBytes: maxCacheBytes},
 		"buffer cache":     {CacheBytes: mib, PrefetchCacheBytes: mib},
 		"tracking cache":   {TrackingEntries: -1},
 		"prefetch size":    {PrefetchSize: -2},

@@ -3,6 +3,7 @@ package array
 import (
 	"cmp"
 	"fmt"
+	"syscall"
 
 	"ssrd/cache"
 	"ssrd/internal/bytesize"
@@ -65,6 +66,9 @@ func (o Options) check() (policy, error) {
 	case o.CacheBytes < minCacheBytes || o.CacheBytes > maxCacheBytes:
 		return policy{}, fmt.Errorf("the cache must be from %s to %s, not %s",
 			bytesize.Format(minCacheBytes), bytesize.Format(maxCacheBytes), bytesize.Format(o.CacheBytes))
+	case !o.AddressesOnly && o.CacheBytes > machineMemoryBytes():
+		return policy{}, fmt.Errorf("a cache of %s does not fit in this machine's %s of memory: give a smaller --cache",
+			bytesize.Format(o.CacheBytes), bytesize.Format(machineMemoryBytes()))
 	case o.PrefetchCacheBytes != 0 && (o.PrefetchCacheBytes < cache.PageBytes || o.PrefetchCacheBytes > o.CacheBytes-minBufferBytes):
 		return policy{}, fmt.Errorf("the prefetch cache (%s) is a part of the cache (%s): make it at least 4K, and leave %s for the buffer cache",
 			bytesize.Format(o.PrefetchCacheBytes), bytesize.Format(o.CacheBytes), bytesize.Format(minBufferBytes))
@@ -74,4 +78,12 @@ func (o Options) check() (policy, error) {
 		return policy{}, fmt.Errorf("the prefetch size must be auto, request, or a size up to %s", bytesize.Format(maxCacheBytes))
 	}
 	return parsePolicy(o.Prefetch, o.ModelPath)
+}
+
+func machineMemoryBytes() int64 {
+	var info syscall.Sysinfo_t
+	if syscall.Sysinfo(&info) != nil {
+		return maxCacheBytes
+	}
+	return int64(info.Totalram) * int64(info.Unit)
 }

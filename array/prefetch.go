@@ -64,7 +64,9 @@ func (a *Array) prefetchAfter(p prediction, f *followUp) {
 		if p.Prefetch.Length > memberPieceBytes {
 			order.urgency = urgentForOthers
 		}
-		a.prefetch(p.Prefetch.Offset, p.Prefetch.Length, order, f)
+		if !a.prefetch(p.Prefetch.Offset, p.Prefetch.Length, order, f) {
+			a.recogniser.Refused()
+		}
 		f.endBatch()
 		return
 	}
@@ -107,14 +109,14 @@ type prefetchOrder struct {
 	roomPages int
 }
 
-// prefetch fetches the absent pages of a range, in pieces, until the room is full.
-// It leaves out pieces that a change is under way in.
-func (a *Array) prefetch(offset, length int64, order prefetchOrder, f *followUp) {
+// prefetch fetches the absent pages of a range, in pieces, and reports whether there
+// was room for all. It leaves out pieces that a change is under way in.
+func (a *Array) prefetch(offset, length int64, order prefetchOrder, f *followUp) bool {
 	if offset < 0 {
 		offset, length = 0, length+offset
 	}
 	if length = min(length, a.sizeBytes-offset); length <= 0 || a.closed {
-		return
+		return true
 	}
 	page, count := pagesOf(offset, length)
 	piecePages := int64(a.piecePages)
@@ -124,11 +126,12 @@ func (a *Array) prefetch(offset, length int64, order prefetchOrder, f *followUp)
 		a.cache.Find(page, a.frames)
 		for from, to := nextGap(a.frames, 0); from < to; from, to = nextGap(a.frames, to) {
 			if !a.prefetchGap(page+int64(from), to-from, order, f) {
-				return
+				return false
 			}
 		}
 		page = pieceEnd
 	}
+	return count <= int64(order.roomPages)
 }
 
 // prefetchGap reports whether there was room.

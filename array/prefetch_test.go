@@ -92,6 +92,24 @@ func TestMoreStreamsThanRoom(t *testing.T) {
 	}
 }
 
+// Random reads turn the cache over before a deep window would be read.
+func TestSlowStreamsKeepShallowWindows(t *testing.T) {
+	s := simulate(t, diskmodel.Instant(), 64*gib, Options{CacheBytes: 4 * mib})
+	noise := scattered(seeded(t, 0), 64*gib, 8*kib)
+	const steps, streams = 1500, 8
+	var hitBytes int64
+	for step := range int64(steps) {
+		for stream := range int64(streams) {
+			hitBytes += s.read(stream*gib+step*8*kib, 8*kib)
+			for range 4 {
+				s.read(noise(), 8*kib)
+			}
+		}
+	}
+	expectRatio(t, "the streams' hit ratio", hitBytes, steps*streams*8*kib, 0.95, 1)
+	expectRatio(t, "disk traffic", s.diskReadBytes(), s.array.Stats().Reads.Bytes, 1, 1.05)
+}
+
 func TestScanLeavesTheWorkingSet(t *testing.T) {
 	s := simulate(t, diskmodel.HDD(), 64*gib, Options{CacheBytes: 16 * mib})
 	readWorkingSet := func() (hitBytes int64) {

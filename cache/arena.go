@@ -33,7 +33,7 @@ func newArena(frames int, addressesOnly bool) (arena, error) {
 	if addressesOnly {
 		return a, nil
 	}
-	memory, err := unix.Mmap(-1, 0, frames*PageBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	memory, err := unix.Mmap(-1, 0, frames*PageBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
 	if err != nil {
 		return arena{}, fmt.Errorf("cannot map %d MiB for the cache: %w", frames*PageBytes>>20, err)
 	}

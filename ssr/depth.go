@@ -43,10 +43,15 @@ func (r *Recogniser) plan(s *stream, read Read) Range {
 	if target-s.ahead < max(batchBytes, 1) && s.ahead >= s.position+floorBytes {
 		return Range{}
 	}
-	alignBytes := min(int64(1)<<bits.Len64(uint64(batchBytes/8)), maxAlignBytes)
-	target = max(target&^(alignBytes-1), s.position+floorBytes)
+	// End where a read will end, or better still where a chunk does.
+	target -= s.depthBytes % read.Length
+	if alignBytes := min(int64(1)<<bits.Len64(uint64(batchBytes/8)), maxAlignBytes); alignBytes > read.Length {
+		target &^= alignBytes - 1
+	}
+	target = max(target, s.position+floorBytes, s.ahead)
 	batch := Range{Offset: s.ahead, Length: target - s.ahead}
 	s.ahead = target
+	s.ceilingBytes = min(s.ceilingBytes+max(s.ceilingBytes, read.Length)/16, r.config.MaxDepthBytes)
 	if read.Now-s.lastLate > relaxAfter {
 		s.wantBytes -= s.wantBytes / 8
 	}
@@ -54,14 +59,17 @@ func (r *Recogniser) plan(s *stream, read Read) Range {
 }
 
 // resting takes note of a miss, and reports whether the stream should do without
-// prefetch for now. What it asked for did not fit or has been dropped, so it will ask
-// again, but not at once if all of it was lost: that is how a cache thrashes.
+// prefetch for now. It will ask again for what is not there, but for less, and not
+// at once if it keeps being lost: that is how a cache thrashes.
 func (s *stream) resting(read Read) bool {
 	missed := read.Missed && s.jitterBytes == 0
 	switch {
 	case read.Prefetched:
 		s.restReads, s.lastRestReads = 0, s.lastRestReads/2
+	case missed && s.refused:
+		s.refused = false
 	case missed && s.ahead > read.Offset:
+		s.ceilingBytes = s.depthBytes / 2
 		s.lastRestReads = min(4*s.lastRestReads+1, maxRestReads)
 		s.restReads = s.lastRestReads
 	}
@@ -82,7 +90,7 @@ func (r *Recogniser) adaptWant(s *stream, read Read) {
 			s.wantBytes = max(s.wantBytes, 2*s.claimBytes)
 		}
 	}
-	s.wantBytes = min(max(s.wantBytes, minWantBytes), r.config.MaxDepthBytes, read.RoomBytes/2)
+	s.wantBytes = min(max(s.wantBytes, minWantBytes), r.config.MaxDepthBytes, read.RoomBytes/2, s.ceilingBytes)
 }
 
 // share scales all claims alike when together they exceed the room. An eighth of

@@ -102,6 +102,13 @@ func (r *Recogniser) Observe(read Read) Decision {
 	return decision
 }
 
+// Refused says that there was no room for all of the last Decision's Prefetch.
+func (r *Recogniser) Refused() {
+	if s := r.streams.live.newest; s != nil {
+		s.refused = true
+	}
+}
+
 // recognise returns the read's stream, which may be new, or nil.
 func (r *Recogniser) recognise(read Read) *stream {
 	if s := r.streams.byEnd[read.Offset]; s != nil {
@@ -132,6 +139,7 @@ func (r *Recogniser) start(read Read, runBytes int64) *stream {
 	}
 	s := r.streams.add()
 	s.position, s.ahead, s.runBytes = read.Offset, read.Offset, runBytes
+	s.ceilingBytes = r.config.MaxDepthBytes
 	return s
 }
 

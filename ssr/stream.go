@@ -24,8 +24,11 @@ type stream struct {
 	lastLate   time.Duration
 	claimBytes int64 // the depth it may have, before the room is shared out
 	depthBytes int64
-	// After a loss of its prefetch it goes without for restReads, longer each time.
+	// Prefetch that is lost before it is read was too deep. The loss sets ceilingBytes,
+	// and the stream goes without for restReads, longer each time.
+	ceilingBytes             int64
 	restReads, lastRestReads int
+	refused                  bool // so its next miss is no loss
 
 	mayHaveSkipped bool // it began inside prefetched data, and has had one read
 	waited         bool // its last read had to wait for the disks

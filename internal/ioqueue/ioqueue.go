@@ -181,7 +181,10 @@ func (q *Queue) feed() (started bool) {
 			q.demand.requests > 0 && q.turnBytes <= 0 {
 			return started
 		}
-		q.turnBytes -= max(e.request.Length, windowBytes/windowRequests)
+		q.turnBytes -= e.request.Length
+		if e.request.Offset != q.headOffset {
+			q.turnBytes -= seekBytes
+		}
 		q.waiting.remove(e)
 		q.start(e, true)
 		started = true
@@ -199,7 +202,7 @@ func (q *Queue) finish(e *entry, err error) {
 		q.demandsSinceTurn = 0
 	case !e.prefetch:
 		if q.demandsSinceTurn++; q.demandsSinceTurn >= demandsPerTurn {
-			q.demandsSinceTurn, q.turnBytes = 0, windowBytes
+			q.demandsSinceTurn, q.turnBytes = 0, seekBytes+windowBytes
 		}
 	}
 	completion := q.recycle(e)
