@@ -34,10 +34,8 @@ file of --config. Flags win over variables, which win over the file.`,
 			if err := config.Apply(cmd.Flags()); err != nil {
 				return err
 			}
-			for _, name := range []string{"size", "chunk"} {
-				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "0" {
-					return fmt.Errorf("--%s cannot be 0; leave it out, or give a size such as 512K or 1G", name)
-				}
+			if err := refuseEmptyValues(cmd.Flags(), settings); err != nil {
+				return err
 			}
 			// A log reader that goes away must not take the volume with it.
 			signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
@@ -110,6 +108,22 @@ func addServiceFlags(flags *pflag.FlagSet, s *server.Settings) {
 
 func offerValues(command *cobra.Command, flag string, values ...string) {
 	cobra.CheckErr(command.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// refuseEmptyValues catches those that would pass for a flag left out. An unset
+// shell variable after --socket must not open a port to every local user.
+func refuseEmptyValues(flags *pflag.FlagSet, settings server.Settings) error {
+	for _, name := range []string{"size", "chunk"} {
+		if flag := flags.Lookup(name); flag.Changed && flag.Value.String() == "0" {
+			return fmt.Errorf("--%s cannot be 0; leave it out, or give a size such as 512K or 1G", name)
+		}
+	}
+	for _, name := range []string{"listen", "socket", "attach", "run"} {
+		if flags.Changed(name) && settings.UsesDefaultListen() {
+			return fmt.Errorf("--%s is empty; give it a value, or leave it out to listen on %s", name, server.DefaultListen)
+		}
+	}
+	return nil
 }
 
 func noStrayDisks(_ *cobra.Command, arguments []string) error {

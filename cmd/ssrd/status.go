@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"time"
@@ -84,7 +83,7 @@ func (o *statusOptions) showOnce(cmd *cobra.Command) error {
 	if err == nil && o.json {
 		err = printJSON(output, status)
 	} else if err == nil {
-		_, err = fmt.Fprint(output, statusview.Page{Now: status, Colour: statusview.WantsColour(output)})
+		err = statusview.Show(status, output)
 	}
 	switch {
 	case !o.check:

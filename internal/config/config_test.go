@@ -115,6 +115,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		{"a.yaml", "cache: [1G]", "one value"},
 		{"a.yaml", "cache:1G", "space after the colon"},
 		{"a.yaml", "disks:\n\t- a", "indent with spaces"},
+		{"a.yaml", "raid:\u00a010\ncache: 1G", "line 1 has a no-break space"},
+		{"a.toml", "```toml\nraid = 10\n```", "line 1 is a Markdown fence"},
 		{"a.yaml", "read-only: perhaps", "neither true nor false"},
 		{"a.toml", "raid = 10\ncache = 1G", "line 2"},
 		{"a.yaml", "raid: 10\nname: caf\xe9", "line 2 is not UTF-8"},

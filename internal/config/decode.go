@@ -7,6 +7,7 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/viper"
@@ -40,7 +41,7 @@ type decoder struct {
 func (d decoder) Decode(text []byte, settings map[string]any) error {
 	entries, err := d.parse(text)
 	if err != nil {
-		return err
+		return explainSyntax(err, text)
 	}
 	for _, e := range entries {
 		if err := d.store(e, settings); err != nil && e.line > 0 {
@@ -50,6 +51,22 @@ func (d decoder) Decode(text []byte, settings map[string]any) error {
 		}
 	}
 	return nil
+}
+
+// explainSyntax points at what a paste from a web page leaves behind, which is
+// hard to see and which the parsers describe badly.
+func explainSyntax(err error, text []byte) error {
+	for i, line := range strings.Split(string(text), "\n") {
+		switch line, _, _ = strings.Cut(line, "#"); {
+		case strings.Contains(line, "\u00a0"):
+			return fmt.Errorf("line %d has a no-break space; type a plain one (%w)", i+1, err)
+		case strings.HasPrefix(line, "```"):
+			return fmt.Errorf("line %d is a Markdown fence; remove it (%w)", i+1, err)
+		case strings.HasPrefix(line, "\t") && strings.HasPrefix(err.Error(), "yaml:"):
+			return fmt.Errorf("line %d begins with a tab; in YAML, indent with spaces (%w)", i+1, err)
+		}
+	}
+	return err
 }
 
 func (d decoder) store(e entry, settings map[string]any) error {
@@ -82,7 +99,7 @@ func parseYAML(text []byte) ([]entry, error) {
 		if err := documents.Decode(&document); errors.Is(err, io.EOF) {
 			return entries, nil
 		} else if err != nil {
-			return nil, explainYAML(err, text)
+			return nil, err
 		}
 		root := document.Content[0]
 		if root.Tag == "!!null" {
@@ -95,13 +112,6 @@ func parseYAML(text []byte) ([]entry, error) {
 			entries = append(entries, yamlEntry(pair[0], pair[1]))
 		}
 	}
-}
-
-func explainYAML(err error, text []byte) error {
-	if bytes.Contains(text, []byte("\n\t")) {
-		return fmt.Errorf("%w; indent with spaces, since YAML forbids tabs there", err)
-	}
-	return err
 }
 
 func yamlEntry(key, value *yaml.Node) entry {

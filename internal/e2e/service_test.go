@@ -54,6 +54,7 @@ func TestDefaultAddressAndThoseBeyondLoopback(t *testing.T) {
 	for _, address := range []string{"0.0.0.0:10809", ":10809", "[::]"} {
 		s.refuses(apart+briefly+twoNewDisks+" --listen "+address, "--insecure", "--tls-ca")
 	}
+	s.refuses(apart+"ssrd serve "+twoNewDisks+" --socket ''", "--socket is empty")
 	s.run(apart + briefly + twoNewDisks + " --listen 0.0.0.0 --insecure")
 	s.write("script", `ip link set lo up; mkfifo banner; ssrd serve --disks a.img,b.img >banner &
 		read -r line <banner; nbdinfo --size nbd://127.0.0.1:10809

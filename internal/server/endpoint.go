@@ -42,7 +42,7 @@ func (s *server) loadTLS() (err error) {
 
 func (s *server) listenForClients() error {
 	o := s.settings
-	if o.Listen == "" && o.Socket == "" && o.Attach == "" && o.Run == "" {
+	if o.UsesDefaultListen() {
 		o.Listen = DefaultListen
 	}
 	// A Unix socket's mode guards it, so it asks for TLS only if nothing else could be meant.

@@ -32,6 +32,11 @@ type Settings struct {
 	LogFormat, LogLevel                  string
 }
 
+// UsesDefaultListen is true when the settings give clients no other way in.
+func (s Settings) UsesDefaultListen() bool {
+	return s.Listen == "" && s.Socket == "" && s.Attach == "" && s.Run == ""
+}
+
 func (s Settings) volumeConfig() (raid.Config, error) {
 	c := raid.Config{
 		Disks: s.Disks, Spares: s.Spares, SizeBytes: int64(s.Size), ChunkBytes: int64(s.Chunk),

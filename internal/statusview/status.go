@@ -25,7 +25,6 @@ type Page struct {
 	Now control.Status
 	// Before, if set, is an earlier look, and turns totals into rates.
 	Before *control.Status
-	Colour bool
 }
 
 // Layout describes the geometry, as in "RAID 10 on 4 disks, 512 KiB chunks".
@@ -54,7 +53,7 @@ func (p Page) String() string {
 
 func (p Page) health(w io.Writer) {
 	s := p.Now
-	fmt.Fprintf(w, "%s  %s, %s\n", p.stateWord(), bytesize.Format(s.SizeBytes), Layout(s))
+	fmt.Fprintf(w, "%s  %s, %s\n", stateWord(s.State), bytesize.Format(s.SizeBytes), Layout(s))
 	for _, m := range s.Members {
 		if m.State == raid.MemberMissing || m.State == raid.MemberFailed {
 			fmt.Fprintf(w, "Slot %d is out: %s\n", m.Slot, printable.Text(cmp.Or(m.Problem, string(m.State))))
@@ -81,15 +80,7 @@ func (p Page) health(w io.Writer) {
 	fmt.Fprintf(w, "Up %s, %s on %s\n", duration(s.Server.UptimeSeconds), plural(s.Server.Clients.Connections, "connection"), strings.Join(ways, " and "))
 }
 
-func (p Page) stateWord() string {
-	const red, green, yellow = 31, 32, 33
-	word := strings.ToUpper(string(p.Now.State))
-	if !p.Colour {
-		return word
-	}
-	colour := cmp.Or(map[raid.State]int{raid.StateClean: green, raid.StateFailed: red}[p.Now.State], yellow)
-	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", colour, word)
-}
+func stateWord(state raid.State) string { return strings.ToUpper(string(state)) }
 
 func (p Page) members(w io.Writer) {
 	fmt.Fprintln(w, "SLOT\tSTATE\tREAD\tWRITTEN\tERRORS\tDISK")

@@ -1,6 +1,7 @@
 package statusview
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -8,15 +9,16 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mattn/go-runewidth"
 	"golang.org/x/term"
 
 	"ssrd/internal/control"
+	"ssrd/raid"
 )
 
-// Long lines are cut rather than wrapped, so that a line is one row.
 const (
-	enterScreen = "\x1b[?1049h\x1b[?25l\x1b[?7l"
-	leaveScreen = "\x1b[?7h\x1b[?25h\x1b[?1049l"
+	enterScreen = "\x1b[?1049h\x1b[?25l"
+	leaveScreen = "\x1b[?25h\x1b[?1049l"
 	goHome      = "\x1b[H"
 	clearRow    = "\x1b[2K"
 	clearBelow  = "\x1b[J"
@@ -30,8 +32,26 @@ func isTerminal(output io.Writer) bool {
 	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
 }
 
-// WantsColour follows the NO_COLOR convention.
-func WantsColour(output io.Writer) bool { return isTerminal(output) && os.Getenv("NO_COLOR") == "" }
+// Show writes the page once.
+func Show(status control.Status, output io.Writer) error {
+	text := Page{Now: status}.String()
+	if isTerminal(output) {
+		text = colourState(text)
+	}
+	_, err := fmt.Fprint(output, text)
+	return err
+}
+
+// colourState colours a page's first word, unless NO_COLOR is set.
+func colourState(text string) string {
+	const red, green, yellow = 31, 32, 33
+	word, rest, _ := strings.Cut(text, "  ")
+	if os.Getenv("NO_COLOR") != "" {
+		return text
+	}
+	colours := map[string]int{stateWord(raid.StateClean): green, stateWord(raid.StateFailed): red}
+	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m  %s", cmp.Or(colours[word], yellow), word, rest)
+}
 
 // Poll calls show at every interval until ctx ends or show fails. Only the first
 // fetch must succeed, so that a watch outlasts a restart of the server.
@@ -72,7 +92,7 @@ func Watch(ctx context.Context, source Source, interval time.Duration, output io
 			before = nil
 			return draw("NO SERVER  " + err.Error() + "\n")
 		}
-		page := Page{Now: now, Colour: WantsColour(output)}
+		page := Page{Now: now}
 		if before != nil && before.UUID == now.UUID && before.Server.UptimeSeconds < now.Server.UptimeSeconds {
 			page.Before = before
 		}
@@ -83,10 +103,16 @@ func Watch(ctx context.Context, source Source, interval time.Duration, output io
 
 func redraw(terminal *os.File, text string, interval time.Duration) error {
 	rows := strings.Split(text, "\n")
-	if _, height, err := term.GetSize(int(terminal.Fd())); err == nil && height > 1 {
-		rows = rows[:min(len(rows), height-1)]
+	width, height, err := term.GetSize(int(terminal.Fd()))
+	if err != nil || width == 0 || height == 0 { // as on a serial line
+		width, height = 80, 24
 	}
-	rows = append(rows, fmt.Sprintf("%s, every %s. Ctrl-C ends.", time.Now().Format(time.TimeOnly), interval))
-	_, err := fmt.Fprint(terminal, goHome+clearRow+strings.Join(rows, "\r\n"+clearRow)+clearBelow)
+	footer := fmt.Sprintf("%s, every %s. Ctrl-C ends.", time.Now().Format(time.TimeOnly), interval)
+	rows = append(rows[:min(len(rows), height-1)], footer)
+	for i, row := range rows {
+		rows[i] = runewidth.Truncate(row, width, ">")
+	}
+	rows[0] = colourState(rows[0])
+	_, err = fmt.Fprint(terminal, goHome+clearRow+strings.Join(rows, "\r\n"+clearRow)+clearBelow)
 	return err
 }
