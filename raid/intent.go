@@ -28,11 +28,11 @@ func (v *Volume) storeBitmap(c *column) error {
 }
 
 // sweep clears the bits of idle regions. While a member is out they all stay, since
-// they say what it has missed.
+// they say what it has missed, and so they do until its successor is on record.
 func (v *Volume) sweep(c *column, eager bool) error {
 	var idle []int
 	v.mu.Lock()
-	if c.bitmap != nil && c.whole() {
+	if c.bitmap != nil && c.whole() && !v.unrecorded.Load() {
 		idle = c.bitmap.BeginSweep(eager)
 	}
 	targets, count := c.targets()
@@ -45,7 +45,9 @@ func (v *Volume) sweep(c *column, eager bool) error {
 		return err
 	}
 	v.mu.Lock()
-	c.bitmap.EndSweep(idle)
+	if targets[0].online() && targets[1].online() {
+		c.bitmap.EndSweep(idle)
+	}
 	v.mu.Unlock()
 	return v.storeBitmap(c)
 }

@@ -90,16 +90,26 @@ func (op *operation) finishRead() {
 	var err error
 	var held []<-chan struct{}
 	for _, p := range op.pieces {
-		if abandoned := abandonment(p.transfers[0].err); abandoned != nil {
+		t := &p.transfers[0]
+		if abandoned := abandonment(t.err); abandoned != nil {
 			held = append(held, abandoned.Released)
-		} else if err == nil {
-			err = p.transfers[0].err
+		} else if t.err != nil {
+			err = t.err
+			op.volume.noteUnreadable(p.column, err)
 		}
 	}
 	if held != nil {
 		err = &blockdev.AbandonedError{Released: allClosed(held)}
 	}
 	op.finish(err)
+}
+
+func (v *Volume) noteUnreadable(c *column, cause error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if targets, _ := c.targets(); !v.closed {
+		v.complain(targets[0].slot, cause)
+	}
 }
 
 func allClosed(channels []<-chan struct{}) <-chan struct{} {

@@ -3,6 +3,7 @@ package raid
 import (
 	"bytes"
 	"math"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -125,7 +126,7 @@ func TestRebuildFinishesOnceABadSourceBlockIsOverwritten(t *testing.T) {
 	withSlowRebuild(t, func(r *rig, id int) {
 		r.badBlock("a", 100*kib)
 		r.idle()
-		if task := r.task(id); task.State != TaskFailed || task.UnreadableBytes != 16*kib {
+		if task := r.task(id); task.State != TaskFailed || task.UnreadableBytes != 16*kib || !strings.Contains(task.Error, "98304 and 114688") {
 			t.Errorf("%+v", task)
 		}
 		r.write(100*kib, 4096)
@@ -216,6 +217,21 @@ func TestAReplacedMemberIsIgnoredButCanBeReused(t *testing.T) {
 		r.verify()
 		r.replace(1, "b")
 		r.converge()
+	})
+}
+
+// Bits that a successor no longer needs must stay while the old member could return.
+func TestTheBitmapOutlivesAReplacementThatWasNeverRecorded(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		r.must(r.volume.Fail(1))
+		r.fill()
+		r.blank("e")
+		r.disks["a"].Hold(isSuperblockWrite)
+		go func(v *Volume) { _, _ = v.Replace(1, "e", false) }(r.volume)
+		r.idle()
+		if dirty := r.metadata("a").DirtyBytes; dirty != rigColumnBytes {
+			t.Errorf("only %d bytes are dirty", dirty)
+		}
 	})
 }
 

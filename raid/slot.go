@@ -13,6 +13,9 @@ import (
 	"ssrd/raid/internal/superblock"
 )
 
+// complaintPeriod spaces out log lines about one member.
+const complaintPeriod = time.Minute
+
 // slot is one position in the array.
 type slot struct {
 	index  int
@@ -34,6 +37,7 @@ type slot struct {
 	slowZero     bool
 	repairs      int
 	repairsSince time.Time
+	complainedAt time.Time
 	rejoin       backoff
 }
 
@@ -117,11 +121,16 @@ func (v *Volume) dropIfSpare(t target, cause error) {
 		v.drop(t.slot, superblock.Failed, cause.Error())
 		return
 	}
-	if t.slot.problem == "" {
-		v.config.Logger.Error("the last good member of a column is failing; requests to it will fail",
-			"slot", t.slot.index, "disk", t.slot.name, "error", cause)
+	v.complain(t.slot, cause)
+}
+
+// complain reports a fault that clients will notice. The caller holds mu.
+func (v *Volume) complain(s *slot, cause error) {
+	s.problem = cause.Error()
+	if now := time.Now(); now.Sub(s.complainedAt) >= complaintPeriod {
+		s.complainedAt = now
+		v.config.Logger.Error("a member is failing, and no mirror can stand in", "slot", s.index, "disk", s.name, "error", cause)
 	}
-	t.slot.problem = cause.Error()
 }
 
 // drop takes out a member whose mirror is trusted. The caller holds mu.

@@ -57,7 +57,7 @@ func (w *walker) sync() error {
 			return err
 		}
 		if w.unreadable != nil {
-			return fmt.Errorf("part of the source is unreadable, so the mirror stays incomplete: %w", w.unreadable)
+			return fmt.Errorf("the mirror stays incomplete, because its source is unreadable %w", w.unreadable)
 		}
 		// This also shows that the source has lost nothing that was copied from it.
 		if err := v.flushColumn(w.column); err != nil {

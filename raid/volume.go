@@ -211,6 +211,7 @@ func (v *Volume) leaveClean() error {
 	v.replacing <- struct{}{}
 	defer func() { <-v.replacing }()
 	v.awaitChanges()
+	_ = v.record() // lets the sweep run, and is tried again below
 	err := v.eachColumn(func(c *column) error {
 		if err := v.flushColumn(c); err != nil {
 			return err

@@ -2,6 +2,7 @@ package raid
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"ssrd/raid/internal/drive"
@@ -47,10 +48,13 @@ func (w *walker) walk(offset, length int64) (complete bool, err error) {
 			_, failure = w.mend(offset, step)
 		}
 		if failure != nil {
-			complete, w.unreadable = false, failure
+			l, column := w.volume.layout, w.column.index
+			complete, w.unreadable = false, fmt.Errorf("between volume offsets %d and %d: %w",
+				l.VolumeOffset(column, offset), l.VolumeOffset(column, offset+step-1)+1, failure)
 		}
 		contended, err := w.report(step, failure != nil)
-		if err != nil {
+		// A region is synced whole or not at all, so there is no use in straining the disk.
+		if err != nil || !complete && w.task.Kind != TaskScrub {
 			return false, err
 		}
 		if !hole {
