@@ -1,3 +1,5 @@
+//go:build ignore
+
 // modeldisk is an nbdkit plugin that serves a file no faster than one disk could.
 //
 //   cc -O2 -shared -fPIC -pthread modeldisk.c -o modeldisk.so

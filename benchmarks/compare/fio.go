@@ -1,0 +1,51 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"time"
+)
+
+// fioTotals are one direction of one group of jobs.
+type fioTotals struct {
+	Requests       float64 `json:"total_ios"`
+	IOPS           float64 `json:"iops"`
+	BytesPerSecond float64 `json:"bw_bytes"`
+	Latency        struct {
+		MeanNanoseconds float64 `json:"mean"`
+	} `json:"lat_ns"`
+}
+
+type fioGroup struct {
+	Read  fioTotals `json:"read"`
+	Write fioTotals `json:"write"`
+}
+
+func timed(settle, measure time.Duration) string {
+	return fmt.Sprintf("--time_based --ramp_time=%dms --runtime=%dms ", settle.Milliseconds(), measure.Milliseconds())
+}
+
+// fio runs jobs, given as fio's own options, and returns each group's totals.
+func (r *rig) fio(target *server, jobs string) ([]fioGroup, error) {
+	report := r.temporary(r.sockets)
+	args := []string{"--output-format=json", "--output=" + report, "--thread", "--group_reporting", "--ioengine=nbd", "--uri=" + target.uri()}
+	if output, err := exec.CommandContext(r.ctx, "fio", append(args, strings.Fields(jobs)...)...).CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("fio %s: %w: %s", jobs, err, output)
+	}
+	text, err := os.ReadFile(report)
+	if err != nil {
+		return nil, err
+	}
+	// The nbd engine writes a line for each connection before the report.
+	_, body, _ := strings.Cut(string(text), "{")
+	var parsed struct {
+		Jobs []fioGroup `json:"jobs"`
+	}
+	if err := json.Unmarshal([]byte("{"+body), &parsed); err != nil {
+		return nil, fmt.Errorf("fio's report: %w", err)
+	}
+	return parsed.Jobs, nil
+}
