@@ -5,6 +5,7 @@
 package probe
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -41,8 +42,7 @@ type edges struct {
 func (e edges) tailOffset() int64 { return e.sizeBytes - int64(len(e.tail)) }
 
 func (e edges) content() string {
-	isSet := func(b byte) bool { return b != 0 }
-	if !slices.ContainsFunc(e.head, isSet) && !slices.ContainsFunc(e.tail, isSet) {
+	if isZero(e.head) && isZero(e.tail) {
 		return ""
 	}
 	for _, s := range e.signatures() {
@@ -52,6 +52,8 @@ func (e edges) content() string {
 	}
 	return "unknown data"
 }
+
+func isZero(p []byte) bool { return p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }
 
 func (e edges) has(magic string, offset int64) bool {
 	part := e.head
