@@ -77,7 +77,10 @@ func row(title, xLabel string, points []*point, x func(index int) float64) ([]*p
 				return nil, err
 			}
 			line.Color, marks.GlyphStyle = policy.colour(), policy.glyph()
-			panel.Add(line, marks)
+			panel.Add(marks)
+			if points[0].mix == points[len(points)-1].mix {
+				panel.Add(line) // nothing lies between two mixes
+			}
 		}
 		m.scale(&panel.Y)
 		panels = append(panels, panel)
