@@ -78,7 +78,7 @@ func (p *piecewise) read(position int, data []byte) error {
 	h := p.header
 	switch {
 	case position == 0 && p.failed != nil:
-		return nil
+		return nil //nolint:nilerr // conclude reports it to the client.
 	case position == 0 && p.agreed.structured:
 		return p.writeAll([][]byte{appendDataChunkHeader(nil, 0, h.cookie, h.offset, int(h.length)), data})
 	case position == 0:

@@ -104,11 +104,10 @@ func (r *receiver) chunk(t *transaction, flags, kind uint16) error {
 
 // conclude refuses a success that leaves part of the result undefined.
 func (r *receiver) conclude(t *transaction) error {
-	switch {
-	case t.err != nil:
-	case t.header.command == CommandRead && !t.covered.isWhole(t.header.length):
+	if t.err == nil && t.header.command == CommandRead && !t.covered.isWhole(t.header.length) {
 		return violation("read succeeded without all its data")
-	case t.header.command == CommandBlockStatus && len(t.call.Extents) == 0:
+	}
+	if t.err == nil && t.header.command == CommandBlockStatus && len(t.call.Extents) == 0 {
 		return violation("block status succeeded without an extent")
 	}
 	r.client.markAnswered(t)

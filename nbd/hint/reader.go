@@ -96,7 +96,7 @@ func (r *Reader) ReadAt(p []byte, offset int64) (int, error) {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if windowNumber == r.stats.Windows && n > 0 && r.window.observe(latency, n) {
+	if windowNumber > 0 && windowNumber == r.stats.Windows && n > 0 && r.window.observe(latency, n) {
 		// What the server still holds costs it nothing to hear of again.
 		r.stats.LostWindows++
 		r.window.shrink()
@@ -107,17 +107,17 @@ func (r *Reader) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 // advance moves along the list. It returns the number of the window on which
-// the read's time is evidence, or -1.
+// the read's time is evidence, or 0.
 func (r *Reader) advance(read Range) (windowNumber int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	place, listed := r.find(read.Offset)
 	if !listed {
 		r.depart(read)
-		return -1
+		return 0
 	}
 	if place < r.next {
-		return -1
+		return 0
 	}
 	r.next = place + 1
 	switch {
@@ -129,7 +129,7 @@ func (r *Reader) advance(read Range) (windowNumber int) {
 	case place >= r.fresh && place < r.hinted:
 		return r.stats.Windows
 	}
-	return -1
+	return 0
 }
 
 // find prefers the expected entry, then the one being read, then any near by.

@@ -4,7 +4,7 @@ import "time"
 
 const (
 	initialWindowBytes = 32 << 20
-	windowStepBytes    = 16 << 20
+	initialStepBytes   = 16 << 20
 	minWindowBytes     = 1 << 20
 
 	// settledStreak quick reads in a row show that the server's sweep is over.
@@ -22,8 +22,8 @@ const (
 // Only too many of them, or more than a few once it is over, mean that the
 // server has dropped or evicted what was hinted.
 type window struct {
-	sizeBytes, maxBytes int64
-	quickest            time.Duration
+	sizeBytes, stepBytes, maxBytes int64
+	quickest                       time.Duration
 
 	reads         int // in the current window
 	streak        int
@@ -31,7 +31,7 @@ type window struct {
 }
 
 func newWindow(maxBytes int64) window {
-	return window{sizeBytes: min(initialWindowBytes, maxBytes), maxBytes: maxBytes}
+	return window{sizeBytes: min(initialWindowBytes, maxBytes), stepBytes: initialStepBytes, maxBytes: maxBytes}
 }
 
 func (w *window) open(reads int) {
@@ -54,6 +54,10 @@ func (w *window) observe(latency time.Duration, lengthBytes int) (lost bool) {
 	return false
 }
 
-func (w *window) grow() { w.sizeBytes = min(w.sizeBytes+windowStepBytes, w.maxBytes) }
+func (w *window) grow() { w.sizeBytes = min(w.sizeBytes+w.stepBytes, w.maxBytes) }
 
-func (w *window) shrink() { w.sizeBytes = min(max(w.sizeBytes/2, minWindowBytes), w.maxBytes) }
+// shrink scales the step too, or one step could overshoot a small cache again.
+func (w *window) shrink() {
+	w.sizeBytes = min(max(w.sizeBytes/2, minWindowBytes), w.maxBytes)
+	w.stepBytes = min(w.sizeBytes/8, initialStepBytes)
+}
