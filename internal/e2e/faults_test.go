@@ -172,6 +172,14 @@ func TestReplaceKnowsASpareUnderAnotherName(t *testing.T) {
 	}
 }
 
+func TestReplaceRefusesTheVolumeItself(t *testing.T) {
+	s := newSandbox(t)
+	s.serve("--raid 10 --disks a.img,b.img,c.img,d.img --size 16M --listen 127.0.0.1:0")
+	for _, uri := range append(s.status().Server.URIs, "nbd+unix:///?socket=nbd.sock") {
+		s.refuses("ssrd replace 1 --force '"+uri+"'", "own volume")
+	}
+}
+
 func TestScrubFindsAndRepairsADifference(t *testing.T) {
 	s := newSandbox(t)
 	s.run(briefly + twoNewDisks + "; echo rot | dd of=b.img bs=1M seek=9 conv=notrunc status=none")

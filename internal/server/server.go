@@ -122,7 +122,7 @@ func (s *server) start() (err error) {
 	for _, e := range s.endpoints {
 		go func() { s.failures <- fmt.Errorf("listening on %s: %w", e.Addr(), s.nbd.Serve(e.Listener)) }()
 	}
-	s.serveHTTP(s.controlListener, control.NewHandler(s.Status, volume))
+	s.serveHTTP(s.controlListener, control.NewHandler(s))
 	if collector != nil {
 		s.serveHTTP(s.metricsListener, collector.Handler())
 	}
