@@ -2,9 +2,13 @@ package flashy
 
 import "ssrd/internal/predict"
 
-// provenReads is the length from which a scan needs no support from its region, so
-// that random readers beside it cannot starve it.
-const provenReads = 8
+const (
+	// provenReads is the length from which a scan needs no support from its region, so
+	// that random readers beside it cannot starve it.
+	provenReads = 8
+	// Shorter runs stay visible to a learning predictor, which can foresee all of one.
+	claimRunBytes = 1 << 20
+)
 
 // Predictor implements predict.Predictor. It takes about 2 MiB.
 type Predictor struct {
@@ -21,7 +25,7 @@ type Predictor struct {
 // New returns a Predictor that has seen nothing.
 func New(env predict.Environment) *Predictor { return &Predictor{pace: newPace(env)} }
 
-// Observe claims the reads of the scans that it prefetches for.
+// Observe claims the reads of long scans.
 func (p *Predictor) Observe(read predict.Read, plan []predict.Range) ([]predict.Range, bool) {
 	p.openings.withdraw()
 	p.catchUp(predict.Range{Offset: read.Offset, Length: read.Length})
@@ -46,7 +50,7 @@ func (p *Predictor) Observe(read predict.Read, plan []predict.Range) ([]predict.
 		plan = p.openings.guess(read, plan)
 	}
 	p.scans.put(s)
-	return plan, trusted
+	return plan, trusted && s.runBytes >= claimRunBytes
 }
 
 // Report feeds the scale factor, and settles guesses.
