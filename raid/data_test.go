@@ -255,11 +255,10 @@ func TestFastZeroIsFastOrChangesNothing(t *testing.T) {
 	withVolume(t, Level10, 4, func(r *rig) {
 		r.disks["d"].Intercept(func(op *testdisk.Op) {
 			if op.Request.Fast {
-				op.Request.Completion.Done(blockdev.ErrSlowZero)
-				op.Request.Completion = blockdev.NewWaiter()
-				op.Request.Op, op.Request.Buffers = blockdev.OpRead, nil
+				op.Refuse(blockdev.ErrSlowZero)
+			} else {
+				op.Run()
 			}
-			op.Run()
 		})
 		r.must(blockdev.Do(r.volume, zero))
 		clear(r.want[:zero.Length])

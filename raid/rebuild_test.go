@@ -226,12 +226,35 @@ func TestTheBitmapOutlivesAReplacementThatWasNeverRecorded(t *testing.T) {
 		r.must(r.volume.Fail(1))
 		r.fill()
 		r.blank("e")
-		r.disks["a"].Hold(isSuperblockWrite)
-		go func(v *Volume) { _, _ = v.Replace(1, "e", false) }(r.volume)
+		r.disks["a"].Intercept(func(op *testdisk.Op) {
+			if isSuperblockWrite(&op.Request) {
+				op.Refuse(errInjected)
+			} else {
+				op.Run()
+			}
+		})
+		_, err := r.volume.Replace(1, "e", false)
+		r.wantErrno(err, syscall.EIO)
 		r.idle()
-		if dirty := r.metadata("a").DirtyBytes; dirty != rigColumnBytes {
-			t.Errorf("only %d bytes are dirty", dirty)
-		}
+		r.crash()
+		r.open()
+		r.replace(1, "b")
+		r.converge()
+	})
+}
+
+func TestRebuildWaitsForWritesThatMissTheNewMember(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.open()
+		r.must(r.volume.Fail(1))
+		late := r.disks["a"].Hold(data(blockdev.OpWrite))
+		copy(r.want, r.noise(4096))
+		answer := r.start(transferOf(blockdev.OpWrite, r.want[:4096], 0))
+		r.replace(1, "b") // both are still holes there
+		r.idle()
+		(<-late).Run()
+		r.must(<-answer)
+		r.converge()
 	})
 }
 

@@ -64,6 +64,9 @@ func (op *Op) Fail(err error) {
 	op.complete(err)
 }
 
+// Refuse completes the request with err, and changes nothing.
+func (op *Op) Refuse(err error) { op.complete(err) }
+
 func garbage(length int64, value byte) []byte { return bytes.Repeat([]byte{value}, int(length)) }
 
 func (op *Op) complete(err error) {
