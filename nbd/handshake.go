@@ -1,7 +1,6 @@
 package nbd
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -178,8 +177,8 @@ func (h *handshake) startTLS(hasData bool) error {
 	if err := h.send(); err != nil {
 		return err
 	}
-	secured := tls.Server(h.conn, h.config.TLS)
-	if err := secured.Handshake(); err != nil {
+	secured, err := acceptTLS(h.conn, h.config.TLS)
+	if err != nil {
 		h.refusal = fmt.Errorf("TLS: %w", err)
 		return h.refusal
 	}

@@ -14,9 +14,12 @@ import (
 const (
 	// sendBufferBytes lets whole replies into a Unix socket, whose default of
 	// about 200 KiB makes the two sides take turns. TCP tunes itself.
-	sendBufferBytes = 2 << 20
+	sendBufferBytes = 1 << 20
 	maxVectors      = 1024 // IOV_MAX
-	tlsRecordBytes  = 16 << 10
+	// Every announcedCallInterval-th system call does go through the scheduler.
+	// Nothing else would wake its monitor, which preempts busy goroutines.
+	announcedCallInterval = 64
+	tlsRecordBytes        = 16 << 10
 )
 
 // socket moves bytes on a connection, for one reader and one writer at a time.
@@ -46,6 +49,7 @@ type transfer struct {
 	address  unsafe.Pointer
 	count    int
 	wait     bool
+	calls    uint
 	moved    int
 	errno    syscall.Errno
 	callback func(fd uintptr) bool
@@ -53,10 +57,14 @@ type transfer struct {
 
 func (t *transfer) attempt(fd uintptr) (finished bool) {
 	for {
-		moved, _, errno := unix.RawSyscall(t.trap, fd, uintptr(t.address), uintptr(t.count))
-		t.moved, t.errno = int(moved), errno
-		if errno != unix.EINTR {
-			return errno != unix.EAGAIN || !t.wait
+		var moved uintptr
+		if t.calls++; t.calls%announcedCallInterval == 0 {
+			moved, _, t.errno = unix.Syscall(t.trap, fd, uintptr(t.address), uintptr(t.count))
+		} else {
+			moved, _, t.errno = unix.RawSyscall(t.trap, fd, uintptr(t.address), uintptr(t.count))
+		}
+		if t.moved = int(moved); t.errno != unix.EINTR {
+			return t.errno != unix.EAGAIN || !t.wait
 		}
 	}
 }

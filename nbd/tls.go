@@ -6,9 +6,40 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
 )
+
+// maxTLSHandshakeBytes bounds what a peer can make the server buffer before it
+// has proved who it is. Package tls alone would take four times as much.
+const maxTLSHandshakeBytes = 64 << 10
+
+func acceptTLS(conn net.Conn, config *tls.Config) (*tls.Conn, error) {
+	metered := &meteredConn{Conn: conn}
+	secured := tls.Server(metered, config)
+	err := secured.Handshake()
+	metered.unlimited = true
+	return secured, err
+}
+
+type meteredConn struct {
+	net.Conn
+	readBytes int
+	unlimited bool
+}
+
+func (c *meteredConn) Read(p []byte) (int, error) {
+	if c.unlimited {
+		return c.Conn.Read(p)
+	}
+	if c.readBytes >= maxTLSHandshakeBytes {
+		return 0, fmt.Errorf("the client's handshake is longer than %d bytes", maxTLSHandshakeBytes)
+	}
+	n, err := c.Conn.Read(p[:min(len(p), maxTLSHandshakeBytes-c.readBytes)])
+	c.readBytes += n
+	return n, err
+}
 
 // LoadServerTLS reads PEM files into a value for ServerConfig.TLS. Clients need
 // a certificate signed by an authority in caFile. If caFile is empty, traffic

@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -97,6 +98,24 @@ func TestTLSAdmitsOnlyCertifiedClients(t *testing.T) {
 	must(t, client.Close())
 	if !bytes.Equal(got, data) {
 		t.Error("wrong data")
+	}
+}
+
+func TestTLSHandshakeIsLimitedInSize(t *testing.T) {
+	folder := makeCertificates(t)
+	s := startServer(t, "unix", newMemory(4096), ServerConfig{TLS: serverTLS(t, folder)})
+	for chainBytes, admitted := range map[int]bool{32 << 10: true, 100 << 10: false} {
+		config, err := URI{TLS: true, hostname: "localhost", certificates: folder}.tlsConfig()
+		must(t, err)
+		chain := &config.Certificates[0].Certificate
+		*chain = slices.Repeat(*chain, chainBytes/len((*chain)[0]))
+		client, err := NewClient(t.Context(), s.connect(), "", config)
+		if (err == nil) != admitted {
+			t.Errorf("a chain of %d bytes gave %v", chainBytes, err)
+		}
+		if err == nil {
+			must(t, client.Close())
+		}
 	}
 }
 

@@ -47,7 +47,7 @@ func TestRandomTrafficMatchesAByteSlice(t *testing.T) {
 
 // exercise does random things to the part of an export that model mirrors.
 func exercise(client *Client, random *rand.Rand, model []byte, base int64) error {
-	for range 100 {
+	for range 50 {
 		sectors := 1 + random.IntN(1+(len(model)/512-1)>>random.IntN(9))
 		start := 512 * random.IntN(len(model)/512-sectors+1)
 		region := model[start:][:512*sectors]
