@@ -1,6 +1,7 @@
 package attach
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -29,6 +30,8 @@ const (
 	attempts     = 20
 	attemptPause = 50 * time.Millisecond
 )
+
+var errCutByKernel = errors.New("the kernel cut it, as it does when a request is slow; see dmesg")
 
 // Config describes the volume to attach.
 type Config struct {
@@ -196,8 +199,8 @@ func (d *Device) replace(slot int, cause error) (l *link, again bool) {
 		d.config.Logger.Error("cannot replace a connection to the kernel", "device", d.Path(), "error", err)
 		return nil, true
 	}
-	d.config.Logger.Warn("replaced a connection to the kernel, which cuts one when a request is slow",
-		"device", d.Path(), "error", cause)
+	d.config.Logger.Warn("replaced a connection to the kernel", "device", d.Path(),
+		"error", cmp.Or(cause, errCutByKernel))
 	d.links[slot] = links[0]
 	return links[0], false
 }

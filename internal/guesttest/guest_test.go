@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	memoryMiB = 256
+	memoryMiB = 352 // just enough for the default cache
 	diskMiB   = 256
 	// hangLimit only turns a hang into a report.
 	hangLimit      = 4 * time.Minute
@@ -108,7 +108,7 @@ func qemuArguments(t *testing.T, kernel, folder string) []string {
 		must(t, os.WriteFile(filepath.Join(folder, name), nil, 0o600))
 		must(t, os.Truncate(filepath.Join(folder, name), diskMiB<<20))
 		arguments = append(arguments,
-			"-drive", fmt.Sprintf("if=none,id=%s,file=%[1]s,format=raw,cache=unsafe,discard=unmap", name),
+			"-drive", fmt.Sprintf("if=none,id=%s,file=%[1]s,format=raw,cache=unsafe,discard=unmap,detect-zeroes=unmap", name),
 			"-device", fmt.Sprintf("scsi-hd,drive=%s,scsi-id=%d,logical_block_size=%d,physical_block_size=%[3]d", name, id, sector))
 	}
 	return arguments

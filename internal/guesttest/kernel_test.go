@@ -17,8 +17,8 @@ import (
 	"ssrd/internal/testtool"
 )
 
-// kernelRelease names the cache folder. Raise it when guestModules changes.
-const kernelRelease = "guest-kernel-1"
+// cacheFolder needs a new number when guestModules changes.
+const cacheFolder = "guest-kernel-1"
 
 func guestModules() []string {
 	return strings.Fields("virtio_pci virtio_scsi sd_mod 9pnet_virtio 9p crc32c_generic ext4 raid1 nbd")
@@ -52,7 +52,7 @@ func cachedKernel(t *testing.T) string {
 	if err != nil {
 		cache = t.TempDir()
 	}
-	folder := filepath.Join(cache, "ssrd", kernelRelease)
+	folder := filepath.Join(cache, "ssrd", cacheFolder)
 	if _, err := os.Stat(folder); err == nil {
 		return folder
 	}

@@ -56,7 +56,7 @@ func (f *file) measure(stat fs.FileInfo, o Options) error {
 	if err != nil {
 		return openError(f.info.Name, err)
 	}
-	sectorBytes := 0
+	var sectorBytes int
 	if f.isBlock {
 		if sectorBytes, err = f.checkBlockDevice(size, o); err != nil {
 			return err

@@ -1,6 +1,6 @@
 # ext4 stays busy while a disk is pulled and the server is stopped, killed and restarted.
 modprobe nbd
-blank sda sdb sdc sdd sde sdf
+blank sdb sdc sdd sde sdf
 errors=$(io_errors)
 serve --raid 10 --disks sdb,sdc,sdd,sde --attach /dev/nbd3 --assume-clean
 make_ext4 /dev/nbd3
@@ -32,6 +32,16 @@ progress
 step "a disk is pulled"
 echo 1 >/sys/block/sdc/device/delete
 await state_is degraded
+progress
+
+step "the server is so slow that the kernel cuts a connection"
+timed_out() { (($(dmesg | grep -c 'nbd3: Connection timed out'))); }
+echo 3000 >/sys/block/nbd3/queue/io_timeout
+progress
+kill -STOP $server
+await timed_out
+kill -CONT $server
+await grep -q 'replaced a connection' server.log
 progress
 
 step "the server is stopped and started"
@@ -72,5 +82,3 @@ same "$(checksums) $(</mnt/last)" "$before still writable"
 umount /mnt
 stop
 same "$(io_errors)" "$errors"
-
-echo "0 2 0" >/sys/class/scsi_host/host0/scan

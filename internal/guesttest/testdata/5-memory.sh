@@ -10,7 +10,7 @@ serve --raid 0 --disks sdf,sdg,sdh,sdi --attach /dev/nbd0 --cache 16M
 make_ext4 /dev/nbd0
 mount /dev/nbd0 /mnt
 step "writing"
-dd if=/dev/zero of=/mnt/big bs=1M count=768 conv=fsync status=none
+dd if=/dev/zero of=/mnt/big bs=1M count=920 conv=fsync status=none
 umount /mnt
 for thread in /proc/$server/task/*; do same "$(flusher "$thread/stat")" 1; done
 same "$(</proc/$server/oom_score_adj)" -1000
