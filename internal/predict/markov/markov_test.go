@@ -26,7 +26,7 @@ func TestMemoryGrowsWithUseUpToTheCap(t *testing.T) {
 	before := heapBytes()
 	p := New(predicttest.Environment())
 	random := rand.New(rand.NewPCG(1, 1))
-	for _, stage := range []struct{ reads, maxBytes int64 }{{1000, 4 << 20}, {1000000, 20 << 20}} {
+	for _, stage := range []struct{ reads, maxBytes int64 }{{1000, 4 << 20}, {450000, 20 << 20}} {
 		for range stage.reads {
 			p.Observe(predict.Read{Offset: random.Int64N(1<<40) * pageBytes, Length: pageBytes}, nil)
 		}

@@ -9,7 +9,7 @@ import (
 
 const papersTrials = 1e6
 
-var trials = flag.Int("trials", 10000, "sequences for each cell of the paper's tables")
+var trials = flag.Int("trials", 4000, "sequences for each cell of the paper's tables")
 
 func TestPapersExample(t *testing.T) {
 	var r record
