@@ -9,6 +9,11 @@ test:
 bench: build
 	.ci/install
 	go run ./benchmarks/compare -ssrd ./ssrd $(BENCHFLAGS)
+ifndef BENCHFLAGS
+	go run ./benchmarks/hints -ssrd ./ssrd
+	go run ./benchmarks/hostile -ssrd ./ssrd
+	go test ./array ./raid -run '^$$' -bench .
+endif
 
 package:
 	internal/packaging/build.sh

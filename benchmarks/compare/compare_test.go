@@ -1,7 +1,6 @@
 package main
 
 import (
-	"io"
 	"math"
 	"os"
 	"os/exec"
@@ -9,35 +8,34 @@ import (
 	"strings"
 	"testing"
 
+	"ssrd/internal/guest"
 	"ssrd/internal/testtool"
 )
 
-func buildSSRD(t *testing.T) string {
-	for _, tool := range []string{"fio", "nbdkit", "qemu-nbd", "cc"} {
+func TestEveryBenchmarkRuns(t *testing.T) {
+	for _, tool := range []string{"fio", "nbdkit", "qemu-nbd", "cc", "mdadm"} {
 		testtool.Need(t, tool)
 	}
-	binary := filepath.Join(t.TempDir(), "ssrd")
-	build := exec.Command("go", "build", "-o", binary, "ssrd/cmd/ssrd")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
-	if output, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, output)
+	if err := guest.Available(); err != nil {
+		testtool.Unavailable(t, err.Error())
 	}
-	return binary
-}
-
-func TestEveryBenchmarkRuns(t *testing.T) {
-	ssrd, results := buildSSRD(t), t.TempDir()
-	var tables strings.Builder
-	if err := run(t.Context(), []string{"-quick", "-rounds=1", "-ssrd", ssrd, "-results", results}, &tables, io.Discard); err != nil {
+	ssrd, results := filepath.Join(t.TempDir(), "ssrd"), t.TempDir()
+	if err := testtool.BuildSSRD(t.Context(), ssrd); err != nil {
 		t.Fatal(err)
 	}
-	for _, want := range []string{"| 8 streams | ssrd |", "| nbdkit filters |", "| qemu-nbd |", "| ssrd RAID 10 |", "| 40 members |"} {
+	// One load of each kind, on every server.
+	const only = "^(5 streams|Cached 4K|Uncached 1M|4K random, 70|Hard disks, random, depth 32|64K streams)"
+	var tables strings.Builder
+	if err := run(t.Context(), []string{"-quick", "-rounds=1", "-only", only, "-ssrd", ssrd, "-results", results}, &tables); err != nil {
+		t.Fatal(err)
+	}
+	for _, want := range []string{"| 5 streams, 2 random | ssrd |", "| Linux md |", "| bits set |", "| nbdkit filters |", "| qemu-nbd |", "| ssrd RAID 10 |", "| 40 members |"} {
 		if !strings.Contains(tables.String(), want) {
 			t.Errorf("no %q in\n%s", want, &tables)
 		}
 	}
-	if left, err := os.ReadDir(results); err != nil || len(left) != 4 {
-		t.Errorf("there should be four plots and nothing else: %v, %v", left, err)
+	if left, err := os.ReadDir(results); err != nil || len(left) != 5 {
+		t.Errorf("there should be five plots and nothing else: %v, %v", left, err)
 	}
 
 	// The timed jobs are only parsed, since they take 16 s each.

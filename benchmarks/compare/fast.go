@@ -5,6 +5,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"ssrd/benchmarks/internal/launch"
 )
 
 const dataBytes = 1 << 30
@@ -14,23 +16,23 @@ type fileServer struct {
 	name string
 	// data names its files, which are written once and shared with others of that name.
 	data  string
-	start func(r *rig, path string) (*server, error)
+	start func(r *rig, path string) (*launch.Server, error)
 }
 
 func ssrdOn(name, level string, args ...string) fileServer {
-	return fileServer{name, "raid" + level, func(r *rig, path string) (*server, error) {
+	return fileServer{name, "raid" + level, func(r *rig, path string) (*launch.Server, error) {
 		disks := []string{path + ".0", path + ".1", path + ".2", path + ".3"}
-		return r.startSSRD(disks, append([]string{"--raid", level, "--size", fmt.Sprint(r.sized(dataBytes))}, args...)...)
+		return r.SSRD(r.ssrd, disks, append([]string{"--raid", level, "--size", fmt.Sprint(r.sized(dataBytes))}, args...)...)
 	}}
 }
 
 func nbdkitFile() fileServer {
-	return fileServer{"nbdkit file", "plain", func(r *rig, path string) (*server, error) { return r.startNBDKit("file", path) }}
+	return fileServer{"nbdkit file", "plain", func(r *rig, path string) (*launch.Server, error) { return r.NBDKit("file", path) }}
 }
 
 func qemuNBD() fileServer {
-	return fileServer{"qemu-nbd", "plain", func(r *rig, path string) (*server, error) {
-		return r.start([]string{"qemu-nbd", "--persistent", "--shared=4", "--format=raw", "--cache=none", "--aio=io_uring"}, "--socket", path)
+	return fileServer{"qemu-nbd", "plain", func(r *rig, path string) (*launch.Server, error) {
+		return r.Start([]string{"qemu-nbd", "--persistent", "--shared=4", "--format=raw", "--cache=none", "--aio=io_uring"}, "--socket", path)
 	}}
 }
 
@@ -95,7 +97,7 @@ func (l fileLoad) measure(r *rig, s fileServer) ([]float64, error) {
 		}
 	}
 	var groups []fioGroup
-	cpu, err := target.cpuDuring(func() (err error) {
+	cpu, err := target.CPUDuring(func() (err error) {
 		groups, err = r.fio(target, timed(0, r.lasting(4*time.Second))+"--name=load --norandommap "+l.job)
 		return err
 	})
@@ -103,15 +105,15 @@ func (l fileLoad) measure(r *rig, s fileServer) ([]float64, error) {
 		return nil, err
 	}
 	read, write := groups[0].Read, groups[0].Write
-	return []float64{read.IOPS + write.IOPS, cpu / (read.Requests + write.Requests)}, nil
+	return []float64{read.IOPS + write.IOPS, microseconds(cpu) / (read.Requests + write.Requests)}, nil
 }
 
-func (s fileServer) startWithData(r *rig) (*server, error) {
+func (s fileServer) startWithData(r *rig) (*launch.Server, error) {
 	path := filepath.Join(r.scratch, s.data)
 	if _, err := os.Stat(path); err == nil {
 		return s.start(r, path)
 	}
-	if err := makeSparse(path, r.sized(dataBytes)); err != nil {
+	if err := launch.MakeSparse(path, r.sized(dataBytes)); err != nil {
 		return nil, err
 	}
 	target, err := s.start(r, path)

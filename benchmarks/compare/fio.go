@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"strings"
 	"time"
+
+	"ssrd/benchmarks/internal/launch"
 )
 
 // fioTotals are one direction of one group of jobs.
@@ -29,9 +31,9 @@ func timed(settle, measure time.Duration) string {
 }
 
 // fio runs jobs, given as fio's own options, and returns each group's totals.
-func (r *rig) fio(target *server, jobs string) ([]fioGroup, error) {
-	report := r.temporary(r.sockets)
-	args := []string{"--output-format=json", "--output=" + report, "--thread", "--group_reporting", "--ioengine=nbd", "--uri=" + target.uri()}
+func (r *rig) fio(target *launch.Server, jobs string) ([]fioGroup, error) {
+	report := r.Path()
+	args := []string{"--output-format=json", "--output=" + report, "--thread", "--group_reporting", "--ioengine=nbd", "--uri=" + target.URI()}
 	if output, err := exec.CommandContext(r.ctx, "fio", append(args, strings.Fields(jobs)...)...).CombinedOutput(); err != nil {
 		return nil, fmt.Errorf("fio %s: %w: %s", jobs, err, output)
 	}
@@ -39,8 +41,12 @@ func (r *rig) fio(target *server, jobs string) ([]fioGroup, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parseReport(string(text))
+}
+
+func parseReport(text string) ([]fioGroup, error) {
 	// The nbd engine writes a line for each connection before the report.
-	_, body, _ := strings.Cut(string(text), "{")
+	_, body, _ := strings.Cut(text, "{")
 	var parsed struct {
 		Jobs []fioGroup `json:"jobs"`
 	}

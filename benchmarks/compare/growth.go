@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"ssrd/benchmarks/internal/launch"
 	"ssrd/nbd"
 )
 
@@ -49,16 +50,16 @@ func (g growthCase) on(b *bench, name string) contender {
 	return b.withRig(name, func(r *rig) (values []float64, err error) {
 		var disks []string
 		for range g.members {
-			disks = append(disks, r.temporary(r.sockets))
-			if err := makeSparse(disks[len(disks)-1], growthVolumeBytes/int64(g.members/2)+1<<30); err != nil {
+			disks = append(disks, r.Path())
+			if err := launch.MakeSparse(disks[len(disks)-1], growthVolumeBytes/int64(g.members/2)+1<<30); err != nil {
 				return nil, err
 			}
 		}
-		target, err := r.startSSRD(disks, "--raid", "10", "--cache", fmt.Sprint(b.sized(g.cacheBytes)))
+		target, err := r.SSRD(r.ssrd, disks, "--raid", "10", "--cache", fmt.Sprint(b.sized(g.cacheBytes)))
 		if err != nil {
 			return nil, err
 		}
-		client, err := nbd.Dial(r.ctx, target.uri())
+		client, err := nbd.Dial(r.ctx, target.URI())
 		if err != nil {
 			return nil, err
 		}
@@ -67,7 +68,7 @@ func (g growthCase) on(b *bench, name string) contender {
 	})
 }
 
-func (g growthCase) measure(b *bench, target *server, client *nbd.Client) ([]float64, error) {
+func (g growthCase) measure(b *bench, target *launch.Server, client *nbd.Client) ([]float64, error) {
 	length, next := g.pattern()
 	// Fill the cache and turn some of it over, so that every read evicts.
 	if err := readAll(client, b.sized(g.cacheBytes+1<<30)/length, length, next); err != nil {
@@ -75,10 +76,10 @@ func (g growthCase) measure(b *bench, target *server, client *nbd.Client) ([]flo
 	}
 	requests := b.sized(256 << 10)
 	began := time.Now()
-	cpu, err := target.cpuDuring(func() error { return readAll(client, requests, length, next) })
+	cpu, err := target.CPUDuring(func() error { return readAll(client, requests, length, next) })
 	elapsed := time.Since(began)
-	resident, residentErr := target.peakResidentMiB()
-	return []float64{float64(elapsed.Microseconds()) / float64(requests), cpu / float64(requests), resident}, errors.Join(err, residentErr)
+	resident, residentErr := target.PeakResidentBytes()
+	return []float64{microseconds(elapsed) / float64(requests), microseconds(cpu) / float64(requests), float64(resident >> 20)}, errors.Join(err, residentErr)
 }
 
 func (g growthCase) pattern() (length int64, next func() int64) {

@@ -9,13 +9,13 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
+
+	"ssrd/benchmarks/internal/launch"
 )
 
 // bench is one invocation.
@@ -23,11 +23,9 @@ type bench struct {
 	ctx     context.Context
 	ssrd    string
 	scratch string // on the file system under test
-	sockets string // short, as socket paths must be
 	rounds  int
 	only    *regexp.Regexp
 	quick   bool
-	log     io.Writer
 }
 
 // suite is a table of loads, each measured on several contenders.
@@ -48,23 +46,33 @@ type contender struct {
 	measure func() ([]float64, error)
 }
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
-	stop()
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "compare:", err)
-		os.Exit(1)
-	}
+// rig is the servers and files of one measurement.
+type rig struct {
+	*bench
+	*launch.Group
 }
 
-func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
-	b := &bench{ctx: ctx, log: log}
+// withRig makes a contender that leaves nothing behind.
+func (b *bench) withRig(name string, measure func(*rig) ([]float64, error)) contender {
+	return contender{name, func() (values []float64, err error) {
+		err = launch.With(b.ctx, func(g *launch.Group) (err error) {
+			g.Environment = []string{"TMPDIR=" + b.scratch} // for nbdkit's cache filter
+			values, err = measure(&rig{b, g})
+			return err
+		})
+		return values, err
+	}}
+}
+
+func main() { launch.Main(run) }
+
+func run(ctx context.Context, args []string, out io.Writer) (err error) {
+	b := &bench{ctx: ctx}
 	flags := flag.NewFlagSet("compare", flag.ContinueOnError)
-	flags.StringVar(&b.ssrd, "ssrd", "ssrd", "the binary to measure")
+	flags.StringVar(&b.ssrd, "ssrd", "", "the binary to measure; by default this checkout is built")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs of each load on each contender, which alternate")
 	flags.BoolVar(&b.quick, "quick", false, "tiny runs, to check that everything works; the figures mean nothing")
-	names := flags.String("suites", "slow,fast,writes,growth", "the suites to run")
+	names := flags.String("suites", "slow,fast,writes,bitmap,growth", "the suites to run")
 	only := flags.String("only", "", `run only what matches this regular expression, as "load: contender"`)
 	results := flags.String("results", "benchmarks/results", "folder for plots, and for 8 GiB of scratch files")
 	if err := flags.Parse(args); err != nil {
@@ -77,10 +85,16 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
+	binary, removeBinary, err := launch.Binary(ctx, b.ssrd)
+	defer removeBinary()
+	if err != nil {
+		return err
+	}
+	b.ssrd = binary
 	if err := b.makeFolders(*results); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(b.scratch), os.RemoveAll(b.sockets)) }()
+	defer func() { err = errors.Join(err, os.RemoveAll(b.scratch)) }()
 
 	for _, s := range suites {
 		rows, err := b.measure(s)
@@ -96,12 +110,12 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 }
 
 func pickSuites(names string) ([]suite, error) {
-	all := []suite{slowSuite(), fastSuite(), writeSuite(), growthSuite()}
+	all := []suite{slowSuite(), fastSuite(), writeSuite(), bitmapSuite(), growthSuite()}
 	var picked []suite
 	for name := range strings.SplitSeq(names, ",") {
 		i := slices.IndexFunc(all, func(s suite) bool { return s.name == name })
 		if i < 0 {
-			return nil, fmt.Errorf("unknown suite %q: use slow, fast, writes or growth", name)
+			return nil, fmt.Errorf("unknown suite %q: use slow, fast, writes, bitmap or growth", name)
 		}
 		picked = append(picked, all[i])
 	}
@@ -115,13 +129,7 @@ func (b *bench) makeFolders(results string) (err error) {
 	if err := os.MkdirAll(results, 0o755); err != nil {
 		return err
 	}
-	if b.scratch, err = os.MkdirTemp(results, "scratch"); err != nil {
-		return err
-	}
-	// In memory if possible, since the model disks' empty files go here too.
-	if b.sockets, err = os.MkdirTemp("/dev/shm", "ssrd"); err != nil {
-		b.sockets, err = os.MkdirTemp("", "ssrd")
-	}
+	b.scratch, err = os.MkdirTemp(results, "scratch")
 	return err
 }
 
@@ -139,7 +147,7 @@ func (b *bench) measure(s suite) ([]row, error) {
 				if err != nil {
 					return nil, fmt.Errorf("%s: %s: %w", l.name, c.name, err)
 				}
-				fmt.Fprintf(b.log, "%s: %s: %.1f\n", l.name, c.name, values)
+				fmt.Fprintf(os.Stderr, "%s: %s: %.1f\n", l.name, c.name, values)
 				rows[first+i].runs = append(rows[first+i].runs, values)
 			}
 		}

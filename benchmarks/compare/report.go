@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 )
@@ -25,6 +26,8 @@ func (r row) spread(column int) (lowest, median, highest float64) {
 	last := len(values) - 1
 	return values[0], (values[last/2] + values[(last+1)/2]) / 2, values[last]
 }
+
+func microseconds(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
 
 func formatFigure(value float64) string {
 	if value >= 100 {

@@ -3,27 +3,25 @@ package main
 import (
 	"fmt"
 	"math"
-	"os"
-	"path/filepath"
 	"time"
 
-	"ssrd/benchmarks/modeldisk"
+	"ssrd/benchmarks/internal/launch"
 )
 
 // slowdown is how much slower than life the model disks run, so that the CPU is not
 // the limit. Results are scaled back.
 const slowdown = 2
 
-type diskModel struct{ seekMicroseconds, latencyMicroseconds, megabytesPerSecond int }
+const modelDiskBytes = 16 << 30
 
 type slowLoad struct {
 	name                   string
-	disk                   diskModel
+	disk                   launch.Model
 	streams, randomReaders int
 }
 
 func slowSuite() suite {
-	hardDisk, network := diskModel{8000, 0, 200}, diskModel{0, 1000, 250}
+	hardDisk, network := launch.HardDisk(), launch.NetworkVolume()
 	return suite{
 		name: "slow", title: "RAID 10 on four model disks",
 		columns: []string{"Streams, MB/s", "Random read, ms"},
@@ -37,6 +35,7 @@ func slowSuite() suite {
 			} {
 				loads = append(loads, load{l.name, []contender{
 					l.on(b, "ssrd", "ssr", false),
+					l.onMD(b),
 					l.on(b, "ssrd none", "none", false),
 					l.on(b, "ssrd base", "base", false),
 					l.on(b, "nbdkit filters", "none", true),
@@ -51,13 +50,13 @@ func slowSuite() suite {
 // filters are put in front of an ssrd that does not prefetch.
 func (l slowLoad) on(b *bench, name, prefetch string, behindFilters bool) contender {
 	return b.withRig(name, func(r *rig) ([]float64, error) {
-		disks, err := r.startModelDisks(l.disk)
+		disks, err := r.ModelDisks(l.disk.Slowed(slowdown), 4, modelDiskBytes)
 		if err != nil {
 			return nil, err
 		}
-		target, err := r.startSSRD(disks, "--raid", "10", "--cache", "512M", "--prefetch", prefetch)
+		target, err := r.SSRD(r.ssrd, disks, "--raid", "10", "--cache", "512M", "--prefetch", prefetch)
 		if err == nil && behindFilters {
-			target, err = r.startNBDKit("--filter=readahead", "--filter=cache", "nbd", "socket="+target.socket, "cache-max-size=512M")
+			target, err = r.NBDKit("--filter=readahead", "--filter=cache", "nbd", "socket="+target.Socket, "cache-max-size=512M")
 		}
 		if err != nil {
 			return nil, err
@@ -66,15 +65,20 @@ func (l slowLoad) on(b *bench, name, prefetch string, behindFilters bool) conten
 		if err != nil {
 			return nil, err
 		}
-		values := []float64{math.NaN(), math.NaN()}
-		if l.streams > 0 {
-			values[0] = groups[0].Read.BytesPerSecond / 1e6 * slowdown
-		}
-		if l.randomReaders > 0 {
-			values[1] = groups[len(groups)-1].Read.Latency.MeanNanoseconds / 1e6 / slowdown
-		}
-		return values, nil
+		return l.figures(groups, slowdown), nil
 	})
+}
+
+// figures scales fio's results back to disks at full speed.
+func (l slowLoad) figures(groups []fioGroup, factor float64) []float64 {
+	values := []float64{math.NaN(), math.NaN()}
+	if l.streams > 0 {
+		values[0] = groups[0].Read.BytesPerSecond / 1e6 * factor
+	}
+	if l.randomReaders > 0 {
+		values[1] = groups[len(groups)-1].Read.Latency.MeanNanoseconds / 1e6 / factor
+	}
+	return values
 }
 
 func (l slowLoad) jobs() (jobs string) {
@@ -85,28 +89,4 @@ func (l slowLoad) jobs() (jobs string) {
 		jobs += fmt.Sprintf("--name=random --new_group --rw=randread --bs=4k --numjobs=%d --size=24G --norandommap", l.randomReaders)
 	}
 	return jobs
-}
-
-func (r *rig) startModelDisks(model diskModel) (uris []string, err error) {
-	plugin := filepath.Join(r.scratch, "modeldisk.so")
-	if _, err := os.Stat(plugin); err != nil {
-		if err := modeldisk.Build(plugin); err != nil {
-			return nil, err
-		}
-	}
-	for range 4 {
-		file := r.temporary(r.sockets)
-		if err := makeSparse(file, 16<<30); err != nil {
-			return nil, err
-		}
-		disk, err := r.startNBDKit("--threads=32", plugin, "file="+file,
-			fmt.Sprint("seek=", model.seekMicroseconds*slowdown),
-			fmt.Sprint("latency=", model.latencyMicroseconds*slowdown),
-			fmt.Sprint("rate=", model.megabytesPerSecond/slowdown))
-		if err != nil {
-			return nil, err
-		}
-		uris = append(uris, disk.uri())
-	}
-	return uris, nil
 }

@@ -8,20 +8,15 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
 	"regexp"
-	"strconv"
-	"syscall"
 	"text/tabwriter"
 	"time"
 
 	"ssrd/benchmarks/internal/launch"
-	"ssrd/benchmarks/modeldisk"
 )
 
 type bench struct {
-	ssrd, plugin string
+	ssrd         string
 	level, cache string
 	disks        int
 	regionBytes  int64
@@ -37,15 +32,7 @@ type load struct {
 
 var loads = []load{{"shuffled", 1, true}, {"sequential", 1, false}, {"competing", 2, true}}
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:], os.Stdout)
-	stop()
-	if err != nil && !errors.Is(err, flag.ErrHelp) {
-		fmt.Fprintln(os.Stderr, "hints:", err)
-		os.Exit(1)
-	}
-}
+func main() { launch.Main(run) }
 
 func run(ctx context.Context, args []string, out io.Writer) error {
 	var b bench
@@ -65,22 +52,20 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 		return errors.New("-region and -sample must be positive")
 	}
 	b.regionBytes = *regionMiB << 20
+	binary, removeBinary, err := launch.Binary(ctx, b.ssrd)
+	defer removeBinary()
+	if err != nil {
+		return err
+	}
+	b.ssrd = binary
 
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "load\tclient\tplain s\tfrom reads\thinted s\tspeed-up\twindows\tlost")
-	err := launch.With(func(g *launch.Group) (err error) {
-		if b.ssrd, err = g.Binary(ctx, b.ssrd); err != nil {
-			return err
+	for _, l := range loads {
+		if err == nil && only.MatchString(l.name) {
+			err = b.compare(ctx, l, table)
 		}
-		b.plugin = g.Path() + ".so"
-		err = modeldisk.Build(b.plugin)
-		for _, l := range loads {
-			if err == nil && only.MatchString(l.name) {
-				err = b.compare(ctx, l, table)
-			}
-		}
-		return err
-	})
+	}
 	return errors.Join(err, table.Flush())
 }
 
@@ -101,29 +86,16 @@ func (b *bench) compare(ctx context.Context, l load, table io.Writer) error {
 }
 
 func (b *bench) measure(ctx context.Context, l load, hinted bool) (results []result, err error) {
-	err = launch.With(func(g *launch.Group) error {
-		server, err := b.startArray(ctx, g)
+	err = launch.With(ctx, func(g *launch.Group) error {
+		disks, err := g.ModelDisks(launch.HardDisk(), b.disks, 4*b.regionBytes+64<<20)
+		if err != nil {
+			return err
+		}
+		server, err := g.SSRD(b.ssrd, disks, "--raid", b.level, "--cache", b.cache)
 		if err == nil {
 			results, err = b.runClients(ctx, server.URI(), l, hinted)
 		}
 		return err
 	})
 	return results, err
-}
-
-func (b *bench) startArray(ctx context.Context, g *launch.Group) (*launch.Server, error) {
-	const threads = 32
-	var uris []string
-	for range b.disks {
-		image, err := g.SparseFile(4*b.regionBytes + 64<<20)
-		if err != nil {
-			return nil, err
-		}
-		disk, err := g.NBDKit(ctx, "--threads", strconv.Itoa(threads), b.plugin, "file="+image, "seek=8000", "latency=0", "rate=200")
-		if err != nil {
-			return nil, err
-		}
-		uris = append(uris, disk.URI())
-	}
-	return g.SSRD(ctx, b.ssrd, uris, "--raid", b.level, "--cache", b.cache)
 }

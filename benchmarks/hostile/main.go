@@ -8,12 +8,9 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
 	"regexp"
 	"strconv"
 	"strings"
-	"syscall"
 	"text/tabwriter"
 	"time"
 
@@ -31,15 +28,7 @@ type bench struct {
 	duration   time.Duration
 }
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:], os.Stdout)
-	stop()
-	if err != nil && !errors.Is(err, flag.ErrHelp) {
-		fmt.Fprintln(os.Stderr, "hostile:", err)
-		os.Exit(1)
-	}
-}
+func main() { launch.Main(run) }
 
 func run(ctx context.Context, args []string, out io.Writer) error {
 	var b bench
@@ -57,6 +46,12 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 		return errors.New("-clients and -cache must be positive")
 	}
 	b.cacheBytes = *cacheMiB << 20
+	binary, removeBinary, err := launch.Binary(ctx, b.ssrd)
+	defer removeBinary()
+	if err != nil {
+		return err
+	}
+	b.ssrd = binary
 
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprint(table, "attack\tserver\tpeak MiB")
@@ -64,19 +59,13 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 		fmt.Fprint(table, "\t", probe.name)
 	}
 	fmt.Fprintln(table, "\t(median / worst ms)")
-	err := launch.With(func(g *launch.Group) (err error) {
-		if b.ssrd, err = g.Binary(ctx, b.ssrd); err != nil {
-			return err
-		}
-		for _, a := range attacks {
-			for _, server := range []string{"ssrd", "nbdkit"} {
-				if (server == "ssrd" || a.withPeer) && only.MatchString(a.name+" "+server) {
-					err = errors.Join(err, launch.With(func(g *launch.Group) error { return b.measure(ctx, g, a, server, table) }))
-				}
+	for _, a := range attacks {
+		for _, server := range []string{"ssrd", "nbdkit"} {
+			if (server == "ssrd" || a.withPeer) && only.MatchString(a.name+" "+server) {
+				err = errors.Join(err, launch.With(ctx, func(g *launch.Group) error { return b.measure(ctx, g, a, server, table) }))
 			}
 		}
-		return err
-	})
+	}
 	return errors.Join(err, table.Flush())
 }
 
@@ -85,16 +74,16 @@ func (b *bench) sizeBytes() int64 {
 	return (2*b.cacheBytes/nbd.MaxPayloadBytes + 2) * nbd.MaxPayloadBytes
 }
 
-func (b *bench) start(ctx context.Context, g *launch.Group, server string) (*launch.Server, error) {
+func (b *bench) start(g *launch.Group, server string) (*launch.Server, error) {
 	if server == "ssrd" {
-		return g.SSRD(ctx, b.ssrd, []string{g.Path(), g.Path()}, "--raid", "0",
+		return g.SSRD(b.ssrd, []string{g.Path(), g.Path()}, "--raid", "0",
 			"--size", strconv.FormatInt(b.sizeBytes(), 10), "--cache", strconv.FormatInt(b.cacheBytes, 10))
 	}
 	image, err := g.SparseFile(b.sizeBytes())
 	if err != nil {
 		return nil, err
 	}
-	return g.NBDKit(ctx, "file", image)
+	return g.NBDKit("file", image)
 }
 
 func (b *bench) measure(ctx context.Context, g *launch.Group, a attack, server string, table io.Writer) error {
@@ -106,7 +95,7 @@ func (b *bench) measure(ctx context.Context, g *launch.Group, a attack, server s
 		fmt.Fprintf(table, "%s\t%s\tnot run: it could take %d MiB\n", a.name, server, needed>>20)
 		return nil
 	}
-	s, err := b.start(ctx, g, server)
+	s, err := b.start(g, server)
 	if err != nil {
 		return err
 	}

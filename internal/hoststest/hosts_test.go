@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"ssrd/internal/testtool"
 	"ssrd/raid"
 )
 
@@ -52,7 +53,7 @@ type server struct {
 func serve(t *testing.T, controller *host, disks ...string) *server {
 	folder := t.TempDir()
 	s := &server{binary: filepath.Join(folder, "ssrd"), socket: filepath.Join(folder, "nbd"), control: filepath.Join(folder, "control")}
-	run(t, "go", "build", "-o", s.binary, "ssrd/cmd/ssrd")
+	must(t, testtool.BuildSSRD(t.Context(), s.binary))
 	s.process = controller.start(t, s.binary, "serve", "--raid", "10", "--disks", strings.Join(disks, ","),
 		"--socket", s.socket, "--control", s.control, "--member-timeout", "3s", "--cache", "4M")
 	await(t, "ssrd answers", func() bool { return exec.Command(s.binary, "status", "--control", s.control).Run() == nil })

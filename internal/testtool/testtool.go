@@ -1,4 +1,4 @@
-// Package testtool finds the outside programs that tests run.
+// Package testtool finds and builds the programs that tests and benchmarks run.
 package testtool
 
 import (

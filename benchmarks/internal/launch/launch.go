@@ -15,37 +15,37 @@ import (
 	"syscall"
 	"time"
 
+	"ssrd/internal/testtool"
 	"ssrd/nbd"
 )
 
-// Group is some servers and a folder for their files.
+// stopTime is how long a server has to stop before it is killed. nbdkit would wait
+// for ever on a client that has stalled.
+const stopTime = 20 * time.Second
+
+// Group is some servers, and a folder in memory for their sockets and sparse files.
 type Group struct {
+	// Environment is added to that of servers started from now on.
+	Environment []string
+
+	ctx     context.Context
 	folder  string
 	paths   int
 	servers []*Server
 }
 
-// Server is a process that listens on a Unix socket.
-type Server struct {
-	Socket  string
-	process *os.Process
-	exited  chan struct{}
-}
-
-// URI names the server's export.
-func (s *Server) URI() string { return "nbd+unix:///?socket=" + s.Socket }
-
 // With calls measure, then stops what it started and removes its files.
-func With(measure func(*Group) error) error {
-	folder, err := os.MkdirTemp("", "ssrd")
+func With(ctx context.Context, measure func(*Group) error) error {
+	folder, err := os.MkdirTemp("/dev/shm", "ssrd")
 	if err != nil {
-		return err
+		if folder, err = os.MkdirTemp("", "ssrd"); err != nil {
+			return err
+		}
 	}
-	g := &Group{folder: folder}
+	g := &Group{ctx: ctx, folder: folder}
 	err = measure(g)
 	for _, s := range slices.Backward(g.servers) {
-		_ = s.process.Signal(syscall.SIGTERM) // It may have exited.
-		<-s.exited
+		s.stop()
 	}
 	return errors.Join(err, os.RemoveAll(folder))
 }
@@ -59,65 +59,78 @@ func (g *Group) Path() string {
 // SparseFile makes a file of zeros.
 func (g *Group) SparseFile(sizeBytes int64) (string, error) {
 	path := g.Path()
-	return path, errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, sizeBytes))
+	return path, MakeSparse(path, sizeBytes)
 }
 
-// SSRD serves a new array.
-func (g *Group) SSRD(ctx context.Context, binary string, disks []string, args ...string) (*Server, error) {
-	socket := g.Path()
-	common := []string{"serve", "--assume-clean", "--socket", socket, "--control", g.Path(), "--disks", strings.Join(disks, ",")}
-	return g.start(ctx, socket, exec.Command(binary, append(common, args...)...))
+// MakeSparse makes a file of zeros that outlives the group.
+func MakeSparse(path string, sizeBytes int64) error {
+	return errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, sizeBytes))
+}
+
+// Binary returns path, or if that is empty, ssrd as built from this checkout.
+func Binary(ctx context.Context, path string) (binary string, remove func(), err error) {
+	if path != "" {
+		return path, func() {}, nil
+	}
+	folder, err := os.MkdirTemp("", "ssrd")
+	if err != nil {
+		return "", func() {}, err
+	}
+	binary = filepath.Join(folder, "ssrd")
+	return binary, func() { _ = os.RemoveAll(folder) }, testtool.BuildSSRD(ctx, binary)
+}
+
+// SSRD serves an array, which is made if the disks are blank.
+func (g *Group) SSRD(binary string, disks []string, args ...string) (*Server, error) {
+	return g.Start([]string{binary, "serve", "--assume-clean", "--control", g.Path(), "--disks", strings.Join(disks, ",")}, "--socket", args...)
 }
 
 // NBDKit serves a plugin.
-func (g *Group) NBDKit(ctx context.Context, args ...string) (*Server, error) {
-	socket := g.Path()
-	return g.start(ctx, socket, exec.Command("nbdkit", append([]string{"--foreground", "--exit-with-parent", "--unix", socket}, args...)...))
+func (g *Group) NBDKit(args ...string) (*Server, error) {
+	return g.Start([]string{"nbdkit", "--foreground", "--exit-with-parent"}, "--unix", args...)
 }
 
-func (g *Group) start(ctx context.Context, socket string, command *exec.Cmd) (*Server, error) {
+// Start runs a program with socketFlag and a socket before args, and waits until it answers.
+func (g *Group) Start(program []string, socketFlag string, args ...string) (*Server, error) {
+	s := &Server{Socket: g.Path(), exited: make(chan struct{})}
 	var output bytes.Buffer
-	command.Stdout, command.Stderr = &output, &output
+	command := exec.Command(program[0], slices.Concat(program[1:], []string{socketFlag, s.Socket}, args)...)
+	command.Stdout, command.Stderr, command.Env = &output, &output, append(os.Environ(), g.Environment...)
 	if err := command.Start(); err != nil {
 		return nil, err
 	}
-	s := &Server{Socket: socket, process: command.Process, exited: make(chan struct{})}
+	s.process = command.Process
 	g.servers = append(g.servers, s)
 	go func() {
 		_ = command.Wait() // Only an early exit matters, and its output says why.
 		close(s.exited)
 	}()
 	for {
-		if client, err := nbd.Dial(ctx, s.URI()); err == nil {
+		if client, err := nbd.Dial(g.ctx, s.URI()); err == nil {
 			return s, client.Close()
 		}
 		select {
 		case <-s.exited:
-			return nil, fmt.Errorf("%s exited: %s", command.Path, &output)
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		case <-time.After(10 * time.Millisecond):
+			return nil, fmt.Errorf("%s exited: %s", program[0], &output)
+		case <-g.ctx.Done():
+			return nil, g.ctx.Err()
+		case <-time.After(5 * time.Millisecond):
 		}
 	}
 }
 
-// PeakResidentBytes is the most memory that the server has had at any moment.
-func (s *Server) PeakResidentBytes() (int64, error) {
-	return procBytes(fmt.Sprintf("/proc/%d/status", s.process.Pid), "VmHWM:")
+// Server is a process that listens on a Unix socket.
+type Server struct {
+	Socket  string
+	process *os.Process
+	exited  chan struct{}
 }
 
-// AvailableBytes is how much more memory the machine can give.
-func AvailableBytes() (int64, error) { return procBytes("/proc/meminfo", "MemAvailable:") }
+// URI names the server's export.
+func (s *Server) URI() string { return "nbd+unix:///?socket=" + s.Socket }
 
-func procBytes(path, key string) (int64, error) {
-	content, err := os.ReadFile(path)
-	if err != nil {
-		return 0, err
-	}
-	_, rest, _ := strings.Cut(string(content), key)
-	var kib int64
-	if _, err := fmt.Sscan(rest, &kib); err != nil {
-		return 0, fmt.Errorf("no %s in %s: %w", key, path, err)
-	}
-	return kib << 10, nil
+func (s *Server) stop() {
+	_ = s.process.Signal(syscall.SIGTERM) // It may have exited.
+	defer time.AfterFunc(stopTime, func() { _ = s.process.Kill() }).Stop()
+	<-s.exited
 }
