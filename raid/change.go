@@ -37,7 +37,7 @@ func (v *Volume) change(r *blockdev.Request) {
 		granted := v.locks.Acquire(&op.lock)
 		v.mu.Unlock()
 		if granted {
-			op.startStep()
+			op.begin()
 		}
 	}
 }
@@ -67,7 +67,7 @@ func (v *Volume) canZeroFast(offset, end int64) bool {
 // Granted starts a change that had to wait for an earlier one.
 func (op *operation) Granted() {
 	v := op.volume
-	op.startStep()
+	op.begin()
 	v.Kick()
 }
 
@@ -204,6 +204,9 @@ func (op *operation) spoilStep() {
 // finishChange answers before it unlocks, so overlapping changes complete in order.
 func (op *operation) finishChange(err error) {
 	op.request.Completion.Done(err)
+	if op.hasTurn {
+		op.volume.passZeroTurn()
+	}
 	op.volume.unlock(&op.lock)
 	op.recycle()
 }

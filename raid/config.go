@@ -5,15 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 
 	"ssrd/internal/blockdev"
 	"ssrd/raid/internal/superblock"
 )
-
-// MaxMembers is the most members that a volume can have.
-const MaxMembers = superblock.MaxMembers
 
 const (
 	defaultChunkBytes  = 512 << 10
@@ -66,7 +64,7 @@ type Config struct {
 	// Disks are paths or NBD URIs. In a new RAID 10, neighbours mirror each other.
 	Disks []string
 	// Spares are blank disks to rebuild onto unattended. One that has become a member
-	// may stay in this list.
+	// may stay in this list, also once it is in Disks.
 	Spares []string
 
 	Level      Level
@@ -91,15 +89,15 @@ type Config struct {
 	RebuildBytesPerSecond int64
 	Logger                *slog.Logger
 
-	// OpenDisk, for ssrd's own tests, stands in for opening a disk by name.
-	OpenDisk func(name string) (blockdev.Device, error)
-
+	// openDisk, in tests, stands in for opening a disk by name.
+	openDisk func(name string) (blockdev.Device, error)
 	// Tests shrink these, to reach many regions and windows with little data.
 	regionBytes, windowBytes int64
 }
 
 func (c Config) withDefaults() Config {
 	c.HangTimeout = cmp.Or(c.HangTimeout, defaultHangTimeout)
+	c.Spares = slices.DeleteFunc(slices.Clone(c.Spares), func(name string) bool { return slices.Contains(c.Disks, name) })
 	c.windowBytes = cmp.Or(c.windowBytes, 1<<20)
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
@@ -127,8 +125,8 @@ func checkMemberCount(level Level, count int) error {
 	switch {
 	case level != Level0 && level != Level10:
 		return errors.New("a new array needs a level: pass --raid 0 or --raid 10")
-	case count < 2 || count > MaxMembers:
-		return fmt.Errorf("%v needs from 2 to %d disks, not %d", level, MaxMembers, count)
+	case count < 2 || count > superblock.MaxMembers:
+		return fmt.Errorf("%v needs from 2 to %d disks, not %d", level, superblock.MaxMembers, count)
 	case count%level.mirrors() != 0:
 		return fmt.Errorf("%v needs an even number of disks, not %d; add one, or list one in --spares", level, count)
 	}

@@ -68,7 +68,7 @@ func newWorld(seed uint64, lie func(*blockdev.Request) bool, tally *crashTally) 
 	w.shape.VolumeBytes = 48 * kib * int64(w.shape.Layout().Columns)
 	w.oracle = newOracle(w.shape.VolumeBytes)
 	w.config = Config{
-		Level: levelOf(w.shape), ChunkBytes: w.shape.ChunkBytes, HangTimeout: 20 * time.Second, OpenDisk: w.openDisk,
+		Level: levelOf(w.shape), ChunkBytes: w.shape.ChunkBytes, HangTimeout: 20 * time.Second, openDisk: w.openDisk,
 		regionBytes: w.shape.RegionBytes, windowBytes: 8 * kib,
 	}
 	for range w.shape.Members {

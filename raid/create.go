@@ -191,7 +191,7 @@ func writeFirstGeneration(config Config, plan *assembly.Plan, members []*disk) e
 			return fmt.Errorf("%s does not return what was written to it; use another disk", d.name)
 		}
 		if other := d.superblock.Slot; other != i {
-			return fmt.Errorf("%s and %s lead to the same disk; list it once", d.name, members[other].name)
+			return fmt.Errorf("%s and %s lead to the same disk; list it once. Only writing to the disks could show this, so their first MiB has been overwritten", d.name, members[other].name)
 		}
 	}
 	return nil

@@ -53,9 +53,8 @@ func (v *Volume) Extents(offset, length int64) ([]blockdev.Extent, error) {
 func (v *Volume) mapper(c *column, offset, length int64) *drive.Drive {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	targets, count := c.targets()
-	alone := count == 1 || !targets[1].slot.trusted
-	if c.inSync(offset, length) || alone && !v.unrecorded.Load() {
+	targets, _ := c.targets()
+	if c.inSync(offset, length) || v.hasLastWord(targets[0].slot) {
 		return targets[0].drive
 	}
 	return nil

@@ -419,3 +419,29 @@ func TestOnlyDirtyRegionsAreResynced(t *testing.T) {
 		r.converge()
 	})
 }
+
+func TestAReadOnlyVolumeDropsAMemberThatKeepsFailingReads(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.config.ReadOnly = true
+		r.openWithout()
+		r.disks["a"].FailIf(errInjected, data(blockdev.OpRead))
+		for range repairLimit + 1 {
+			r.readEverywhere(0)
+		}
+		r.wantState(StateDegraded, MemberFailed, MemberActive)
+	})
+}
+
+func TestADeadPairLeavesADegradedOneReadable(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		r.openWithout("b")
+		r.write(0, 4096)
+		r.openWithout("b")
+		r.disks["c"].PowerCut()
+		r.disks["d"].PowerCut()
+		r.wantErrno(blockdev.WriteAt(r.volume, r.want[:4096], rigChunkBytes), syscall.EIO)
+		if p, err := r.read(0, 4096); err != nil || !bytes.Equal(p, r.want[:4096]) {
+			t.Errorf("the other pair does not serve reads: %v", err)
+		}
+	})
+}

@@ -169,6 +169,9 @@ func (m *mender) reconcile(good, other replica, offset int64, inSync bool) error
 			mismatch = totalLength(runs)
 		}
 	}
+	if m.volume.config.ReadOnly {
+		m.countUnreadable(other, offset)
+	}
 	if len(runs) == 0 || m.volume.config.ReadOnly || mismatch > 0 && !m.repair {
 		m.mismatchBytes += mismatch
 		return nil
@@ -185,12 +188,16 @@ func (m *mender) reconcile(good, other replica, offset int64, inSync bool) error
 		return nil
 	}
 	m.repairedBytes += mismatch
-	// The suspect failed once, however many windows that read spanned.
-	if other.unreadable() && (other.drive != m.suspect || !m.suspectCounted) {
-		m.suspectCounted = other.drive == m.suspect
-		m.volume.noteRepair(other.target, offset, other.err)
-	}
+	m.countUnreadable(other, offset)
 	return nil
+}
+
+// countUnreadable counts the suspect once, however many windows its read spanned.
+func (m *mender) countUnreadable(r replica, offset int64) {
+	if r.unreadable() && (r.drive != m.suspect || !m.suspectCounted) {
+		m.suspectCounted = r.drive == m.suspect
+		m.volume.noteRepair(r.target, offset, r.err)
+	}
 }
 
 // rewrite reports whether it succeeded. If not, the member has been dropped or is
@@ -238,7 +245,7 @@ func (v *Volume) noteRepair(t target, columnOffset int64, cause error) {
 		v.dropIfSpare(t, fmt.Errorf("more than %d read errors in %v, the last: %w", repairLimit, repairPeriod, cause))
 		return
 	}
-	v.config.Logger.Warn("rewrote an unreadable range from its mirror",
+	v.config.Logger.Warn("read an unreadable range from its mirror", "rewritten", !v.config.ReadOnly,
 		"slot", s.index, "member_offset", v.dataOffset+columnOffset, "error", cause)
 }
 

@@ -3,11 +3,11 @@ package raid
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
 	"ssrd/internal/bytesize"
+	"ssrd/internal/shellquote"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/superblock"
@@ -53,7 +53,7 @@ func open(config Config, pick string) (*Volume, error) {
 		}
 	}
 	switch {
-	case slices.ContainsFunc(disks[:len(config.Disks)], (*disk).holdsArray):
+	case slices.ContainsFunc(disks, (*disk).holdsArray): // spares may have taken over every slot
 		return assemble(config, disks, pick)
 	case pick != "":
 		return nil, errors.New("none of the disks is a member of an ssrd array; check --disks")
@@ -79,7 +79,7 @@ func assemble(config Config, disks []*disk, pick string) (*Volume, error) {
 			witnesses = append(witnesses, &assembly.Disk{Name: d.name, Superblock: d.superblock})
 		} else if d.foreign != "" && !d.spare {
 			return nil, fmt.Errorf("%s holds %s, and the others an ssrd array; leave it out of --disks. To overwrite it, then run: ssrd replace SLOT %s --force",
-				d.name, d.foreign, shellQuote(d.name))
+				d.name, d.foreign, shellquote.Join(d.name))
 		}
 	}
 	plan, err := assembly.Assemble(witnesses, assembly.Options{Degraded: config.Degraded, Pick: pick, PickCommand: config.pickCommand})
@@ -265,15 +265,5 @@ func (v *Volume) writeOpening() error {
 }
 
 func (c Config) pickCommand(disk string) string {
-	return fmt.Sprintf("ssrd pick %s --disks %s", shellQuote(disk), shellQuote(strings.Join(slices.Concat(c.Disks, c.Spares), ",")))
-}
-
-var plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
-
-// shellQuote keeps a name one word in a command that the operator may paste.
-func shellQuote(text string) string {
-	if plainWord.MatchString(text) {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+	return fmt.Sprintf("ssrd pick %s --disks %s", shellquote.Join(disk), shellquote.Join(strings.Join(slices.Concat(c.Disks, c.Spares), ",")))
 }

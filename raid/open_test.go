@@ -448,19 +448,67 @@ func TestWipe(t *testing.T) {
 }
 
 func TestTheLargestArray(t *testing.T) {
-	withRig(t, Level10, MaxMembers+2, func(r *rig) {
-		r.config.SizeBytes = MaxMembers*rigChunkBytes - 4096
+	withRig(t, Level10, superblock.MaxMembers+2, func(r *rig) {
+		r.config.SizeBytes = superblock.MaxMembers*rigChunkBytes - 4096
 		for _, disk := range r.disks {
 			r.must(superblock.Claim(disk.Open())) // spares reading two MiB of each
 			disk.Sever()
 		}
 		r.refusesToOpen("from 2 to 64")
-		r.config.Disks = r.config.Disks[:MaxMembers]
+		r.config.Disks = r.config.Disks[:superblock.MaxMembers]
 		r.open()
 		r.fill()
-		r.openWithout(r.config.Disks[MaxMembers-2])
+		r.openWithout(r.config.Disks[superblock.MaxMembers-2])
 		r.write(0, r.config.SizeBytes)
 		r.openWithout()
 		r.converge()
+	})
+}
+
+func TestAFormerMemberThatWasReformattedIsForeign(t *testing.T) {
+	for _, c := range []struct {
+		content, magic string
+		at, clearedTo  int64
+	}{
+		{"an MBR", "\x55\xaa", 510, 512},
+		{"an MBR", "\x55\xaa", 510, 0}, // around what looks like boot code
+		{"swap", "SWAPSPACE2", 4086, 4096},
+		{"a Linux md", "\xfc\x4e\x2b\xa9", 4096, 0},
+	} {
+		withVolume(t, Level10, 2, func(r *rig) {
+			r.must(r.volume.Fail(1))
+			r.idle()
+			r.disks["b"].Poke(make([]byte, c.clearedTo), 0)
+			r.disks["b"].Poke([]byte(c.magic), c.at)
+			r.refused(func() error {
+				_, err := r.volume.Replace(1, "b", false)
+				return err
+			}, "b holds "+c.content)
+			r.close()
+			r.refusesToOpen("b holds " + c.content)
+			r.refused(func() error { return wipe(r.config.withDefaults(), []string{"b"}) }, c.content)
+
+			// What wipefs does undoes an accident.
+			r.disks["b"].Poke(make([]byte, len(c.magic)), c.at)
+			r.open()
+			r.replace(1, "b")
+			r.converge()
+		})
+	}
+}
+
+func TestPickSettlesTwoPairsThatHaveOnlyIncompleteMembers(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		r.config.Degraded = true
+		r.openWithout("a", "c")
+		r.write(0, int64(len(r.want)))
+		r.config.Degraded, r.config.RebuildBytesPerSecond = false, 1024
+		r.openWithout()
+		r.close()
+		r.unplug("b", "d")
+		r.refusesToOpen("a (slot 0) is incomplete", "ssrd pick a")
+		r.must(Pick(r.config, "a"))
+		r.open()
+		r.wantState(StateDegraded, MemberActive, MemberMissing, MemberActive, MemberMissing)
 	})
 }

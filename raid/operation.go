@@ -1,6 +1,7 @@
 package raid
 
 import (
+	"errors"
 	"sync/atomic"
 
 	"ssrd/internal/blockdev"
@@ -27,6 +28,7 @@ type operation struct {
 	// [offset, end) is still to do, and the current step is its first stepBytes.
 	offset, end, stepBytes int64
 	changed                bool // an earlier step has taken effect
+	hasTurn                bool // it counts in Volume.longZeroes
 }
 
 // piece is the part of an operation that falls in one column.
@@ -150,7 +152,8 @@ func (t *transfer) Done(err error) {
 	op := t.operation
 	if abandonment(err) != nil {
 		op.abandoned.Store(true)
-	} else if op.request.Op == blockdev.OpRead && op.volume.shape.Mirrors == 2 && (err != nil || t.drive.Retired()) {
+	} else if op.request.Op == blockdev.OpRead && op.volume.shape.Mirrors == 2 && (err != nil || t.drive.Retired()) &&
+		!errors.Is(err, drive.ErrCancelled) {
 		// A member that was dropped meanwhile may have lost writes that this read needs.
 		go t.readSlowly(err)
 		return

@@ -1,14 +1,18 @@
 package raid
 
 import (
+	"errors"
+
 	"ssrd/internal/blockdev"
+	"ssrd/raid/internal/drive"
+	"ssrd/raid/internal/superblock"
 )
 
 // slowReadLimit is how many reads at a time may repair or compare mirrors.
 const slowReadLimit = 8
 
 // mirrorChoices holds, for each column, the slot that serves one batch of prefetch.
-type mirrorChoices [MaxMembers]*slot
+type mirrorChoices [superblock.MaxMembers]*slot
 
 // Prefetch starts reads, in ascending order, that demand may pass. One mirror of each
 // column serves the whole batch, so that it gets one long extent. The slice is not
@@ -39,6 +43,15 @@ func (v *Volume) Expedite(offset, length int64) {
 	}
 }
 
+// CancelPrefetch fails what was given to Prefetch and has not reached a disk.
+func (v *Volume) CancelPrefetch() {
+	for _, s := range v.members {
+		if d := s.drive.Load(); d != nil {
+			d.CancelPrefetch()
+		}
+	}
+}
+
 // read starts a read, which is a prefetch if it has choices.
 func (v *Volume) read(r *blockdev.Request, choices *mirrorChoices) {
 	op := v.newOperation(r)
@@ -62,15 +75,13 @@ func (v *Volume) read(r *blockdev.Request, choices *mirrorChoices) {
 func (v *Volume) reader(p *piece, choices *mirrorChoices) target {
 	targets, count := p.column.targets()
 	first, second := targets[0], targets[1]
-	alone := count == 1 || !second.slot.trusted
 	if !p.column.inSync(p.ColumnOffset, p.Length) {
-		// One member's word is final only if the other is durably marked as behind.
-		if v.config.ReadOnly || alone && !v.unrecorded.Load() {
+		if v.config.ReadOnly || v.hasLastWord(first.slot) {
 			return first
 		}
 		return target{}
 	}
-	if alone {
+	if count == 1 || !second.slot.trusted {
 		return first
 	}
 	prefetch := choices != nil
@@ -86,6 +97,22 @@ func (v *Volume) reader(p *piece, choices *mirrorChoices) target {
 	return first
 }
 
+// hasLastWord reports whether a trusted member's bytes stand even where its mirror's
+// may differ, because the mirror is durably marked as behind. The caller holds mu.
+func (v *Volume) hasLastWord(s *slot) bool {
+	mirror := s.mirror()
+	return mirror == nil || !mirror.trusted && (mirror.storedBehind || !v.unrecorded.Load())
+}
+
+// settled reports whether what a mend has returned will stand without a new record,
+// which another pair's death may have made impossible.
+func (v *Volume) settled(c *column) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	targets, count := c.targets()
+	return count == 2 && targets[1].slot.trusted || v.hasLastWord(targets[0].slot)
+}
+
 func (op *operation) finishRead() {
 	var err error
 	var held []<-chan struct{}
@@ -94,8 +121,9 @@ func (op *operation) finishRead() {
 		if abandoned := abandonment(t.err); abandoned != nil {
 			held = append(held, abandoned.Released)
 		} else if t.err != nil {
-			err = t.err
-			op.volume.noteUnreadable(p.column, err)
+			if err = t.err; !errors.Is(err, drive.ErrCancelled) {
+				op.volume.noteUnreadable(p.column, err)
+			}
 		}
 	}
 	if held != nil {
@@ -146,7 +174,7 @@ func (t *transfer) readSlowly(cause error) {
 		offset = start + length
 	}
 	v.scratches <- m.scratch
-	if t.err == nil && m.metUnsynced {
+	if t.err == nil && m.metUnsynced && !v.settled(p.column) {
 		t.err = v.record()
 	}
 	t.operation.transferDone()

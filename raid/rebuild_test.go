@@ -336,3 +336,42 @@ func TestScrubDoesNotCountWhatACrashLeft(t *testing.T) {
 		}
 	})
 }
+
+func TestSparesMayHoldTheWholeArray(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.addSpare("s", rigDiskBytes)
+		r.addSpare("t", rigDiskBytes)
+		r.open()
+		r.fill()
+		for _, name := range r.config.Disks {
+			r.disks[name].PowerCut()
+			r.write(0, 4096)
+			r.converge()
+		}
+		r.openWithout("a", "b")
+		r.converge()
+		r.config.Disks = []string{"s", "t"} // and in both lists at once
+		r.openWithout()
+		r.converge()
+	})
+}
+
+func TestAGivenUpRebuildDoesNotTakeItsSuccessorsSlot(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.blank("e")
+		r.blank("f")
+		r.disks["e"].FailIf(errInjected, data(blockdev.OpWrite))
+		r.replace(1, "e")
+		r.idle()
+		r.disks["e"].Intercept(nil)
+		r.replace(1, "f")
+		r.converge()
+		changes := r.disks["e"].Changes()
+		r.config.Disks, r.config.Degraded = []string{"a", "e", "f"}, true
+		r.openWithout("f")
+		r.wantState(StateDegraded, MemberActive, MemberMissing)
+		if r.disks["e"].Changes() != changes {
+			t.Error("the disk that was given up has been written to")
+		}
+	})
+}

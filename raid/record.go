@@ -102,6 +102,9 @@ func (v *Volume) endRound(r round) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.table.generation++
+	for i, s := range v.members {
+		s.storedBehind = r.slots[i].Behind && s.record.Behind
+	}
 	for _, t := range r.targets {
 		if !t.online() {
 			continue

@@ -50,7 +50,7 @@ func withRig(t *testing.T, level Level, count int, test func(r *rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, disks: map[string]*testdisk.Disk{}, absent: map[string]bool{}, random: rand.NewChaCha8([32]byte{})}
-		r.config = Config{Level: level, ChunkBytes: rigChunkBytes, OpenDisk: r.openDisk, regionBytes: rigRegionBytes, windowBytes: 16 * kib}
+		r.config = Config{Level: level, ChunkBytes: rigChunkBytes, openDisk: r.openDisk, regionBytes: rigRegionBytes, windowBytes: 16 * kib}
 		for i := range count {
 			name := string(rune('a' + i))
 			r.add(name, rigDiskBytes, testdisk.Options{})

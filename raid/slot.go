@@ -30,9 +30,11 @@ type slot struct {
 	online bool
 	// trusted members are online and hold all the data, and every superblock says so.
 	// They serve reads, and a column always keeps one.
-	trusted  bool
-	problem  string
-	nextCopy int // of the superblock
+	trusted bool
+	// storedBehind is set while a completed round has the slot down as Behind.
+	storedBehind bool
+	problem      string
+	nextCopy     int // of the superblock
 	// slowZero is set once the member has refused a fast zero that it advertised.
 	slowZero     bool
 	repairs      int

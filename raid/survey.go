@@ -11,6 +11,7 @@ import (
 	"ssrd/internal/bytesize"
 	"ssrd/internal/member"
 	"ssrd/internal/probe"
+	"ssrd/internal/shellquote"
 	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/superblock"
 )
@@ -75,12 +76,12 @@ func (c Config) openDisks(names []string) ([]*disk, error) {
 }
 
 func (c Config) openSet(names []string) (*member.Set, error) {
-	if c.OpenDisk == nil {
+	if c.openDisk == nil {
 		return member.OpenAll(names, c.memberOptions())
 	}
 	set := new(member.Set)
 	for _, name := range names {
-		device, err := c.OpenDisk(name)
+		device, err := c.openDisk(name)
 		if err != nil && !errors.Is(err, member.ErrAbsent) {
 			return nil, errors.Join(err, set.Close())
 		}
@@ -127,15 +128,19 @@ func inspect(name string, device blockdev.Device) (f findings, err error) {
 		f.refusal = fmt.Errorf("%s holds %w; upgrade ssrd", name, err)
 		return f, nil
 	case errors.Is(err, superblock.ErrDamaged):
-		f.refusal = fmt.Errorf("%s holds %w; leave it out, or erase it with: ssrd wipe %s", name, err, shellQuote(name))
+		f.refusal = fmt.Errorf("%s holds %w; leave it out, or erase it with: ssrd wipe %s", name, err, shellquote.Join(name))
 		return f, nil
 	case err != nil:
 		return f, err
 	}
-	f.superblock, f.nextCopy = found, 1-copyIndex
 	if found.IsClaim() {
-		return f, nil
+		return findings{superblock: found, nextCopy: 1 - copyIndex}, nil
 	}
+	// fdisk, mkswap and mdadm each overwrite only one copy.
+	if content := probe.Signature(superblock.Overwritten(device)); content != "" {
+		return findings{foreign: content + ", written over a former ssrd member"}, nil
+	}
+	f.superblock, f.nextCopy = found, 1-copyIndex
 	f.bitmap = blockdev.AlignedBuffer(bitmap.Bytes)
 	if device.Info().SizeBytes < superblock.DataOffset || blockdev.ReadAt(device, f.bitmap, superblock.BitmapOffset) != nil {
 		f.bitmap = bytes.Repeat([]byte{0xff}, bitmap.Bytes)
@@ -152,7 +157,7 @@ func (d *disk) checkOverwritable(force bool) error {
 		return d.refusal
 	case d.holdsArray():
 		return fmt.Errorf("%s is a member of the ssrd array %s; if that is no longer wanted, run: ssrd wipe %s",
-			d.name, d.superblock.Array, shellQuote(d.name))
+			d.name, d.superblock.Array, shellquote.Join(d.name))
 	case d.foreign != "" && !force:
 		return fmt.Errorf("%s holds %s; check the name, or pass --force to overwrite it", d.name, d.foreign)
 	}

@@ -107,6 +107,7 @@ func (w *walker) finish() (bool, error) {
 	}
 	if record := &w.targets[1].slot.record; record.State == superblock.Rebuilding {
 		record.State, record.Behind, record.Joined = superblock.Active, false, v.table.generation+1
+		w.targets[1].slot.storedBehind = false
 		v.tableChanged()
 	}
 	return true, nil

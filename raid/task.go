@@ -3,10 +3,12 @@ package raid
 import (
 	"slices"
 	"time"
+
+	"ssrd/raid/internal/superblock"
 )
 
 // finishedTasksKept is how many results Status remembers.
-const finishedTasksKept = 2 * MaxMembers
+const finishedTasksKept = 2 * superblock.MaxMembers
 
 // TaskKind says what background work is for.
 type TaskKind string

@@ -50,6 +50,7 @@ type Volume struct {
 	// mu also guards the slots and columns. It is never held across I/O.
 	mu         sync.Mutex
 	locks      rangelock.Table
+	longZeroes zeroTurns
 	closed     bool
 	table      tableState
 	tasks      []*task

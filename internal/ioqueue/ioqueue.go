@@ -26,6 +26,10 @@ const (
 	rideBytes = 256 << 10
 )
 
+// Starter is a Completion that wants to know when its request reaches the device.
+// Started is called under the queue's lock.
+type Starter interface{ Started() }
+
 // Queue is safe for concurrent use. Its callers bound how much they put in.
 type Queue struct {
 	device      blockdev.Submitter
@@ -159,6 +163,9 @@ func (q *Queue) start(e *entry, prefetch bool) {
 	q.account(e, 1)
 	if e.request.Op != blockdev.OpFlush {
 		q.headOffset, q.headIsDemand = e.request.Offset+e.request.Length, !prefetch
+	}
+	if starter, ok := e.completion.(Starter); ok {
+		starter.Started()
 	}
 	q.device.Submit(&e.request)
 }

@@ -6,8 +6,10 @@ package probe
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
+	"math"
 	"slices"
 
 	"ssrd/internal/blockdev"
@@ -45,12 +47,19 @@ func (e edges) content() string {
 	if isZero(e.head) && isZero(e.tail) {
 		return ""
 	}
+	return cmp.Or(e.signature(), "unknown data")
+}
+
+// Signature names a known format that shows in the first bytes of a disk, or is "".
+func Signature(head []byte) string { return edges{head: head, sizeBytes: math.MaxInt64}.signature() }
+
+func (e edges) signature() string {
 	for _, s := range e.signatures() {
 		if slices.ContainsFunc(s.offsets, func(offset int64) bool { return e.has(s.magic, offset) }) {
 			return s.content
 		}
 	}
-	return "unknown data"
+	return ""
 }
 
 func isZero(p []byte) bool { return p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }

@@ -134,6 +134,10 @@ func (a *assembler) source(column int) *Disk {
 			return d
 		}
 	}
+	// Whoever picks an incomplete member takes what is left of the other pairs too.
+	if _, rival := a.rivals(column); rival == nil && a.picked.Own().State != superblock.Active {
+		return a.find(func(d *Disk) bool { return d.Slot/a.Mirrors == column && a.picked.Slots[d.Slot].Member == d.Member })
+	}
 	return nil
 }
 
@@ -151,7 +155,10 @@ func (a *assembler) seat(slot int, source *Disk) Seat {
 	seat.Disk = a.find(func(d *Disk) bool { return d.Member == seat.Member })
 	if seat.Disk == nil {
 		// A replacement that the source never heard of has nothing to lose.
-		seat.Disk = a.find(func(d *Disk) bool { return d.Slot == slot && (overruled || d.Own().State != superblock.Active) })
+		// One that it has heard of was given up, if the slot has had an Active member since.
+		seat.Disk = a.find(func(d *Disk) bool {
+			return d.Slot == slot && (overruled || d.Own().State != superblock.Active && d.Generation >= seat.Joined)
+		})
 		if seat.Disk != nil {
 			seat.Slot = superblock.Slot{Member: seat.Disk.Member, State: superblock.Rebuilding}
 			seat.FullSync = true

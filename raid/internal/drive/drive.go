@@ -21,6 +21,9 @@ import (
 // ErrRetired fails requests to a member that has been taken out of service.
 var ErrRetired = fmt.Errorf("member is out of service: %w", syscall.EIO)
 
+// ErrCancelled ends prefetch that never reached the device. It is no fault.
+var ErrCancelled = fmt.Errorf("prefetch was called off: %w", syscall.ECANCELED)
+
 // IO is one request to a Drive. It can be reused once it has completed, unless it
 // ended with a *blockdev.AbandonedError.
 type IO struct {
@@ -29,12 +32,15 @@ type IO struct {
 	// Then gets the result, possibly inside Submit.
 	Then blockdev.Completion
 
-	drive *Drive
+	drive     *Drive
+	startTick atomic.Uint64 // zero while it waits in the queue
 	// The rest is guarded by drive.mu.
 	older, newer *IO
-	startTick    uint64
 	abandoned    bool
 }
+
+// Started is for the queue to call.
+func (io *IO) Started() { io.startTick.Store(io.drive.tick.Load()) }
 
 // Done is for the device to call.
 func (io *IO) Done(err error) { io.drive.finish(io, err) }
@@ -49,6 +55,7 @@ type Drive struct {
 	onFault  func(*Drive, error)
 	retired  atomic.Bool // changed under mu
 	failing  atomic.Bool
+	tick     atomic.Uint64 // of the watchdog, from 1
 	released chan struct{}
 	close    func() error
 	flusher  flusher
@@ -56,7 +63,6 @@ type Drive struct {
 	mu             sync.Mutex
 	oldest, newest *IO
 	held           int // requests that the queue or device holds, abandoned ones too
-	tick           uint64
 	progressTick   uint64
 	counters       Counters
 	// changes counts the completed changes that needed a flush, and flushed those
@@ -78,6 +84,7 @@ func New(device blockdev.Device, busy *atomic.Int32, onFault func(*Drive, error)
 		released: make(chan struct{}), close: sync.OnceValue(device.Close),
 	}
 	d.flusher.drive = d
+	d.tick.Store(1)
 	return d
 }
 
@@ -104,6 +111,9 @@ func (d *Drive) Kick() { d.queue.Kick() }
 // Expedite turns the waiting prefetch at memberOffset into demand.
 func (d *Drive) Expedite(memberOffset int64) { d.queue.Expedite(memberOffset) }
 
+// CancelPrefetch ends, with ErrCancelled, the prefetch that still waits.
+func (d *Drive) CancelPrefetch() { d.queue.FailWaiting(ErrCancelled) }
+
 // Cost is lower for the mirror that would answer sooner.
 func (d *Drive) Cost(memberOffset int64, prefetch bool) int64 {
 	return d.queue.Cost(memberOffset, prefetch)
@@ -117,11 +127,12 @@ func (d *Drive) track(io *IO) bool {
 		io.Then.Done(ErrRetired)
 		return false
 	}
-	io.older, io.newer, io.startTick = d.newest, nil, d.tick
+	io.older, io.newer = d.newest, nil
+	io.startTick.Store(0)
 	if d.newest != nil {
 		d.newest.newer = io
 	} else {
-		d.oldest, d.progressTick = io, d.tick
+		d.oldest, d.progressTick = io, d.tick.Load()
 		d.busy.Add(1)
 	}
 	d.newest = io
@@ -148,12 +159,12 @@ func (d *Drive) unlink(io *IO) {
 }
 
 func (d *Drive) finish(io *IO, err error) {
-	fault := err != nil && !errors.Is(err, blockdev.ErrSlowZero)
+	fault := err != nil && !errors.Is(err, blockdev.ErrSlowZero) && !errors.Is(err, ErrCancelled)
 	d.mu.Lock()
 	abandoned := io.abandoned
 	if !abandoned {
 		d.unlink(io)
-		d.progressTick = d.tick
+		d.progressTick = d.tick.Load()
 		if fault {
 			err = fmt.Errorf("%s: %w", d.Info.Name, err)
 			d.noteFault(&io.Request, err)

@@ -36,16 +36,17 @@ func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*
 func (d *Drive) hangs() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.tick++
-	if d.oldest == nil {
-		return false
+	now := d.tick.Add(1)
+	hangs := d.oldest != nil && now-d.progressTick > ticksPerTimeout
+	// Time spent in our own queue is not the disk's fault.
+	for io := d.oldest; io != nil && !hangs; io = io.newer {
+		started := io.startTick.Load()
+		hangs = started != 0 && now-started > stragglerTimeouts*ticksPerTimeout
 	}
-	stalled := d.tick-d.progressTick > ticksPerTimeout
-	if !stalled && d.tick-d.oldest.startTick <= stragglerTimeouts*ticksPerTimeout {
-		return false
+	if hangs {
+		d.failing.Store(true)
 	}
-	d.failing.Store(true)
-	return true
+	return hangs
 }
 
 // Abort fails the requests in flight if the device can, and reports whether so.

@@ -1,6 +1,7 @@
 package superblock
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 
@@ -40,6 +41,23 @@ func Read(device blockdev.Device) (newest *Superblock, copyIndex int, err error)
 	}
 	return newest, copyIndex, nil
 }
+
+// Overwritten returns the two copies' blocks, with zeros for any that is still ours
+// or cannot be read.
+func Overwritten(device blockdev.Device) []byte {
+	blocks := blockdev.AlignedBuffer(2 * Bytes)
+	for index := range int64(2) {
+		block := blocks[index*Bytes:][:Bytes]
+		if blockdev.ReadAt(device, block, index*Bytes) != nil || bytes.HasPrefix(block, []byte(magic)) && !hasBootMark(block) {
+			clear(block)
+		}
+	}
+	return blocks
+}
+
+// hasBootMark finds a partition table that was written around our magic, by a tool that
+// keeps a disk's boot code. In a superblock these two bytes are always padding.
+func hasBootMark(block []byte) bool { return block[510] == 0x55 && block[511] == 0xaa }
 
 // Unfinished reports whether the superblock dates from before its array first
 // served. Creation goes on until both copies are past generation 1.
