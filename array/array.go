@@ -36,23 +36,24 @@ type Array struct {
 	blank     []byte
 	followUps sync.Pool
 
-	mu           sync.Mutex
-	cache        *cache.Cache
-	budget       budget
-	recogniser   *ssr.Recogniser // nil unless SSR is on
-	sources      []source
-	changes      rangelock.Table // changes in flight, and the reads that wait for them
-	fetches      fetchTable
-	hints        hintSet
-	reads        ReadStats
-	lateBytes    int64
-	spareReads   []*read
-	spareChanges []*change
-	plan         []predict.Range // scratch
-	frames       []cache.Frame   // scratch
-	unfinished   int             // client requests and fetches
-	idle         sync.Cond
-	closed       bool
+	mu            sync.Mutex
+	cache         *cache.Cache
+	budget        budget
+	recogniser    *ssr.Recogniser // nil unless SSR is on
+	sources       []source
+	changes       rangelock.Table // changes in flight, and the reads that wait for them
+	fetches       fetchTable
+	hints         hintSet
+	watchingSweep bool
+	reads         ReadStats
+	lateBytes     int64
+	spareReads    []*read
+	spareChanges  []*change
+	plan          []predict.Range // scratch
+	frames        []cache.Frame   // scratch
+	unfinished    int             // client requests and fetches
+	idle          sync.Cond
+	closed        bool
 }
 
 // Open assembles or creates a volume, and puts the controller in front of it.
@@ -82,7 +83,7 @@ func New(volume *raid.Volume, options Options) (*Array, error) {
 	geometry := volume.Geometry()
 	a := &Array{
 		volume:     volume,
-		clock:      options.Clock,
+		clock:      clock.Real(),
 		sizeBytes:  geometry.SizeBytes,
 		cacheBytes: options.CacheBytes,
 		piecePages: piecePages(geometry),
@@ -91,13 +92,14 @@ func New(volume *raid.Volume, options Options) (*Array, error) {
 	a.idle.L = &a.mu
 	a.followUps.New = func() any { return &followUp{array: a} }
 	config := a.budget.cacheConfig()
-	config.AddressesOnly = options.AddressesOnly
+	config.AddressesOnly = options.VirtualTime != nil
 	config.OnWaste = func(owner cache.Owner) { a.sources[owner].counters.WastedBytes += cache.PageBytes }
 	if a.cache, err = cache.New(config); err != nil {
 		return nil, err
 	}
 	a.fetches = newFetchTable(config.Pages + config.ReservePages)
-	if options.AddressesOnly {
+	if config.AddressesOnly {
+		a.clock = options.VirtualTime
 		a.blank = make([]byte, max(a.piecePages, a.budget.slicePages)*cache.PageBytes)
 	}
 	a.buildSources(policy, options)
@@ -152,8 +154,8 @@ func (a *Array) await(waiter blockdev.Waiter) error {
 	return <-waiter
 }
 
-// Close waits for requests in flight, then flushes and closes the volume. Later
-// requests fail. In virtual time, run the clock out first.
+// Close calls off prefetch and waits for requests in flight, then flushes and closes
+// the volume. Later requests fail.
 func (a *Array) Close() error {
 	a.mu.Lock()
 	wasClosed := a.closed
@@ -161,6 +163,12 @@ func (a *Array) Close() error {
 	a.mu.Unlock()
 	if wasClosed {
 		return os.ErrClosed
+	}
+	if a.blank == nil {
+		a.volume.CancelPrefetch()
+		// The healthy members are flushed now, in case another keeps us waiting until we
+		// are killed. A failure sticks, so the last flush reports it.
+		a.volume.Submit(&blockdev.Request{Op: blockdev.OpFlush, Completion: blockdev.NewWaiter()})
 	}
 	a.Kick()
 	a.mu.Lock()

@@ -13,7 +13,7 @@ import (
 type ZeroOptions struct {
 	FUA    bool // durable before it completes
 	NoHole bool // the range stays allocated
-	Fast   bool // fail, with nothing changed, unless it is quicker than writing
+	Fast   bool // fail with errors.ErrUnsupported, changing nothing, unless it is quicker than writing
 }
 
 // StartWrite writes p at offset; with fua it is durable when done is called. p

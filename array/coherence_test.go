@@ -72,6 +72,36 @@ func TestReadOfDataOnItsWayWaitsForThatFetch(t *testing.T) {
 	}
 }
 
+func TestReadsThatWaitForAWriteHoldUpNoOthers(t *testing.T) {
+	a, disk := overTestDisks(t, Options{CacheBytes: 1 * mib})
+	held, written := disk.Hold(isWrite), blockdev.NewWaiter()
+	a.StartWrite(filled(7, mib), 0, false, written)
+	a.Kick()
+	p, first := startRead(a, 512*kib, 0)
+	_, second := startRead(a, 512*kib, 512*kib)
+	expectRead(t, a, make([]byte, 4096), 4*mib)
+	(<-held).Run()
+	if must(t, errors.Join(<-written, <-first, <-second)); !bytes.Equal(p, filled(7, len(p))) {
+		t.Error("the read did not see the write before it")
+	}
+}
+
+func TestCloseFlushesHealthyMembersWhileAnotherHangs(t *testing.T) {
+	disks, devices := testdisk.NewSet(2, 8*mib)
+	volume, err := raid.Model(raid.Level0, 8*mib, devices)
+	must(t, err)
+	a, err := New(volume, Options{})
+	must(t, err)
+	write(t, a, filled(1, 4096), 8*mib)
+	hung, flush := disks[0].Hold(isRead), disks[1].Hold(func(r *blockdev.Request) bool { return r.Op == blockdev.OpFlush })
+	_, read := startRead(a, 4096, 0)
+	closed := blockdev.NewWaiter()
+	go func() { closed.Done(a.Close()) }()
+	(<-flush).Run()
+	(<-hung).Run()
+	must(t, errors.Join(<-read, <-closed))
+}
+
 func TestFailedPrefetchFailsNoRead(t *testing.T) {
 	a, disk := overTestDisks(t, Options{})
 	disk.Poke(filled(3, page), 2*page)

@@ -12,8 +12,9 @@ import (
 type urgency uint8
 
 const (
-	// neverUrgent is for demand, and for a sweep of hints that is fast only in order.
-	neverUrgent urgency = iota
+	neverUrgent urgency = iota // it is demand already
+	// urgentWhenOverdue is for a sweep of hints, which is fast only in order.
+	urgentWhenOverdue
 	urgentWhenWanted
 	// urgentForOthers is a piece of a long extent. Its own stream is always waiting
 	// when the disks are the limit, and passing would only cut the extents up.
@@ -30,6 +31,7 @@ type fetch struct {
 	reader  *read // whose miss it is; nil for prefetch
 	waiters []*read
 	urgency urgency
+	overdue bool // it had waiters at the last look
 }
 
 // fetchTable knows which frames are still being filled, and by which fetch.
@@ -43,6 +45,8 @@ type fetchTable struct {
 func newFetchTable(frames int) fetchTable {
 	return fetchTable{numberByFrame: make([]int32, frames+1), byNumber: make([]*fetch, 1)}
 }
+
+func (t *fetchTable) inFlight() int { return len(t.byNumber) - 1 - len(t.spare) }
 
 func (t *fetchTable) filling(frame cache.Frame) *fetch { return t.byNumber[t.numberByFrame[frame]] }
 
@@ -89,8 +93,13 @@ func (a *Array) buffersOf(frames []cache.Frame, buffers [][]byte) [][]byte {
 func (t *fetchTable) recycle(ft *fetch) {
 	ft.frames, ft.waiters = trimSpare(ft.frames), trimSpare(ft.waiters)
 	ft.request.Buffers = trimSpare(ft.request.Buffers)
-	ft.reader, ft.urgency = nil, neverUrgent
+	ft.reader, ft.urgency, ft.overdue = nil, neverUrgent, false
 	t.spare = append(t.spare, ft)
+}
+
+func (ft *fetch) expedite(f *followUp) {
+	ft.urgency = neverUrgent
+	f.expedite = append(f.expedite, byteRange{ft.request.Offset, ft.request.Length})
 }
 
 // Done takes the volume's answer.

@@ -19,6 +19,8 @@ const (
 	maxGapBytes = 32 << 10
 	// A sweep changes to the less busy mirror after this much of each member.
 	sweepStretchBytes = 8 << 20
+	// A sweep can take minutes. A read waits behind one for one to two of these.
+	overduePeriod = time.Second
 )
 
 // hintSet holds the hints that wait for the next sweep.
@@ -71,7 +73,7 @@ func (a *Array) sweepWhenQuiet() {
 // sweep fetches ranges in volume order, which is ascending order on every member.
 func (a *Array) sweep(ranges []byteRange, f *followUp) {
 	slices.SortFunc(ranges, func(x, y byteRange) int { return cmp.Compare(x.offset, y.offset) })
-	hinted := prefetchOrder{owner: hintOwner, kind: cache.Unread, roomPages: a.budget.roomPages(a.clock.Now())}
+	hinted := prefetchOrder{owner: hintOwner, kind: cache.Unread, urgency: urgentWhenOverdue, roomPages: a.budget.roomPages(a.clock.Now())}
 	filler := hinted
 	filler.kind = cache.Spent
 	stretchBytes := int64(a.volume.Geometry().Columns) * sweepStretchBytes
@@ -90,4 +92,25 @@ func (a *Array) sweep(ranges []byteRange, f *followUp) {
 		previousEnd = max(previousEnd, r.offset+r.length)
 	}
 	f.endBatch()
+	if !a.watchingSweep {
+		a.watchingSweep = true
+		a.clock.AfterFunc(overduePeriod, a.expediteOverdue)
+	}
+}
+
+// expediteOverdue runs for as long as a sweep does. Streams queue behind it too.
+func (a *Array) expediteOverdue() {
+	f := a.lock()
+	a.watchingSweep = false
+	for _, ft := range a.fetches.byNumber[1:] {
+		a.watchingSweep = a.watchingSweep || ft.urgency == urgentWhenOverdue
+		if ft.overdue && ft.urgency != neverUrgent {
+			ft.expedite(f)
+		}
+		ft.overdue = len(ft.waiters) > 0
+	}
+	if a.watchingSweep {
+		a.clock.AfterFunc(overduePeriod, a.expediteOverdue)
+	}
+	f.unlockAndKick()
 }

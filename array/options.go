@@ -39,19 +39,14 @@ type Options struct {
 	PrefetchSize int64
 	// ModelPath is the trained model that lstm needs.
 	ModelPath string
-	// Clock is the machine's unless set.
-	Clock clock.Clock
-	// AddressesOnly is for simulation in virtual time: no bytes are kept or copied,
-	// and a read's buffer only gives its length.
-	AddressesOnly bool
+	// VirtualTime is for ssrd's own simulations; others cannot make its value. With
+	// it no bytes are kept or copied, and a read's buffer only gives its length.
+	VirtualTime *clock.Virtual
 }
 
 func (o Options) withDefaults() Options {
 	o.CacheBytes = cmp.Or(o.CacheBytes, defaultCacheBytes)
 	o.Prefetch = cmp.Or(o.Prefetch, "ssr")
-	if o.Clock == nil {
-		o.Clock = clock.Real()
-	}
 	return o
 }
 
@@ -66,7 +61,7 @@ func (o Options) check() (policy, error) {
 	case o.CacheBytes < minCacheBytes || o.CacheBytes > maxCacheBytes:
 		return policy{}, fmt.Errorf("the cache must be from %s to %s, not %s",
 			bytesize.Format(minCacheBytes), bytesize.Format(maxCacheBytes), bytesize.Format(o.CacheBytes))
-	case !o.AddressesOnly && o.CacheBytes > machineMemoryBytes():
+	case o.VirtualTime == nil && o.CacheBytes > machineMemoryBytes():
 		return policy{}, fmt.Errorf("a cache of %s does not fit in this machine's %s of memory: give a smaller --cache",
 			bytesize.Format(o.CacheBytes), bytesize.Format(machineMemoryBytes()))
 	case o.PrefetchCacheBytes != 0 && (o.PrefetchCacheBytes < cache.PageBytes || o.PrefetchCacheBytes > o.CacheBytes-minBufferBytes):

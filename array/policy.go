@@ -91,7 +91,7 @@ func (a *Array) buildSources(p policy, o Options) {
 		VolumeBytes: a.sizeBytes,
 		RoomBytes:   int64(a.budget.prefetchPages) * cache.PageBytes,
 		Utilisation: a.volume.Utilisation,
-		Virtual:     o.AddressesOnly,
+		Virtual:     o.VirtualTime != nil,
 	}
 	if !env.Virtual {
 		env.Wake = a.collectPlans

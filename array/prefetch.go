@@ -9,6 +9,9 @@ import (
 	"ssrd/ssr"
 )
 
+// Prefetch stops at maxFetches in flight, since each takes a KiB of heap however short.
+const maxFetches = 2 * maxHints
+
 // memberPieceBytes takes a hard disk under 3 ms.
 const memberPieceBytes = 512 << 10
 
@@ -139,7 +142,8 @@ func (a *Array) prefetchGap(firstPage int64, pageCount int, order prefetchOrder,
 	if a.changes.Overlaps(firstPage*cache.PageBytes, (firstPage+int64(pageCount))*cache.PageBytes) {
 		return true
 	}
-	if a.budget.prefetchInFlight+pageCount > a.budget.prefetchPages || !a.cache.TrimUnread(order.roomPages-pageCount) {
+	if a.fetches.inFlight() >= maxFetches || a.budget.prefetchInFlight+pageCount > a.budget.prefetchPages ||
+		!a.cache.TrimUnread(order.roomPages-pageCount) {
 		return false
 	}
 	fetch := a.newFetch(firstPage, pageCount, order.kind, order.owner)

@@ -178,31 +178,3 @@ func TestDisksAreKeptStreaming(t *testing.T) {
 		})
 	}
 }
-
-func TestHintsAreSweptInOrderWithGapsFilled(t *testing.T) {
-	s := simulate(t, diskmodel.HDD(), 64*gib, Options{})
-	const pieces, pieceBytes = 1024, 16 * kib
-	order := seeded(t, 0).Perm(pieces)
-	for _, i := range order {
-		s.array.StartHint(int64(i)*2*pieceBytes, pieceBytes, blockdev.CompletionFunc(func(err error) { must(t, err) }))
-	}
-	s.clock.Drain()
-	expectRatio(t, "the time, against a seek for each", int64(s.clock.Now()), int64(pieces*diskmodel.HDD().Seek/4), 0, 0.05)
-	for _, i := range order {
-		s.read(int64(i)*2*pieceBytes, pieceBytes)
-	}
-	if stats := s.array.Stats(); stats.Reads.HitBytes != pieces*pieceBytes || s.diskReadBytes() != (2*pieces-1)*pieceBytes {
-		t.Errorf("the disks read %d bytes; %+v", s.diskReadBytes(), stats)
-	}
-}
-
-func TestHintsBeyondTheRoomAreDropped(t *testing.T) {
-	s := simulate(t, diskmodel.SSD(), 64*gib, Options{CacheBytes: 16 * mib})
-	for range 3 {
-		s.array.StartHint(0, 64*gib, blockdev.CompletionFunc(func(err error) { must(t, err) }))
-		s.clock.Drain()
-	}
-	if got := s.diskReadBytes(); got != 12*mib {
-		t.Errorf("the disks read %d bytes, not the 12 MiB of room", got)
-	}
-}

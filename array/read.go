@@ -13,7 +13,7 @@ import (
 const maxSpareFrames = 512
 
 // read is a client's read. It is served one slice at a time, and each slice goes
-// through these steps: wait for budget, wait for earlier changes, pin its frames,
+// through these steps: wait for earlier changes, wait for budget, pin its frames,
 // wait for their fetches, copy.
 type read struct {
 	array  *Array
@@ -30,6 +30,7 @@ type read struct {
 	again   bool          // a fetch failed that was not its own, so it must try for itself
 	err     error
 	claim   rangelock.Lock
+	claimed bool
 	next    *read // in a readQueue
 }
 
@@ -66,30 +67,38 @@ func (a *Array) queueSlice(r *read) {
 	a.budget.waiting.push(r)
 }
 
-// admitReads starts the waiting reads that fit the budget.
+// admitReads starts the waiting reads that fit the budget. One that must wait for a
+// change leaves the queue meanwhile, so that it holds up no other.
 func (a *Array) admitReads(f *followUp) {
 	b := &a.budget
-	for b.waiting.first != nil && b.readsInFlight+len(b.waiting.first.frames) <= b.readPages {
-		r := b.waiting.pop()
-		b.readsInFlight += len(r.frames)
+	for r := b.waiting.first; r != nil; r = b.waiting.first {
 		start := r.firstPage() * cache.PageBytes
 		end := start + int64(len(r.frames))*cache.PageBytes
-		if a.changes.Overlaps(start, end) {
-			r.claim = rangelock.Lock{Start: start, End: end, Holder: r}
+		if !r.claimed && a.changes.Overlaps(start, end) {
+			b.waiting.pop()
+			r.claim, r.claimed = rangelock.Lock{Start: start, End: end, Holder: r}, true
 			a.changes.Acquire(&r.claim)
-		} else {
-			a.pinSlice(r, f)
+			continue
 		}
+		if b.readsInFlight+len(r.frames) > b.readPages {
+			return
+		}
+		b.waiting.pop()
+		b.readsInFlight += len(r.frames)
+		if r.claimed {
+			// Later changes start only after the mutex is released, so after the pinning.
+			r.claimed, f.granted = false, a.changes.Release(&r.claim, f.granted)
+		}
+		a.pinSlice(r, f)
 	}
 }
 
-// Granted is called when the changes that the read waited for are done. Later ones
-// start only after the mutex is released, and so after the frames are pinned.
+// Granted is called when the changes that the read waited for are done.
 func (r *read) Granted() {
 	a := r.array
 	f := a.lock()
-	f.granted = a.changes.Release(&r.claim, f.granted)
-	a.pinSlice(r, f)
+	a.budget.waiting.push(r)
+	a.admitReads(f)
 	f.unlockAndKick()
 }
 
@@ -189,8 +198,7 @@ func (a *Array) joinFetches(r *read, inStream bool, f *followUp) {
 		fetch.waiters = append(fetch.waiters, r)
 		r.pending++
 		if fetch.urgency == urgentWhenWanted || fetch.urgency == urgentForOthers && !inStream {
-			fetch.urgency = neverUrgent
-			f.expedite = append(f.expedite, byteRange{fetch.request.Offset, fetch.request.Length})
+			fetch.expedite(f)
 		}
 	}
 }

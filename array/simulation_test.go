@@ -28,7 +28,7 @@ func simulate(t *testing.T, profile diskmodel.Profile, volumeBytes int64, option
 		disk := diskmodel.New(s.clock, profile, volumeBytes/2)
 		s.disks, devices = append(s.disks, disk), append(devices, disk)
 	}
-	options.Clock, options.AddressesOnly = s.clock, true
+	options.VirtualTime = s.clock
 	s.array = overDevices(t, raid.Level10, 512*kib, devices, options)
 	t.Cleanup(s.finish)
 	return s

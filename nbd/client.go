@@ -14,8 +14,8 @@ var (
 	// ErrDisconnected matches the error of every call that failed because the
 	// connection has ended. Whether such a call took effect is unknown.
 	ErrDisconnected = errors.New("the NBD connection has ended")
-	// ErrClientClosed is the reason for an end by Close.
-	ErrClientClosed = errors.New("closed by the client")
+	// errClientClosed is the reason for an end by Close.
+	errClientClosed = errors.New("closed by the client")
 )
 
 const (
@@ -121,7 +121,7 @@ func (c *Client) Abort(reason error) {
 	c.mu.Lock()
 	if c.err == nil {
 		if c.leaving || reason == nil {
-			reason = ErrClientClosed
+			reason = errClientClosed
 		} else if isHangUp(reason) {
 			// Not io.EOF, which callers of ReadAt would take for the export's end.
 			reason = fmt.Errorf("the server hung up: %w", io.ErrUnexpectedEOF)
@@ -149,7 +149,7 @@ func (c *Client) Close() error {
 	if idle {
 		_ = c.conn.SetWriteDeadline(time.Now().Add(goodbyeTime))
 	} else {
-		c.Abort(ErrClientClosed)
+		c.Abort(errClientClosed)
 	}
 	<-c.ended
 	return nil

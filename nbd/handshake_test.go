@@ -67,7 +67,7 @@ func TestOldClientsUseExportName(t *testing.T) {
 			p := s.greeted(flags)
 			p.write(encodeOption(optionExportName, []byte(name)))
 			answer := p.read(10 + padding)
-			if wire.Uint64(answer) != 4096 || wire.Uint16(answer[8:]) != s.TransmissionFlags() || !bytes.Equal(answer[10:], make([]byte, padding)) {
+			if wire.Uint64(answer) != 4096 || wire.Uint16(answer[8:]) != s.config.transmissionFlags(false) || !bytes.Equal(answer[10:], make([]byte, padding)) {
 				t.Fatalf("client flags %d: answer %x", flags, answer)
 			}
 			p.expectContent(m.bytes())

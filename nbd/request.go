@@ -4,8 +4,6 @@ import (
 	"errors"
 	"syscall"
 	"time"
-
-	"ssrd/internal/blockdev"
 )
 
 // Backend is the storage behind a Server. Connections call it concurrently.
@@ -162,7 +160,7 @@ func codeFor(err error, fastZero bool) errorCode {
 	if err == nil {
 		return codeOK
 	}
-	if fastZero && (errors.Is(err, errors.ErrUnsupported) || errors.Is(err, blockdev.ErrSlowZero)) {
+	if fastZero && errors.Is(err, errors.ErrUnsupported) {
 		return codeNotSupported
 	}
 	errno, _ := errors.AsType[syscall.Errno](err)

@@ -115,10 +115,6 @@ func (s *Server) ServeNegotiated(conn net.Conn) error {
 	return c.serve()
 }
 
-// TransmissionFlags returns what the client of ServeNegotiated must be told in
-// place of a handshake, with the size.
-func (s *Server) TransmissionFlags() uint16 { return s.config.transmissionFlags(false) }
-
 // Stats returns the counters.
 func (s *Server) Stats() ServerStats {
 	s.mu.Lock()

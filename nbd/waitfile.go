@@ -19,8 +19,8 @@ type waitFile struct {
 	consume  func(fd uintptr) (fired bool)
 	callback func(fd uintptr) bool // step, bound once
 
-	armed bool
-	errno syscall.Errno
+	used, armed bool
+	errno       syscall.Errno
 }
 
 // newTimerWait is for waits under a millisecond, to which an idle runtime would
@@ -87,8 +87,10 @@ func (w *waitFile) step(fd uintptr) (finished bool) {
 	if w.armed {
 		return w.consume(fd)
 	}
-	w.armed, w.errno = true, w.arm(fd)
-	return w.errno != 0
+	first := !w.used
+	w.used, w.armed, w.errno = true, true, w.arm(fd)
+	// A hang-up before the first wait is already queued, and arming does not announce it again.
+	return w.errno != 0 || first && w.consume(fd)
 }
 
 func (w *waitFile) wait() error {

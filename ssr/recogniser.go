@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// DefaultTrackingEntries is the size of the tracking cache in the SSR paper.
-const DefaultTrackingEntries = 32768
+// defaultTrackingEntries is the size of the tracking cache in the SSR paper.
+const defaultTrackingEntries = 32768
 
 // DepthOfRequest, as Config.DepthBytes, reads one request's length ahead.
 const DepthOfRequest = -1
@@ -74,7 +74,7 @@ type Recogniser struct {
 // New returns a Recogniser that has seen nothing.
 func New(config Config) *Recogniser {
 	if config.TrackingEntries <= 0 {
-		config.TrackingEntries = DefaultTrackingEntries
+		config.TrackingEntries = defaultTrackingEntries
 	}
 	if config.MaxDepthBytes <= 0 {
 		config.MaxDepthBytes = 64 << 20

@@ -5,7 +5,10 @@
 // the serving code can run in virtual time on a single goroutine.
 package blockdev
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+)
 
 // BlockBytes is the largest sector size that a device may have.
 const BlockBytes = 4096
@@ -27,7 +30,7 @@ const (
 
 // ErrSlowZero refuses a Fast OpZero that would be no quicker than writing.
 // Nothing has changed, and the device is healthy.
-var ErrSlowZero = errors.New("cannot zero faster than by writing")
+var ErrSlowZero = fmt.Errorf("cannot zero faster than by writing: %w", errors.ErrUnsupported)
 
 // Completion receives the result of a request. Done must not block: it runs on
 // a goroutine that completes other requests too. It may submit new ones.

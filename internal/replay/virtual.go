@@ -16,7 +16,7 @@ import (
 // Config is the machine that a trace is played on, and how.
 type Config struct {
 	Workload
-	// Array's Clock and AddressesOnly are set by Run.
+	// Array's VirtualTime is set by Run.
 	Array      array.Options
 	Level      raid.Level
 	Members    int
@@ -62,7 +62,7 @@ func Run(source Source, config Config) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	config.Array.Clock, config.Array.AddressesOnly = &s.clock, true
+	config.Array.VirtualTime = &s.clock
 	if s.array, err = array.New(volume, config.Array); err != nil {
 		return Result{}, errors.Join(err, volume.Close())
 	}
