@@ -60,10 +60,8 @@ func examine(disks []string) ([]raid.Metadata, error) {
 func diskList(args []string) []string {
 	var disks config.List
 	for _, argument := range args {
-		if _, err := os.Lstat(argument); err == nil || !strings.Contains(argument, ",") {
+		if _, err := os.Lstat(argument); err == nil || !strings.Contains(argument, ",") || disks.Set(argument) != nil {
 			disks = append(disks, argument)
-		} else {
-			_ = disks.Set(argument) // never fails
 		}
 	}
 	return disks

@@ -31,7 +31,11 @@ const (
 	attemptPause = 50 * time.Millisecond
 )
 
-var errCutByKernel = errors.New("the kernel cut it, as it does when a request is slow; see dmesg")
+var (
+	errCutByKernel = errors.New("the kernel cut it, as it does when a request is slow; see dmesg")
+	errContainer   = errors.New("--attach needs the host's root, not a container's; serve on --socket instead")
+	errOldKernel   = errors.New("--attach needs Linux 5.14 or later, and /sys; use nbd-client instead")
+)
 
 // Config describes the volume to attach.
 type Config struct {
@@ -138,7 +142,9 @@ func (d *Device) socketsRequest(fds []int) *netlink.AttributeEncoder {
 }
 
 func (d *Device) connect(fds []int) error {
-	flags := uint64(serverHasFlags | serverFlush | serverFUA | serverTrim | serverWriteZeroes | serverMultiConn)
+	// No write-zeroes: the kernel would send 4 GiB at a time, which a disk that has to
+	// write it all cannot finish before the request times out and is sent again.
+	flags := uint64(serverHasFlags | serverFlush | serverFUA | serverTrim | serverMultiConn)
 	if d.config.ReadOnly {
 		flags = serverHasFlags | serverReadOnly | serverMultiConn
 	}
@@ -151,13 +157,13 @@ func (d *Device) connect(fds []int) error {
 	case errors.Is(err, unix.EBUSY):
 		return inUseError(d.index)
 	case errors.Is(err, unix.EPERM):
-		return errors.New("the kernel refused --attach: it needs the host's root, not a container's; serve on --socket instead")
+		return errContainer
 	case err != nil:
 		return fmt.Errorf("the kernel refused to attach as %s (dmesg says why): %w", d.config.Name, err)
 	}
 	d.index = index
 	if !d.isOurs() {
-		return errors.Join(errors.New("--attach needs Linux 5.14 or later, and /sys; use nbd-client instead"), d.driver.disconnect(index))
+		return errors.Join(errOldKernel, d.driver.disconnect(index))
 	}
 	return nil
 }

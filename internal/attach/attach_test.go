@@ -34,6 +34,14 @@ func TestNames(t *testing.T) {
 	}
 }
 
+func TestKernelVersions(t *testing.T) {
+	for release, old := range map[string]bool{"4.19.0-27-amd64": true, "5.4.0": true, "5.14.0-70.el9": false, "6.1.0": false, "?": false} {
+		if isOldKernel(release) != old {
+			t.Error(release)
+		}
+	}
+}
+
 func TestChoice(t *testing.T) {
 	sysfs := t.TempDir()
 	for path, text := range map[string]string{
@@ -56,6 +64,7 @@ func TestChoice(t *testing.T) {
 		{wanted: 3, config: ours, index: 3, resume: true},
 		{wanted: anyIndex, config: fresh, index: anyIndex},
 		{wanted: 1, config: fresh, index: 1},
+		{wanted: 1, config: Config{}, index: 1},
 		{wanted: 0, config: fresh, refusal: "/dev/nbd0 is in use"},
 		{wanted: 2, config: fresh, refusal: "/dev/nbd2 is in use"},
 		{wanted: 1, config: ours, refusal: "--attach /dev/nbd3"},

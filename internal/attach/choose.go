@@ -31,9 +31,9 @@ func parseName(name string) (index int, err error) {
 	return strconv.Atoi(match[1])
 }
 
-// Check finds what would stop Attach, before the disks are touched. If the named
-// device is taken, isOurs is asked whether its backend identifier is the array's.
-func Check(name string, isOurs func(id string) bool) error {
+// Check finds what would stop Attach, before the disks are touched. describe is called
+// only if some device is taken, and gives no ID for an array that does not exist yet.
+func Check(name string, describe func() Config) error {
 	index, err := parseName(name)
 	if err != nil {
 		return err
@@ -41,10 +41,31 @@ func Check(name string, isOurs func(id string) bool) error {
 	if _, err := loadDriver(); err != nil {
 		return err
 	}
-	if index != anyIndex && hostDevices.isConnected(index) && !isOurs(hostDevices.backend(index)) {
-		return inUseError(index)
+	if err := checkHost(); err != nil {
+		return err
+	}
+	if taken, _ := filepath.Glob(string(hostDevices) + "/nbd*/pid"); len(taken) > 0 {
+		_, _, err = hostDevices.choose(index, describe())
+	}
+	return err
+}
+
+func checkHost() error {
+	const allUsers = "4294967295"
+	if users, err := os.ReadFile("/proc/self/uid_map"); err == nil && !strings.Contains(string(users), allUsers) {
+		return errContainer
+	}
+	var system unix.Utsname
+	if unix.Uname(&system) == nil && isOldKernel(unix.ByteSliceToString(system.Release[:])) {
+		return errOldKernel
 	}
 	return nil
+}
+
+func isOldKernel(release string) bool {
+	var major, minor int
+	_, err := fmt.Sscanf(release, "%d.%d", &major, &minor)
+	return err == nil && (major < 5 || major == 5 && minor < 14)
 }
 
 func inUseError(index int) error {
@@ -92,7 +113,7 @@ func (d devices) choose(wanted int, c Config) (index int, resume bool, err error
 	entries, _ := os.ReadDir(string(d)) // without sysfs there is nothing to resume
 	for _, entry := range entries {
 		index, err := parseName(entry.Name())
-		if err == nil && d.backend(index) == c.ID {
+		if err == nil && c.ID != "" && d.backend(index) == c.ID {
 			return index, true, d.checkResume(index, wanted, c)
 		}
 	}

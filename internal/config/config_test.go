@@ -103,6 +103,14 @@ func TestDiskNamesKeepTheirSpacesAndCommas(t *testing.T) {
 	}
 }
 
+func TestEmptyItemOnTheCommandLineIsRefused(t *testing.T) {
+	for text, ok := range map[string]bool{"a,,b": false, "a,b,": false, " ,a": false, "a, b": true, "": true} {
+		if err := new(List).Set(text); (err == nil) != ok {
+			t.Errorf("%q gave %v", text, err)
+		}
+	}
+}
+
 func TestMistakesAreNamed(t *testing.T) {
 	for _, c := range []struct{ name, text, want string }{
 		{"a.yaml", "raid: 10\ncahce: 1G", `line 2: unknown key "cahce"; the nearest is "cache"`},

@@ -1,15 +1,21 @@
 package config
 
 import (
+	"errors"
 	"os"
+	"slices"
 	"strings"
 )
 
 // List is a flag that holds disks, parted by commas. It may be repeated.
 type List []string
 
-// Set adds the items in text.
+// Set adds the items in text. An empty one is most likely an unset shell variable,
+// and leaving it out could create an array with too few disks.
 func (l *List) Set(text string) error {
+	if items := strings.Split(text, ","); len(items) > 1 && slices.ContainsFunc(items, isBlank) {
+		return errors.New("it has an empty item; remove the stray comma, or name the disk")
+	}
 	*l = append(*l, splitCommas(text)...)
 	return nil
 }
@@ -18,6 +24,8 @@ func (l *List) String() string { return strings.Join(*l, ",") }
 
 // Type names the flag's argument in help.
 func (*List) Type() string { return "list" }
+
+func isBlank(text string) bool { return strings.TrimSpace(text) == "" }
 
 func splitCommas(text string) []string {
 	var items []string

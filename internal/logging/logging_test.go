@@ -50,3 +50,26 @@ func TestUnknownSettings(t *testing.T) {
 		}
 	}
 }
+
+func TestBlockedOutputBlocksNoLogger(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		output := make(lines)
+		queue := NewQueue(output)
+		logger, err := New(queue, "json", "debug")
+		if err != nil {
+			t.Fatal(err)
+		}
+		logger.Info("held by the output")
+		synctest.Wait()
+		for range queuedRecords + 5 {
+			logger.Info("flood")
+		}
+		if first, second := <-output, <-output; !strings.Contains(first, "held") || !strings.Contains(second, `"count":5`) {
+			t.Error(first, second)
+		}
+		for range queuedRecords {
+			<-output
+		}
+		queue.Close()
+	})
+}

@@ -2,6 +2,7 @@ package member
 
 import (
 	"fmt"
+	"runtime/debug"
 	"sync"
 	"unsafe"
 
@@ -64,7 +65,7 @@ func (a *aligner) run(r *blockdev.Request) error {
 		if a.grain.fits(r) {
 			return a.disk.write(r.Buffers, r.Offset)
 		}
-		return a.bounceWrite(r.Offset, r.Length, data.gather)
+		return a.bounceWriteFrom(&data, r)
 	case blockdev.OpZero:
 		return a.zeroAnywhere(r)
 	case blockdev.OpTrim:
@@ -81,6 +82,21 @@ func (a *aligner) bounceRead(offset, length int64, deliver func([]byte)) error {
 		}
 		return err
 	})
+}
+
+// bounceWriteFrom survives buffers that are gone. A write that was given up on a hung
+// disk can wake here after its client's memory has been unmapped.
+func (a *aligner) bounceWriteFrom(data *cursor, r *blockdev.Request) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			if _, isFault := cause.(interface{ Addr() uintptr }); !isFault {
+				panic(cause)
+			}
+			err = unix.EFAULT
+		}
+	}()
+	return a.bounceWrite(r.Offset, r.Length, data.gather)
 }
 
 // bounceWrite needs no lock: callers never change one block twice at once.

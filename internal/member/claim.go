@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// udev locks a disk for a moment whenever a writer closes it, and a killed server
+// udev opens a disk for a moment whenever a writer closes it, and a killed server
 // holds its disks until its last requests end. Neither is a reason to refuse.
 const (
 	claimAttempts = 10
@@ -59,8 +59,14 @@ func (c *claim) take(path string, info fs.FileInfo, o Options) (err error) {
 	if o.Shared {
 		return nil
 	}
-	if err := lock(c.file, unix.LOCK_EX, o); err != nil {
-		return err
+	if hasRangeLock(c.file) {
+		return fmt.Errorf("%s is %w: QEMU, qemu-nbd or some other program has locked it; stop that first", path, ErrBusy)
+	}
+	// A block device has its exclusive open. Locking it as well would stall udev.
+	if !isBlockDevice(info) {
+		if err := lock(c.file, unix.LOCK_EX, o); err != nil {
+			return err
+		}
 	}
 	return c.excludeAliases(path, info, o)
 }
@@ -96,6 +102,12 @@ func isHeld(node string) bool {
 		_ = file.Close() // only opened
 	}
 	return errors.Is(err, unix.EBUSY)
+}
+
+// hasRangeLock finds the kind of lock that flock does not see.
+func hasRangeLock(file *os.File) bool {
+	probe := unix.Flock_t{Type: unix.F_WRLCK}
+	return unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
 }
 
 func lock(file *os.File, kind int, o Options) error {
@@ -140,5 +152,5 @@ func openError(path string, err error) error {
 }
 
 func readOnlyError(name string) error {
-	return fmt.Errorf("%s is read-only; make it writable, or pass --read-only", name)
+	return fmt.Errorf("%s is read-only; make it writable, pass --read-only, or leave it out of --disks if its mirror is there", name)
 }

@@ -2,6 +2,8 @@ package member
 
 import (
 	"errors"
+	"path/filepath"
+	"strings"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -27,6 +29,16 @@ func punchesHoles(fd int) bool {
 		return true
 	}
 	return false
+}
+
+// zeroesFast takes a disk's sysfs folder. A write-zeroes command is not enough: SCSI
+// disks that cannot unmap have one too, and write every sector for it.
+func zeroesFast(folder string) bool {
+	modes, _ := filepath.Glob(filepath.Join(folder, "device/scsi_disk/*")) // the pattern is valid
+	if len(modes) > 0 && !strings.HasSuffix(sysfsText(modes[0], "zeroing_mode"), "_unmap") {
+		return false
+	}
+	return sysfsNumber(folder, "queue/write_zeroes_max_bytes") > 0 && sysfsNumber(folder, "queue/discard_max_bytes") > 0
 }
 
 // zero never discards, since discarded blocks need not read as zeros. On a block

@@ -61,7 +61,7 @@ func (f *file) measure(stat fs.FileInfo, o Options) error {
 		if sectorBytes, err = f.checkBlockDevice(size, o); err != nil {
 			return err
 		}
-		f.info.FastZero = sysfsNumber(wholeDisk(sysfsFolder(stat)), "queue/write_zeroes_max_bytes") > 0
+		f.info.FastZero = zeroesFast(wholeDisk(sysfsFolder(stat)))
 	} else {
 		sectorBytes = directAlignment(f.fd)
 		f.info.FastZero = punchesHoles(f.fd)

@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"ssrd/internal/blockdev"
 )
 
 // wantError checks an error's kind, unless that is nil, and its words.
@@ -199,4 +201,49 @@ func TestFallbackToThePageCacheIsLogged(t *testing.T) {
 	if !strings.Contains(log.String(), name) {
 		t.Errorf("the log is %q", &log)
 	}
+}
+
+func TestImageThatQEMUHasOpenIsRefused(t *testing.T) {
+	path := newFile(t)
+	file, err := os.Open(path)
+	must(t, err)
+	defer func() { must(t, file.Close()) }()
+	const qemusFirstLock = 100
+	must(t, unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: qemusFirstLock, Len: 1}))
+	_, err = Open(path, Options{})
+	wantError(t, err, ErrBusy, "QEMU")
+}
+
+func TestUdevCanLockAMember(t *testing.T) {
+	device := newLoop(t, newFile(t))
+	mustOpen(t, device, Options{})
+	run(t, "flock", "--shared", "--nonblock", device, "true")
+	_, err := Open(device, Options{})
+	wantError(t, err, ErrBusy)
+}
+
+func TestOnlyDisksThatUnmapZeroFast(t *testing.T) {
+	for _, c := range []struct {
+		zeroes, discards, scsiMode string
+		fast                       bool
+	}{{"1", "1", "", true}, {"1", "0", "", false}, {"0", "1", "", false}, {"1", "1", "writesame", false}, {"1", "1", "writesame_16_unmap", true}} {
+		folder := t.TempDir()
+		for name, text := range map[string]string{
+			"queue/write_zeroes_max_bytes": c.zeroes, "queue/discard_max_bytes": c.discards, "device/scsi_disk/0:0:0:0/zeroing_mode": c.scsiMode,
+		} {
+			if path := filepath.Join(folder, name); text != "" {
+				must(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text+"\n"), 0o600)))
+			}
+		}
+		if zeroesFast(folder) != c.fast {
+			t.Errorf("%+v", c)
+		}
+	}
+}
+
+func TestWriteFromMemoryThatIsGoneFails(t *testing.T) {
+	memory, err := unix.Mmap(-1, 0, 4096, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	must(t, err)
+	wantError(t, <-start(mustOpen(t, newFile(t), Options{}), blockdev.OpWrite, memory[1:100], 1), unix.EFAULT)
+	must(t, unix.Munmap(memory))
 }

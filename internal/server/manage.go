@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"ssrd/internal/member"
 	"ssrd/nbd"
 	"ssrd/raid"
@@ -21,9 +23,9 @@ func (s *server) Scrub(repair bool) (taskID int, err error) { return s.array.Vol
 
 // Replace starts a rebuild. To the volume, its own export looks like any other disk.
 func (s *server) Replace(slot int, disk string, force bool) (taskID int, err error) {
-	isOwnDevice := s.device != nil && isDeviceOrPartition(disk, s.device.Path())
+	isOwnDevice := s.device != nil && (isDeviceOrPartition(disk, s.device.Path()) || isDeviceOrPartition(deviceUnder(disk), s.device.Path()))
 	if isOwnDevice || slices.ContainsFunc(s.endpoints, func(e endpoint) bool { return e.answers(disk) }) {
-		return 0, fmt.Errorf("%s is this array's own volume; name another disk", disk)
+		return 0, fmt.Errorf("%s is this array's own volume, or lies on it; name another disk", disk)
 	}
 	volume := s.array.Volume()
 	return volume.Replace(slot, knownName(disk, volume.Status()), force)
@@ -32,6 +34,16 @@ func (s *server) Replace(slot int, disk string, force bool) (taskID int, err err
 func isDeviceOrPartition(disk, device string) bool {
 	node, _ := filepath.EvalSymlinks(disk)
 	return node == device || strings.HasPrefix(node, device+"p")
+}
+
+// deviceUnder names the block device whose file system holds a file, or would.
+func deviceUnder(path string) string {
+	var stat unix.Stat_t
+	if nbd.IsURI(path) || unix.Stat(path, &stat) != nil && unix.Stat(filepath.Dir(path), &stat) != nil {
+		return ""
+	}
+	folder, _ := os.Readlink(fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(stat.Dev), unix.Minor(stat.Dev)))
+	return "/dev/" + filepath.Base(folder)
 }
 
 // answers tells whether a URI leads to this listener.

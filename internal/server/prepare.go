@@ -42,11 +42,13 @@ func (s *server) checkAttach() error {
 	if s.settings.Attach == "" {
 		return nil
 	}
-	err := attach.Check(s.settings.Attach, func(id string) bool {
-		return slices.ContainsFunc(s.settings.Disks, func(disk string) bool {
-			metadata, err := raid.Examine(disk)
-			return err == nil && metadata.ArrayUUID == id
-		})
+	err := attach.Check(s.settings.Attach, func() attach.Config {
+		for _, disk := range slices.Concat(s.settings.Disks, s.settings.Spares) {
+			if metadata, err := raid.Examine(disk); err == nil {
+				return attach.Config{ID: metadata.ArrayUUID, SizeBytes: metadata.SizeBytes, ReadOnly: s.settings.ReadOnly}
+			}
+		}
+		return attach.Config{}
 	})
 	if err == nil {
 		s.guard = attach.GuardMemory(s.logger)

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"os"
 	"slices"
 	"time"
 
@@ -54,10 +55,15 @@ type server struct {
 // command's exit status. The banner goes to output, and logs to errorOutput.
 func Run(ctx context.Context, settings Settings, version string, output, errorOutput io.Writer) (exitStatus int, err error) {
 	s := &server{settings: settings, version: version}
-	if s.logger, err = logging.New(errorOutput, settings.LogFormat, settings.LogLevel); err != nil {
+	log := logging.NewQueue(errorOutput)
+	defer log.Close()
+	if s.logger, err = logging.New(log, settings.LogFormat, settings.LogLevel); err != nil {
 		return 0, err
 	}
 	defer s.cleanUp()
+	if os.Getenv("NOTIFY_SOCKET") != "" && isBooting() {
+		awaitDisks(ctx, settings.Disks, s.logger)
+	}
 	if err := s.openArray(); err != nil {
 		return 0, err
 	}
@@ -156,8 +162,8 @@ func (s *server) stop() error {
 	ctx, cancel := context.WithTimeout(context.Background(), drainTime)
 	defer cancel()
 	var releaseErr error
+	var paused bool
 	if s.device != nil {
-		var paused bool
 		if paused, releaseErr = s.device.Release(ctx); paused {
 			s.logger.Warn("the device is still in use, so its I/O waits up to an hour for the next `ssrd serve --attach`",
 				"device", s.device.Path(), "to_give_up", "nbd-client -d "+s.device.Path())
@@ -170,6 +176,10 @@ func (s *server) stop() error {
 		stop()
 	}
 	if err := s.array.Close(); err != nil {
+		if paused {
+			s.logger.Error("failing the device's I/O instead, so that its users hear of the loss; unmount it and run fsck", "device", s.device.Path())
+			releaseErr = errors.Join(releaseErr, s.device.Abandon())
+		}
 		return errors.Join(releaseErr, fmt.Errorf("the last writes may not be on the disks: %w", err))
 	}
 	return releaseErr

@@ -1,9 +1,12 @@
 package server
 
 import (
+	"log/slog"
 	"os"
 	"path/filepath"
 	"testing"
+	"testing/synctest"
+	"time"
 )
 
 func TestAddressSpellings(t *testing.T) {
@@ -34,4 +37,25 @@ func TestOwnDeviceIsKnownUnderOtherNames(t *testing.T) {
 			t.Errorf("%s: %v", name, got)
 		}
 	}
+}
+
+func TestALateDiskIsAwaitedButNotForEver(t *testing.T) {
+	folder := t.TempDir()
+	synctest.Test(t, func(t *testing.T) {
+		late := filepath.Join(folder, "by-id", "late")
+		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.MkdirAll(late, 0o700) })
+		for _, c := range []struct {
+			disks []string
+			wait  time.Duration
+		}{
+			{[]string{"nbd://localhost", filepath.Join(folder, "new.img")}, 0},
+			{[]string{late}, 2 * time.Second},
+			{[]string{late, "/dev/disk/by-id/ssrd-test-absent"}, diskWait},
+		} {
+			began := time.Now()
+			if awaitDisks(t.Context(), c.disks, slog.New(slog.DiscardHandler)); time.Since(began) != c.wait {
+				t.Errorf("%q: waited for %v of virtual time", c.disks, time.Since(began))
+			}
+		}
+	})
 }

@@ -24,9 +24,9 @@ func (s *Server) cpuTime() (time.Duration, error) {
 	}
 	const utimeField, tick = 11, 10 * time.Millisecond // counted after the program's name
 	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
-	var user, system time.Duration
-	_, err = fmt.Sscan(fields[utimeField]+" "+fields[utimeField+1], &user, &system)
-	return (user + system) * tick, err
+	var userTicks, systemTicks int64
+	_, err = fmt.Sscan(fields[utimeField]+" "+fields[utimeField+1], &userTicks, &systemTicks)
+	return time.Duration(userTicks+systemTicks) * tick, err
 }
 
 // PeakResidentBytes is the most memory that the server has had at any moment.

@@ -48,7 +48,9 @@ step "the server is stopped and started"
 stop
 attached nbd3
 refused "/dev/nbd3 is in use" ssrd serve --raid 0 --disks a,b --size 16M --attach /dev/nbd3
+metadata=$(ssrd examine --json sdb)
 refused "still attached as /dev/nbd3" ssrd serve --disks sdb,sdc,sdd,sde --attach /dev/nbd4
+same "$(ssrd examine --json sdb)" "$metadata"
 serve --disks sdb,sdc,sdd,sde --attach /dev/nbd3
 progress
 
@@ -62,6 +64,7 @@ grep -q /dev/nbd3 banner
 
 step "a disk with 4096-byte sectors replaces the pulled one"
 geometry=$(blockdev --getsize64 --getss /dev/nbd3)
+refused "own volume" ssrd replace 1 /mnt/new.img
 ssrd replace 1 sdf >/dev/null 2>>server.log
 progress
 await state_is clean
