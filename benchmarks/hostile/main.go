@@ -76,7 +76,12 @@ func (b *bench) sizeBytes() int64 {
 
 func (b *bench) start(g *launch.Group, server string) (*launch.Server, error) {
 	if server == "ssrd" {
-		return g.SSRD(b.ssrd, []string{g.Path(), g.Path()}, "--raid", "0",
+		first, firstErr := g.SparseFile(b.sizeBytes())
+		second, secondErr := g.SparseFile(b.sizeBytes())
+		if err := errors.Join(firstErr, secondErr); err != nil {
+			return nil, err
+		}
+		return g.SSRD(b.ssrd, []string{first, second}, "--raid", "0",
 			"--size", strconv.FormatInt(b.sizeBytes(), 10), "--cache", strconv.FormatInt(b.cacheBytes, 10))
 	}
 	image, err := g.SparseFile(b.sizeBytes())

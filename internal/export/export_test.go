@@ -75,8 +75,9 @@ func TestHitsAllocateNothing(t *testing.T) {
 		_, err := client.ReadAt(make([]byte, 4096), 0)
 		must(t, err)
 	}
-	// The first read misses, and other goroutines allocate now and then.
-	if count := backend.allocating.Load(); count > reads/4 {
+	// The first read misses, other goroutines allocate now and then, and under the race
+	// detector sync.Pool drops a quarter of what it is given.
+	if count := backend.allocating.Load(); count > reads/2 {
 		t.Errorf("%d of %d reads allocated", count, reads)
 	}
 }

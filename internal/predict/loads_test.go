@@ -20,15 +20,7 @@ const (
 	everything    = "ssr+flashy+markov"
 )
 
-var full = flag.Bool("full", false, "play longer loads, with each policy and on two kinds of disk, as in docs/prefetchers.md")
-
-// sized shortens a load unless the run is full.
-func sized(count int) int {
-	if *full {
-		return count
-	}
-	return count / 4
-}
+var full = flag.Bool("full", false, "play the loads with each policy and on two kinds of disk, as in docs/prefetchers.md")
 
 // firstUnlessFull drops the variants that only the docs need.
 func firstUnlessFull[T any](variants ...T) []T {
@@ -127,21 +119,20 @@ func TestPatternsHit(t *testing.T) {
 		minHits    float64
 		minSpeedUp float64
 	}{
-		{"backward", scan(10*gib, 64*kib, -64*kib, sized(6000)), []string{everything, "flashy", "stride"}, 0.9, 1.2},
-		{"strided", scan(0, 16*kib, 256*kib, sized(6000)), []string{everything, "flashy", "stride"}, 0.9, 1.2},
-		{"strided backward off page edges", scan(10*gib+512, 4*kib, -mib-512, sized(4000)), []string{everything}, 0.9, 1.2},
+		{"backward", scan(10*gib, 64*kib, -64*kib, 6000), []string{everything, "flashy", "stride"}, 0.9, 1.2},
+		{"strided", scan(0, 16*kib, 256*kib, 6000), []string{everything, "flashy", "stride"}, 0.9, 1.2},
+		{"strided backward off page edges", scan(10*gib+512, 4*kib, -mib-512, 4000), []string{everything}, 0.9, 1.2},
 		{"100 backward scans", interleave(manyScans...), []string{everything}, 0.9, 1.2},
-		{"two scans in a region", interleave(scan(10*gib, 4*kib, -4*kib, sized(3000)), scan(10*gib-60*mib, 4*kib, 12*kib, sized(3000))), []string{everything}, 0.9, 1.2},
-		{"a scan and as much noise", interleave(scan(gib, 64*kib, -64*kib, sized(3000)), scattered(1, 64*gib, 64*kib, sized(3000))), []string{everything}, 0.45, 1.2},
-		{"a stride and as much noise", interleave(scan(0, 64*kib, 192*kib, sized(3000)), scattered(1, 16*gib, 64*kib, sized(3000))), []string{everything}, 0.45, 1.05},
-		{"scattered six times", slices.Repeat(scattered(2, volumeBytes, 8*kib, 10000), 6), []string{everything, "markov"}, 0.6, 1.2},
+		{"two scans in a region", interleave(scan(10*gib, 4*kib, -4*kib, 3000), scan(10*gib-60*mib, 4*kib, 12*kib, 3000)), []string{everything}, 0.9, 1.2},
+		{"a scan and as much noise", interleave(scan(gib, 64*kib, -64*kib, 3000), scattered(1, 64*gib, 64*kib, 3000)), []string{everything}, 0.45, 1.2},
+		{"a stride and as much noise", interleave(scan(0, 64*kib, 192*kib, 3000), scattered(1, 16*gib, 64*kib, 3000)), []string{everything}, 0.45, 1.05},
+		{"scattered six times", slices.Repeat(scattered(2, volumeBytes, 16*kib, 10000), 6), []string{everything, "markov"}, 0.6, 1.2},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			for _, disk := range firstUnlessFull(diskmodel.HDD(), diskmodel.SSD()) {
 				for _, c := range compare(t, test.reads, disk, firstUnlessFull(test.policies...)...) {
-					// A scan may be half its length ahead when it ends.
-					if c.HitRatio < test.minHits || c.Traffic > 1.5 {
-						t.Errorf("%s: want hits of at least %v, at a traffic of at most 1.5", c.Prefetch, test.minHits)
+					if c.HitRatio < test.minHits || c.Traffic > 1.25 {
+						t.Errorf("%s: want hits of at least %v, at a traffic of at most 1.25", c.Prefetch, test.minHits)
 					}
 					if c.speedUp < test.minSpeedUp {
 						t.Errorf("%s: want a speed-up of at least %v", c.Prefetch, test.minSpeedUp)
@@ -154,10 +145,10 @@ func TestPatternsHit(t *testing.T) {
 
 func TestNoiseCostsLittle(t *testing.T) {
 	for name, reads := range map[string]load{
-		"4K over the volume": scattered(3, volumeBytes, 4*kib, sized(20000)),
-		"4K over 256M":       scattered(4, 256*mib, 4*kib, sized(60000)),
-		"64K over 1G":        scattered(5, gib, 64*kib, sized(20000)),
-		"1M over 1G":         scattered(6, gib, mib, sized(3000)),
+		"4K over the volume": scattered(3, volumeBytes, 4*kib, 20000),
+		"4K over 256M":       scattered(4, 256*mib, 4*kib, 60000),
+		"64K over 1G":        scattered(5, gib, 64*kib, 20000),
+		"1M over 1G":         scattered(6, gib, mib, 3000),
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, c := range compare(t, reads, diskmodel.HDD(), firstUnlessFull(everything, "flashy+stride+markov")...) {
@@ -172,7 +163,7 @@ func TestNoiseCostsLittle(t *testing.T) {
 // The same places in a new order make every successor that was learnt wrong. Without
 // a brake the second round alone would double its traffic.
 func TestWrongPredictorIsThrottledAndRecovers(t *testing.T) {
-	first := scattered(7, volumeBytes, 64*kib, 2000)
+	first := scattered(7, volumeBytes, 64*kib, 5000)
 	shuffled := slices.Clone(first)
 	rand.New(rand.NewPCG(8, 0)).Shuffle(len(shuffled), func(i, j int) { shuffled[i], shuffled[j] = shuffled[j], shuffled[i] })
 	misled := slices.Concat(first, shuffled)
@@ -180,7 +171,7 @@ func TestWrongPredictorIsThrottledAndRecovers(t *testing.T) {
 		t.Errorf("issued %d bytes: want some, and a traffic of at most 1.05", c.IssuedBytes)
 	}
 	// Of four equal rounds, only the last can be predicted.
-	another := scattered(9, volumeBytes, 64*kib, 2000)
+	another := scattered(9, volumeBytes, 64*kib, 5000)
 	if c := compare(t, slices.Concat(misled, another, another), diskmodel.SSD(), "markov")[0]; c.HitRatio < 0.9/4 {
 		t.Error("want 90% hits in the last round")
 	}

@@ -23,6 +23,10 @@ echo 1 >/sys/block/sdg/device/delete
 kill -TERM $server
 if wait $server; then fail "the stop hid a failed flush"; fi
 refused "error" sync /dev/nbd1
-refused "was disconnected" ssrd serve --disks sdg,sdh --attach /dev/nbd1
+echo "0 6 0" >/sys/class/scsi_host/host0/scan
+returned() { basename /sys/class/scsi_disk/0:0:6:0/device/block/*; }
+is_back() { [[ -b /dev/$(returned) ]]; }
+await is_back
+refused "was disconnected" ssrd serve --disks "$(returned),sdh" --attach /dev/nbd1
 exec 9<&-
 await detached nbd1
