@@ -22,9 +22,11 @@ type budget struct {
 	prefetchPages int // the most that prefetch may hold, unread or in flight
 	readPages     int // the most that client reads may pin
 	slicePages    int
+	loanPages     int // the most of readPages that borrowers may keep; a slice still fits
 
 	prefetchInFlight int
 	readsInFlight    int
+	lentPages        int
 	waiting          readQueue // reads that did not fit, in arrival order
 	reusedPages      int
 	lastReuse        time.Duration
@@ -38,6 +40,7 @@ func newBudget(o Options) budget {
 	}
 	b.readPages = min(b.totalPages-b.prefetchPages, maxReadPages)
 	b.slicePages = min(b.readPages, maxSlicePages)
+	b.loanPages = min(b.readPages/4, b.readPages-b.slicePages)
 	return b
 }
 

@@ -16,10 +16,13 @@ const maxSpareFrames = 512
 // through these steps: wait for earlier changes, wait for budget, pin its frames,
 // wait for their fetches, copy.
 type read struct {
-	array  *Array
-	done   Completion
-	rest   []byte // not yet served
-	offset int64  // of rest
+	array *Array
+	done  Completion
+	// borrower is done again, if the read may be answered in place.
+	borrower Borrower
+	loan     loan
+	rest     []byte // not yet served
+	offset   int64  // of rest
 	// observed is set once the predictors have seen it. counted is set once this
 	// slice is in the statistics, which it enters only once however often it is tried.
 	observed, counted bool
@@ -36,6 +39,10 @@ type read struct {
 
 // StartRead fills p from offset. p belongs to the Array until done is called.
 func (a *Array) StartRead(p []byte, offset int64, done Completion) {
+	a.startRead(p, offset, done, nil)
+}
+
+func (a *Array) startRead(p []byte, offset int64, done Completion, borrower Borrower) {
 	f := a.lock()
 	err := a.begin(offset, int64(len(p)), syscall.EINVAL)
 	if err != nil || len(p) == 0 {
@@ -47,7 +54,7 @@ func (a *Array) StartRead(p []byte, offset int64, done Completion) {
 		return
 	}
 	r := reuse(&a.spareReads)
-	r.array, r.done, r.rest, r.offset = a, done, p, offset
+	r.array, r.done, r.borrower, r.rest, r.offset = a, done, borrower, p, offset
 	a.reads.Count++
 	a.queueSlice(r)
 	a.admitReads(f)
@@ -237,19 +244,19 @@ func nextGap(frames []cache.Frame, from int) (start, end int) {
 func (r *read) finishSlice(f *followUp) {
 	a := r.array
 	if r.err == nil && !r.again {
+		if r.lend() {
+			return
+		}
 		r.copySlice()
 	}
 	r.again = false
 
 	a.mu.Lock()
-	a.cache.Unpin(r.frames)
-	a.budget.readsInFlight -= len(r.frames)
+	a.unpinSlice(r)
 	done, err := r.done, r.err
 	finished := err != nil || len(r.rest) == 0
 	if finished {
-		*r = read{frames: trimSpare(r.frames)}
-		a.spareReads = append(a.spareReads, r)
-		a.end()
+		a.retire(r)
 	} else {
 		a.queueSlice(r)
 	}
@@ -258,6 +265,17 @@ func (r *read) finishSlice(f *followUp) {
 	if finished {
 		done.Done(err)
 	}
+}
+
+func (a *Array) unpinSlice(r *read) {
+	a.cache.Unpin(r.frames)
+	a.budget.readsInFlight -= len(r.frames)
+}
+
+func (a *Array) retire(r *read) {
+	*r = read{frames: trimSpare(r.frames), loan: r.loan}
+	a.spareReads = append(a.spareReads, r)
+	a.end()
 }
 
 func (r *read) copySlice() {

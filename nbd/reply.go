@@ -32,6 +32,15 @@ func (q *requestQueue) pop() *Request {
 	return r
 }
 
+// releaseLoans must not hold c.mu, since a release may finish other requests.
+func (q *requestQueue) releaseLoans() {
+	for r := q.first; r != nil; r = r.next {
+		if r.release != nil {
+			r.release()
+		}
+	}
+}
+
 // finish queues a reply. One of three goroutines sends it:
 //   - the reader, if it is in the middle of a batch;
 //   - the caller, if the reply is small and no other can join it, which saves a
@@ -92,6 +101,9 @@ func (c *connection) writeBatch(wait bool) (more bool) {
 	if err != nil {
 		c.cut(err) // Later batches fail too, and so are retired.
 	}
+	if len(out.unsent) == 0 {
+		out.batch.releaseLoans()
+	}
 	c.mu.Lock()
 	if len(out.unsent) > 0 {
 		return true
@@ -112,7 +124,9 @@ func (c *connection) collectBatch() {
 		r := c.finished.pop()
 		out.batch.push(r)
 		out.buffers = append(out.buffers, r.head[:r.headBytes])
-		if len(r.body) > 0 {
+		if r.release != nil {
+			out.buffers = append(out.buffers, r.parts...)
+		} else if len(r.body) > 0 {
 			out.buffers = append(out.buffers, r.body)
 		}
 		batchBytes += len(r.body)

@@ -48,6 +48,8 @@ type Request struct {
 	head      [chunkHeaderBytes + 8]byte
 	headBytes int
 	body      []byte
+	parts     [][]byte // sent instead of body, and on loan until release
+	release   func()
 }
 
 // AddExtent describes the next length bytes of a CommandBlockStatus request, and
@@ -86,6 +88,22 @@ func (r *Request) Done(err error) {
 	}
 	r.connection.server.observe(r.Command, r.Length, r.started, err)
 	r.answer(codeFor(err, r.FastZero))
+}
+
+// DoneInPlace answers a read with parts instead of Data, which saves a copy. They
+// must not be empty, must add up to Length, and must stay unchanged until release
+// is called. That takes as long as the client takes, and may happen inside this call.
+func (r *Request) DoneInPlace(parts [][]byte, release func()) {
+	if r.result == nil {
+		r.parts, r.release = parts, release
+	} else {
+		rest := r.Data
+		for _, part := range parts {
+			rest = rest[copy(rest, part):]
+		}
+		release()
+	}
+	r.Done(nil)
 }
 
 // answer encodes the reply and queues it.

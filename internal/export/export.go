@@ -28,7 +28,7 @@ func (b *Backend) Start(r *nbd.Request) {
 	switch r.Command {
 	case nbd.CommandRead:
 		b.record(trace.Read, r)
-		b.array.StartRead(r.Data, r.Offset, r)
+		b.array.StartReadInPlace(r.Data, r.Offset, r)
 	case nbd.CommandWrite:
 		b.record(trace.Write, r)
 		b.array.StartWrite(r.Data, r.Offset, r.FUA, r)

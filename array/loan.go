@@ -1,0 +1,82 @@
+package array
+
+import "ssrd/cache"
+
+// Shorter reads gain too little from a loan. Longer ones would keep long lists of parts.
+const (
+	minLoanBytes = 128 << 10
+	maxLoanBytes = 2 << 20
+)
+
+// Borrower is a Completion that can use a read's bytes where they lie in the cache.
+type Borrower interface {
+	Completion
+	// DoneInPlace is called instead of Done. The parts, in order, are the bytes
+	// read. They must not be changed, and later writes do not change them. Close
+	// waits for release, which must be called once and may complete other requests.
+	DoneInPlace(parts [][]byte, release func())
+}
+
+// loan is kept from one read to the next, so that lending allocates nothing.
+type loan struct {
+	parts   [][]byte
+	release func()
+}
+
+// StartReadInPlace is StartRead, except that a long read may leave p alone and
+// lend the cache's own memory. Loans have a budget, past which reads fill p, so
+// a slow borrower holds up no one.
+func (a *Array) StartReadInPlace(p []byte, offset int64, done Borrower) {
+	if len(p) < minLoanBytes || len(p) > maxLoanBytes || a.blank != nil {
+		a.startRead(p, offset, done, nil)
+		return
+	}
+	a.startRead(p, offset, done, done)
+}
+
+// lend answers the read in place, if it may. It is called without the mutex.
+func (r *read) lend() bool {
+	a := r.array
+	if r.borrower == nil {
+		return false
+	}
+	// A read of several slices is copied, its last one too.
+	if r.sliceBytes() < int64(len(r.rest)) || !a.reserveLoan(len(r.frames)) {
+		r.borrower = nil
+		return false
+	}
+	if r.loan.release == nil {
+		r.loan.release = r.endLoan
+	}
+	r.loan.parts = r.loan.parts[:0]
+	remaining, skip := len(r.rest), r.offset%cache.PageBytes
+	for frames := r.frames; len(frames) > 0; skip = 0 {
+		run := contiguous(frames)
+		part := a.cache.Bytes(frames[0], run)[skip:]
+		part = part[:min(len(part), remaining)]
+		r.loan.parts = append(r.loan.parts, part)
+		frames, remaining = frames[run:], remaining-len(part)
+	}
+	r.borrower.DoneInPlace(r.loan.parts, r.loan.release)
+	return true
+}
+
+func (a *Array) reserveLoan(pages int) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.budget.lentPages+pages > a.budget.loanPages {
+		return false
+	}
+	a.budget.lentPages += pages
+	return true
+}
+
+func (r *read) endLoan() {
+	a := r.array
+	f := a.lock()
+	a.budget.lentPages -= len(r.frames)
+	a.unpinSlice(r)
+	a.retire(r)
+	a.admitReads(f)
+	f.unlockAndKick()
+}
