@@ -60,8 +60,11 @@ func writeBack(ctx context.Context, path string) {
 	if command.Start() != nil {
 		return
 	}
-	ended := make(chan error, 1)
-	go func() { ended <- command.Wait() }()
+	ended := make(chan struct{})
+	go func() {
+		_ = command.Wait() // the device is paused either way
+		close(ended)
+	}()
 	select {
 	case <-ended:
 	case <-ctx.Done():
