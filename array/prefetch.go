@@ -54,7 +54,7 @@ func (a *Array) recognise(r *read, found findings) prediction {
 	return p
 }
 
-// prefetchAfter issues SSR's prefetch, or else offers the read to the others.
+// prefetchAfter issues SSR's prefetch, and offers the others what SSR does not claim.
 func (a *Array) prefetchAfter(p prediction, f *followUp) {
 	if p.read.Length == 0 {
 		return
@@ -71,7 +71,9 @@ func (a *Array) prefetchAfter(p prediction, f *followUp) {
 			a.recogniser.Refused()
 		}
 		f.endBatch()
-		return
+		if a.ssrClaims(p.read) {
+			return
+		}
 	}
 	for owner := firstPredictorOwner; int(owner) < len(a.sources); owner++ {
 		source := &a.sources[owner]
@@ -83,6 +85,13 @@ func (a *Array) prefetchAfter(p prediction, f *followUp) {
 			return
 		}
 	}
+}
+
+// ssrClaims a stream's read, unless it missed, or would have but for another
+// predictor. Short and uneven runs have many such reads, which others can learn.
+func (a *Array) ssrClaims(read predict.Read) bool {
+	helped := slices.ContainsFunc(a.sources[firstPredictorOwner:], func(s source) bool { return s.claimedBytes > 0 })
+	return read.MissBytes == 0 && !helped
 }
 
 // collectPlans issues what predictors have worked out since the last read.

@@ -178,3 +178,30 @@ func TestDisksAreKeptStreaming(t *testing.T) {
 		})
 	}
 }
+
+func TestSteadyStreamsAreLeftToSSR(t *testing.T) {
+	for _, length := range []int64{4 * kib, 64 * kib, mib} {
+		s := simulate(t, diskmodel.HDD(), 64*gib, Options{Prefetch: "ssr+flashy+stride+markov"})
+		s.streams(new(tally), 8, length)
+		s.runFor(time.Second)
+		stats := s.array.Stats()
+		expectRatio(t, "SSR's share of the prefetch", stats.Predictors[0].IssuedBytes, stats.Prefetch.IssuedBytes, 0.99, 1)
+	}
+}
+
+// Each read of these runs is longer than SSR expects, as under a kernel's read-ahead.
+func TestOthersLearnWhatSSRMisses(t *testing.T) {
+	s := simulate(t, diskmodel.HDD(), 64*gib, Options{CacheBytes: 16 * mib, Prefetch: "ssr+markov"})
+	var hitBytes, readBytes int64
+	for range 4 {
+		hitBytes, readBytes = 0, 0
+		for run := range int64(200) {
+			offset := run * run * mib
+			for length := int64(16 * kib); length <= 256*kib; length *= 4 {
+				hitBytes, readBytes = hitBytes+s.read(offset, length), readBytes+length
+				offset += length
+			}
+		}
+	}
+	expectRatio(t, "the last round's hit ratio", hitBytes, readBytes, 0.9, 1)
+}
