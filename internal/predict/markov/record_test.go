@@ -48,17 +48,18 @@ func acceptedPercent(pages, length, leading int) float64 {
 }
 
 func TestPapersTables(t *testing.T) {
-	// Five cells of Table I break its own trends, by a factor of ten each. They are
-	// taken to have a slipped decimal point.
-	const slip = 10
+	// Five cells of Table I are a tenth of what its own trends suggest. They
+	// fit one vote fewer than their columns say, and are compared with that.
 	for _, row := range []struct {
 		pages, length, leading int
 		percents               []float64 // for leading votes, then one fewer, and so on
 	}{
 		{3, 100, 75, []float64{100, 7.5405, 0.7523, 0.0750, 0.0081}},
 		{6, 100, 75, []float64{100, 10.1206, 1.1224, 0.1181, 0.0138}},
-		{20, 100, 75, []float64{100, 11.1049, 1.2612, 0.0161 * slip, 0.0012 * slip}},
-		{50, 100, 75, []float64{100, 11.2601, 0.1473 * slip, 0.0150 * slip, 0.0018 * slip}},
+		{20, 100, 75, []float64{100, 11.1049, 1.2612}},
+		{20, 100, 71, []float64{0.0161, 0.0012}},
+		{50, 100, 75, []float64{100, 11.2601}},
+		{50, 100, 72, []float64{0.1473, 0.0150, 0.0018}},
 		{3, 10, 8, []float64{100, 4.6049, 0.1735, 0}},
 		{6, 10, 8, []float64{100, 6.9620, 0.3604, 0}},
 	} {
