@@ -13,7 +13,7 @@ import (
 )
 
 func TestEveryBenchmarkRuns(t *testing.T) {
-	for _, tool := range []string{"fio", "nbdkit", "qemu-nbd", "cc", "mdadm"} {
+	for _, tool := range []string{"fio", "nbdkit", "qemu-nbd", "cc", "mdadm", "nbd-client"} {
 		testtool.Need(t, tool)
 	}
 	if err := guest.Available(); err != nil {
