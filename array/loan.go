@@ -8,12 +8,15 @@ const (
 	maxLoanBytes = 2 << 20
 )
 
+// maxSpareParts bounds the list that an idle read keeps.
+const maxSpareParts = 64
+
 // Borrower is a Completion that can use a read's bytes where they lie in the cache.
 type Borrower interface {
 	Completion
 	// DoneInPlace is called instead of Done. The parts, in order, are the bytes
 	// read. They must not be changed, and later writes do not change them. Close
-	// waits for release, which must be called once and may complete other requests.
+	// waits for release, which must be called once.
 	DoneInPlace(parts [][]byte, release func())
 }
 
@@ -41,7 +44,7 @@ func (r *read) lend() bool {
 		return false
 	}
 	// A read of several slices is copied, its last one too.
-	if r.sliceBytes() < int64(len(r.rest)) || !a.reserveLoan(len(r.frames)) {
+	if r.sliceBytes() < int64(len(r.rest)) || !a.reserveLoan(r.frames) {
 		r.borrower = nil
 		return false
 	}
@@ -61,22 +64,35 @@ func (r *read) lend() bool {
 	return true
 }
 
-func (a *Array) reserveLoan(pages int) bool {
+func (a *Array) reserveLoan(frames []cache.Frame) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.budget.lentPages+pages > a.budget.loanPages {
+	if a.budget.lentPages+len(frames) > a.budget.loanPages {
 		return false
 	}
-	a.budget.lentPages += pages
+	a.budget.lentPages += len(frames)
+	a.cache.MarkLent(frames)
 	return true
 }
 
 func (r *read) endLoan() {
 	a := r.array
-	f := a.lock()
+	if cap(r.loan.parts) > maxSpareParts {
+		r.loan.parts = nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	a.budget.lentPages -= len(r.frames)
 	a.unpinSlice(r)
 	a.retire(r)
+	// A backlog of hits could keep the borrower's goroutine for as long as it lasts.
+	if a.budget.waiting.first != nil {
+		go a.admitWaitingReads()
+	}
+}
+
+func (a *Array) admitWaitingReads() {
+	f := a.lock()
 	a.admitReads(f)
 	f.unlockAndKick()
 }

@@ -65,3 +65,21 @@ func TestLoansOutliveWritesAndHoldUpNoRead(t *testing.T) {
 		}
 	}
 }
+
+func TestEndOfALoanAdmitsWaitingReads(t *testing.T) {
+	a, disk := overTestDisks(t, Options{CacheBytes: 36 * mib, Prefetch: "none"})
+	k := &keeper{Waiter: blockdev.NewWaiter()}
+	a.StartReadInPlace(make([]byte, mib), 0, k)
+	must(t, a.await(k.Waiter))
+	held := disk.Hold(isRead)
+	_, slow := startRead(a, 7*mib, mib)
+	_, waiting := startRead(a, 2*mib, 8*mib) // on the other disk
+	if len(waiting) > 0 || a.budget.waiting.first == nil {
+		t.Fatal("the read should not have fitted the budget")
+	}
+	k.release()
+	must(t, <-waiting)
+	disk.Intercept(nil)
+	(<-held).Run()
+	must(t, <-slow)
+}

@@ -16,6 +16,7 @@ type frameState struct {
 	pins   int32
 	owner  Owner // who prefetched it, until it is first read
 	cached bool
+	lent   bool // see MarkLent
 	reused bool // a buffered page that has been hit
 }
 

@@ -112,9 +112,19 @@ func (c *Cache) Pin(frames []Frame) {
 func (c *Cache) Unpin(frames []Frame) {
 	for _, frame := range frames {
 		if frame != NoFrame {
-			c.arena.states[frame].pins--
+			state := &c.arena.states[frame]
+			state.pins--
+			state.lent = state.lent && state.pins > 0
 			c.arena.freeIfUnused(frame)
 		}
+	}
+}
+
+// MarkLent says that pinned frames may stay so for long. Eviction then drops them
+// in their turn, instead of taking better pages in their place each time round.
+func (c *Cache) MarkLent(frames []Frame) {
+	for _, frame := range frames {
+		c.arena.states[frame].lent = true
 	}
 }
 

@@ -51,6 +51,22 @@ func TestScanEvictsOnlyItself(t *testing.T) {
 	}
 }
 
+func TestLentPagesDoNotTurnAScanOnTheBufferCache(t *testing.T) {
+	c := open(t, Config{Pages: 256, AddressesOnly: true})
+	fill(t, c, 0, 128, Buffered)
+	fill(t, c, 1000, 64, Spent)
+	lent := make([]Frame, 64)
+	c.Find(1000, lent)
+	c.Pin(lent)
+	c.MarkLent(lent)
+	for page := int64(10000); page < 20000; page += 16 {
+		fill(t, c, page, 16, Spent)
+	}
+	if left := cached(c, 0, 128); left != 128 {
+		t.Fatalf("%d of 128 random pages are left", left)
+	}
+}
+
 func TestBufferCacheIsLRUAndALonePageCostsOneFrame(t *testing.T) {
 	c := open(t, Config{Pages: 3, AddressesOnly: true})
 	for _, page := range []int64{100, 200, 300} {

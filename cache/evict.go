@@ -76,7 +76,7 @@ func (c *Cache) evict(kind Kind) bool {
 		return false
 	}
 	for page := range l.pages[kind].descending() {
-		if c.arena.states[l.frames[page]].pins > 0 {
+		if state := c.arena.states[l.frames[page]]; state.pins > 0 && !state.lent {
 			c.index.lru[kind].Get(number) // so that it cannot block the list for long
 			return false
 		}

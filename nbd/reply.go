@@ -32,7 +32,7 @@ func (q *requestQueue) pop() *Request {
 	return r
 }
 
-// releaseLoans must not hold c.mu, since a release may finish other requests.
+// releaseLoans must not hold c.mu, since a backend's release may finish other requests.
 func (q *requestQueue) releaseLoans() {
 	for r := q.first; r != nil; r = r.next {
 		if r.release != nil {

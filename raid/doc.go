@@ -15,6 +15,9 @@
 //   - Where a crash may have left mirrors unequal, a read makes them equal before it
 //     returns, so it does not matter which one serves or survives afterwards.
 //
+// Programs do their I/O through package array. Model, and Volume's Submit, Prefetch,
+// Expedite, CancelPrefetch, Kick and Extents, take internal types or serve only it.
+//
 // Traps: the last good member of a column is never dropped, so if it hangs its
 // requests hang. After such a member fails a flush, every flush fails until the
 // volume is opened again. An array has one controller at a time, and nothing can
