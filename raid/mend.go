@@ -82,6 +82,9 @@ func (m *mender) mendLocked(offset, length int64) (data []byte, err error) {
 
 func (m *mender) attempt(offset, length int64) ([]byte, error) {
 	good, other, inSync := m.read(offset, length)
+	if other.wasTrusted {
+		defer m.endLevelling()
+	}
 	m.metUnsynced = m.metUnsynced || !inSync
 	hasSecond := other.drive != nil && (other.wasTrusted || inSync)
 	if good.err != nil && hasSecond && other.err == nil {
@@ -100,7 +103,14 @@ func (m *mender) attempt(offset, length int64) ([]byte, error) {
 	return good.data, m.reconcile(good, other, offset, inSync)
 }
 
+func (m *mender) endLevelling() {
+	m.volume.mu.Lock()
+	defer m.volume.mu.Unlock()
+	m.column.levelling--
+}
+
 // read reads a window from both members. The first is trusted; the second may be none.
+// If that is trusted too, the caller must call endLevelling.
 func (m *mender) read(offset, length int64) (first, second replica, inSync bool) {
 	v := m.volume
 	var replicas [2]replica
@@ -110,6 +120,9 @@ func (m *mender) read(offset, length int64) (first, second replica, inSync bool)
 		replicas[i] = replica{target: t, wasTrusted: t.trusted()}
 	}
 	inSync = m.column.inSync(offset, length)
+	if replicas[1].wasTrusted {
+		m.column.levelling++
+	}
 	v.mu.Unlock()
 	stale := !replicas[1].wasTrusted && !inSync
 	if stale && !m.background {

@@ -76,7 +76,7 @@ func (v *Volume) reader(p *piece, choices *mirrorChoices) target {
 	targets, count := p.column.targets()
 	first, second := targets[0], targets[1]
 	if !p.column.inSync(p.ColumnOffset, p.Length) {
-		if v.config.ReadOnly || v.hasLastWord(first.slot) {
+		if v.config.ReadOnly || p.column.levelling == 0 && v.hasLastWord(first.slot) {
 			return first
 		}
 		return target{}

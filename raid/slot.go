@@ -53,8 +53,11 @@ type column struct {
 	bitmap *bitmap.Map // nil in RAID 0 and in a Model
 	// requests counts client requests, so that background work can yield.
 	requests uint64
-	sync     *task // the rebuild or resync in progress
-	syncAt   time.Time
+	// levelling counts the mends that may write one trusted member's bytes over the
+	// other's. Until they end, even a lone survivor's bytes are not final.
+	levelling int
+	sync      *task // the rebuild or resync in progress
+	syncAt    time.Time
 }
 
 func (c *column) inSync(offset, length int64) bool {

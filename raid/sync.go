@@ -90,10 +90,27 @@ func (w *walker) syncRegions() error {
 		if !found {
 			return err
 		}
+		if err := w.settleSource(); err != nil {
+			return err
+		}
 		if complete, err = w.walk(offset, length); err != nil {
 			return err
 		}
 	}
+}
+
+// settleSource keeps the remains of a failed write from being copied and then lost,
+// which would leave a clean region unequal. A source that has lost writes is still
+// worth copying: its flushes fail, so no region becomes clean.
+func (w *walker) settleSource() error {
+	source := w.targets[0].drive
+	if !source.HasResidue() {
+		return nil
+	}
+	if err := source.Flush(); source.Lost() == nil {
+		return err
+	}
+	return nil
 }
 
 // finish makes a rebuilt member Active. It reports false if there is more to do.

@@ -68,7 +68,10 @@ type Drive struct {
 	// changes counts the completed changes that needed a flush, and flushed those
 	// that have had one.
 	changes, flushed uint64
-	lost             error
+	// A failed change may sit in the disk's cache, so it needs a flush too. These are
+	// counted apart, since no client was promised them.
+	failures, failuresFlushed uint64
+	lost                      error
 }
 
 // Counters are totals since the member was opened.
@@ -208,6 +211,9 @@ func (d *Drive) noteSuccess(r *blockdev.Request) {
 func (d *Drive) noteFault(r *blockdev.Request, err error) {
 	d.counters.Errors++
 	d.failing.Store(true)
+	if r.Op != blockdev.OpRead && r.Op != blockdev.OpFlush {
+		d.failures++
+	}
 	// FUA may be a write and an fsync, whose failure takes earlier writes with it.
 	// A direct write that finds no room never got that far.
 	noRoom := errors.Is(err, syscall.ENOSPC) && !d.Info.Buffered
@@ -228,6 +234,13 @@ func (d *Drive) Lost() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.lost
+}
+
+// HasResidue reports whether part of a failed change may be readable, yet not durable.
+func (d *Drive) HasResidue() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.failures != d.failuresFlushed
 }
 
 // Failing reports whether the latest request failed, or the drive hangs.

@@ -19,7 +19,8 @@ type flusher struct {
 	// These belong to whoever set running.
 	io      *IO
 	current []blockdev.Completion
-	covers  uint64
+	// The drive's counts when the flush in flight began.
+	covers, coversFailures uint64
 }
 
 func (f *flusher) join(then blockdev.Completion) {
@@ -39,8 +40,8 @@ func (f *flusher) advance() {
 	for f.takeWaiting() {
 		d.mu.Lock()
 		// A remote member refuses all work until a flush has heard what it lost.
-		err, clean := d.lost, d.changes == d.flushed && !d.Failing()
-		f.covers = d.changes
+		err, clean := d.lost, d.changes == d.flushed && d.failures == d.failuresFlushed && !d.Failing()
+		f.covers, f.coversFailures = d.changes, d.failures
 		d.mu.Unlock()
 		if d.Retired() {
 			err = ErrRetired
@@ -80,7 +81,7 @@ func (f *flusher) Done(err error) {
 	if d.lost != nil {
 		err = d.lost
 	} else if err == nil {
-		d.flushed = f.covers
+		d.flushed, d.failuresFlushed = f.covers, f.coversFailures
 	}
 	d.mu.Unlock()
 	f.answer(err)

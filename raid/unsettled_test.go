@@ -1,0 +1,65 @@
+package raid
+
+import (
+	"bytes"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"ssrd/internal/blockdev"
+	"ssrd/raid/internal/superblock"
+)
+
+func TestALoneSurvivorIsNotReadWhileAMendOverwritesIt(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		const torn = rigColumnBytes - 4096
+		r.tearMirrors("b")
+		r.open()
+		held := r.disks["b"].Hold(once(data(blockdev.OpWrite)))
+		first, second := make([]byte, 4096), make([]byte, 4096)
+		mending := r.start(transferOf(blockdev.OpRead, first, torn))
+		r.must(r.volume.Fail(0))
+		alone := r.start(transferOf(blockdev.OpRead, second, torn))
+		(<-held).Run()
+		r.must(<-mending)
+		r.must(<-alone)
+		if !bytes.Equal(first, second) {
+			t.Error("two reads of a block disagree")
+		}
+	})
+}
+
+func TestARebuildDoesNotKeepWhatItsSourceLoses(t *testing.T) {
+	for _, flushFails := range []bool{false, true} {
+		withVolume(t, Level10, 2, func(r *rig) {
+			r.must(r.volume.Fail(1))
+			held := r.disks["a"].Hold(data(blockdev.OpWrite))
+			failed := r.start(transferOf(blockdev.OpWrite, r.noise(rigColumnBytes), 0))
+			write := <-held
+			write.Apply() // it lands in the disk's cache, and then fails
+			write.Refuse(errInjected)
+			wantError(t, <-failed, "injected")
+
+			// The flush comes only after the rebuild has done all that it will do without it.
+			flushes := r.disks["a"].Hold(once(data(blockdev.OpFlush)))
+			r.replace(1, "b")
+			synctest.Wait()
+			if len(flushes) == 0 {
+				t.Fatal("the source was never flushed")
+			}
+			if flush := <-flushes; flushFails {
+				flush.Fail(errInjected)
+			} else {
+				flush.Run()
+			}
+			time.Sleep(syncRetryDelay)
+			r.idle()
+			r.wantState(StateClean)
+			r.crash()
+			content := func(name string) []byte { return r.disks[name].Peek(superblock.DataOffset, rigColumnBytes) }
+			if !bytes.Equal(content("a"), content("b")) {
+				t.Errorf("flush fails: %v: the mirrors differ", flushFails)
+			}
+		})
+	}
+}
