@@ -248,14 +248,19 @@ func (w *world) advance(inject bool) bool {
 
 func (w *world) sleep(duration time.Duration) {
 	w.logf("sleep %v", duration)
-	for _, op := range w.pending() {
-		if _, seen := w.since[op.Op]; !seen {
-			w.since[op.Op] = time.Now()
+	// In steps, so as to see the requests that timers start meanwhile.
+	for ; duration > 0; duration -= sweepPeriod {
+		step := min(duration, sweepPeriod)
+		for _, op := range w.pending() {
+			if _, seen := w.since[op.Op]; !seen {
+				w.since[op.Op] = time.Now()
+			}
+			// Keeping a request waiting this long is a hang.
+			op.disk.faulty = op.disk.faulty || time.Since(w.since[op.Op])+step >= w.config.HangTimeout/2
 		}
-		// Keeping a request waiting this long is a hang.
-		op.disk.faulty = op.disk.faulty || time.Since(w.since[op.Op])+duration >= w.config.HangTimeout/2
+		time.Sleep(step)
+		synctest.Wait()
 	}
-	time.Sleep(duration)
 	w.settle()
 }
 

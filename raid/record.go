@@ -2,6 +2,7 @@ package raid
 
 import (
 	"fmt"
+	"slices"
 
 	"ssrd/internal/blockdev"
 	"ssrd/raid/internal/superblock"
@@ -10,9 +11,9 @@ import (
 // tableState tracks how far the superblocks have followed the slots.
 //
 // Each change is written in two rounds. Both copies then hold it, so damage to one
-// loses nothing. And a member is marked Behind only in the second, when every working
-// member already knows that it is out; a crash between rounds therefore cannot leave
-// two members that each have the other down as Behind.
+// loses nothing. A member is marked Behind only in a third, when every copy on every
+// working member says that it is out. So a crash between rounds, even with a damaged
+// copy, cannot leave two members that each have the other down as Behind.
 type tableState struct {
 	// generation is that of the last round that every online member stored. A round
 	// that fails is tried again under the same number, and to the same copy.
@@ -39,11 +40,14 @@ func (v *Volume) noteWritten() {
 		return
 	}
 	v.table.written = true
-	for _, s := range v.members {
-		if s.record.State != superblock.Active && !s.record.Behind {
-			v.tableChanged()
-		}
+	if slices.ContainsFunc(v.members, v.isFallingBehind) {
+		v.tableChanged()
 	}
+}
+
+// isFallingBehind reports whether s has yet to be marked Behind. The caller holds mu.
+func (v *Volume) isFallingBehind(s *slot) bool {
+	return v.table.written && s.record.State != superblock.Active && !s.record.Behind
 }
 
 // record returns once the state of every slot is durable on every online member.
@@ -79,7 +83,7 @@ func (v *Volume) beginRound() round {
 	r := round{version: v.table.version}
 	generation := v.table.generation + 1
 	for _, s := range v.members {
-		if v.table.rounds == 1 && v.table.written && s.record.State != superblock.Active {
+		if v.table.rounds == 2 && v.isFallingBehind(s) {
 			s.record.Behind = true
 		}
 		r.slots = append(r.slots, s.record)
@@ -116,7 +120,7 @@ func (v *Volume) endRound(r round) {
 		}
 	}
 	if r.version == v.table.version {
-		if v.table.rounds++; v.table.rounds == 2 {
+		if v.table.rounds++; v.table.rounds >= 2 && !slices.ContainsFunc(v.members, v.isFallingBehind) {
 			v.unrecorded.Store(false)
 		}
 	}

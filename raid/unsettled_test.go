@@ -63,3 +63,30 @@ func TestARebuildDoesNotKeepWhatItsSourceLoses(t *testing.T) {
 		})
 	}
 }
+
+// Otherwise a cut and one unreadable copy let the member start without its accuser,
+// and make a split brain.
+func TestEveryCopyHasAMemberOutBeforeAnyHasItBehind(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		slotZero := func(block []byte) superblock.Slot {
+			content, err := superblock.Decode(block)
+			r.must(err)
+			return content.Slots[0]
+		}
+		accuser, witness := r.disks["b"].Hold(isSuperblockWrite), r.disks["c"].Hold(isSuperblockWrite)
+		failed := blockdev.NewWaiter()
+		go func() { failed.Done(r.volume.Fail(0)) }()
+		for behind := false; !behind; {
+			write := <-accuser
+			behind = slotZero(write.Request.Buffers[0]).Behind
+			for index := range int64(2) {
+				if behind && slotZero(r.disks["c"].Peek(index*superblock.Bytes, superblock.Bytes)).State == superblock.Active {
+					t.Errorf("copy %d of a witness still has the member active", index)
+				}
+			}
+			write.Run()
+			(<-witness).Run()
+		}
+		r.must(<-failed)
+	})
+}
