@@ -54,7 +54,7 @@ func (v *Volume) mapper(c *column, offset, length int64) *drive.Drive {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	targets, _ := c.targets()
-	if c.inSync(offset, length) || v.hasLastWord(targets[0].slot) {
+	if c.inSync(offset, length) || v.isFinal(targets[0].slot) {
 		return targets[0].drive
 	}
 	return nil

@@ -76,7 +76,7 @@ func (v *Volume) reader(p *piece, choices *mirrorChoices) target {
 	targets, count := p.column.targets()
 	first, second := targets[0], targets[1]
 	if !p.column.inSync(p.ColumnOffset, p.Length) {
-		if v.config.ReadOnly || p.column.levelling == 0 && v.hasLastWord(first.slot) {
+		if v.config.ReadOnly || v.isFinal(first.slot) {
 			return first
 		}
 		return target{}
@@ -103,6 +103,10 @@ func (v *Volume) hasLastWord(s *slot) bool {
 	mirror := s.mirror()
 	return mirror == nil || !mirror.trusted && (mirror.storedBehind || !v.unrecorded.Load())
 }
+
+// isFinal is hasLastWord for those who hold no range lock, and so could pass a mend.
+// The caller holds mu.
+func (v *Volume) isFinal(s *slot) bool { return s.column.levelling == 0 && v.hasLastWord(s) }
 
 // settled reports whether what a mend has returned will stand without a new record,
 // which another pair's death may have made impossible.

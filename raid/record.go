@@ -11,7 +11,7 @@ import (
 // tableState tracks how far the superblocks have followed the slots.
 //
 // Each change is written in two rounds. Both copies then hold it, so damage to one
-// loses nothing. A member is marked Behind only in a third, when every copy on every
+// loses nothing. A member is marked Behind only after them, when every copy on every
 // working member says that it is out. So a crash between rounds, even with a damaged
 // copy, cannot leave two members that each have the other down as Behind.
 type tableState struct {
@@ -82,10 +82,10 @@ func (v *Volume) beginRound() round {
 	v.mu.Lock()
 	r := round{version: v.table.version}
 	generation := v.table.generation + 1
+	if v.table.rounds == 2 {
+		v.markBehind()
+	}
 	for _, s := range v.members {
-		if v.table.rounds == 2 && v.isFallingBehind(s) {
-			s.record.Behind = true
-		}
 		r.slots = append(r.slots, s.record)
 		if s.online {
 			r.targets = append(r.targets, s.target())
@@ -102,6 +102,15 @@ func (v *Volume) beginRound() round {
 	return r
 }
 
+// markBehind is a change of its own, and takes two more rounds. The caller holds mu.
+func (v *Volume) markBehind() {
+	for _, s := range v.members {
+		if v.isFallingBehind(s) {
+			s.record.Behind, v.table.rounds = true, 0
+		}
+	}
+}
+
 func (v *Volume) endRound(r round) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -115,7 +124,7 @@ func (v *Volume) endRound(r round) {
 		}
 		s := t.slot
 		s.record.Seen, s.nextCopy = v.table.generation, 1-s.nextCopy
-		if !s.trusted && r.slots[s.index].State == superblock.Active {
+		if !s.trusted && r.slots[s.index].State == superblock.Active && v.table.generation > s.record.Joined {
 			v.trust(s)
 		}
 	}
@@ -127,7 +136,8 @@ func (v *Volume) endRound(r round) {
 }
 
 // trust lets a rebuilt member serve, and so lets its mirror be dropped. Had that been
-// allowed sooner, the mirror could leave still believing itself the only good copy.
+// allowed before both of the mirror's superblocks said so, it could leave still
+// believing itself the only good copy.
 func (v *Volume) trust(s *slot) {
 	s.trusted = true
 	if mirror := s.mirror(); mirror.drive.Load().Lost() != nil {

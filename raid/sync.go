@@ -90,27 +90,25 @@ func (w *walker) syncRegions() error {
 		if !found {
 			return err
 		}
-		if err := w.settleSource(); err != nil {
-			return err
-		}
+		settled := w.settle()
 		if complete, err = w.walk(offset, length); err != nil {
 			return err
 		}
+		complete = complete && settled
 	}
 }
 
-// settleSource keeps the remains of a failed write from being copied and then lost,
-// which would leave a clean region unequal. A source that has lost writes is still
-// worth copying: its flushes fail, so no region becomes clean.
-func (w *walker) settleSource() error {
-	source := w.targets[0].drive
-	if !source.HasResidue() {
-		return nil
+// settle flushes the remains of failed writes. If they were compared or copied and
+// then lost, a clean region would be unequal. When it fails the region is still
+// worth copying, in case the source dies, but stays unsynced.
+func (w *walker) settle() bool {
+	settled := true
+	for _, t := range w.targets {
+		if t.drive.HasResidue() && t.drive.Flush() != nil {
+			settled = false
+		}
 	}
-	if err := source.Flush(); source.Lost() == nil {
-		return err
-	}
-	return nil
+	return settled
 }
 
 // finish makes a rebuilt member Active. It reports false if there is more to do.

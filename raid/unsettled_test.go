@@ -84,9 +84,86 @@ func TestEveryCopyHasAMemberOutBeforeAnyHasItBehind(t *testing.T) {
 					t.Errorf("copy %d of a witness still has the member active", index)
 				}
 			}
+			other := <-witness
+			if behind {
+				r.disks["b"].Intercept(nil)
+				r.disks["c"].Intercept(nil)
+			}
 			write.Run()
-			(<-witness).Run()
+			other.Run()
 		}
 		r.must(<-failed)
+		for index := range int64(2) {
+			if !slotZero(r.disks["b"].Peek(index*superblock.Bytes, superblock.Bytes)).Behind {
+				t.Errorf("copy %d of the mirror does not have the member behind", index)
+			}
+		}
+	})
+}
+
+func TestTheSourceIsKeptUntilBothItsCopiesKnowTheRebuiltMember(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.must(r.volume.Fail(1))
+		r.write(0, 4096)
+		announced := 0
+		held := r.disks["a"].Hold(func(q *blockdev.Request) bool {
+			if !isSuperblockWrite(q) {
+				return false
+			}
+			if content, err := superblock.Decode(q.Buffers[0]); err == nil && content.Slots[1].State == superblock.Active {
+				announced++
+			}
+			return announced == 2
+		})
+		go func() { _, _ = r.volume.Replace(1, "b", false) }() // it may wait for the held round
+		second := <-held
+		refusal := make(chan error, 1)
+		go func() { refusal <- r.volume.Fail(0) }()
+		synctest.Wait()
+		r.disks["a"].Intercept(nil)
+		second.Run()
+		wantError(t, <-refusal, "last good member")
+		r.converge()
+	})
+}
+
+// In a sparse pair, a mend levels the mirrors by making or filling a hole.
+func TestHolesAreNotBelievedWhileAMendChangesThem(t *testing.T) {
+	const torn = rigColumnBytes - 4096
+	tear := func(r *rig, onto string) {
+		r.open()
+		r.idle()
+		r.must(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpZero, Length: rigColumnBytes, FUA: true}))
+		r.crash()
+		r.disks[onto].Poke(r.noise(4096), superblock.DataOffset)
+		r.disks[onto].Poke(r.noise(4096), superblock.DataOffset+torn)
+		r.config.RebuildBytesPerSecond = 32 * kib
+		r.open()
+		synctest.Wait()
+	}
+	withRig(t, Level10, 2, func(r *rig) {
+		tear(r, "a")
+		held := r.disks["b"].Hold(once(data(blockdev.OpWrite)))
+		mending := r.start(transferOf(blockdev.OpRead, make([]byte, 4096), torn))
+		r.must(r.volume.Fail(0))
+		extents, err := r.volume.Extents(torn, 4096)
+		if r.must(err); extents[0].Hole {
+			t.Error("block status calls data a hole")
+		}
+		(<-held).Run()
+		r.must(<-mending)
+	})
+	withRig(t, Level10, 2, func(r *rig) {
+		tear(r, "b")
+		held := r.disks["b"].Hold(once(data(blockdev.OpFlush)))
+		mending := r.start(transferOf(blockdev.OpRead, make([]byte, 4096), torn))
+		time.Sleep(sweepPeriod / 2)
+		second := r.start(transferOf(blockdev.OpRead, make([]byte, 4096), torn))
+		if len(second) > 0 {
+			t.Error("a read showed a hole that is not yet durable")
+		}
+		(<-held).Run()
+		r.must(<-mending)
+		r.must(<-second)
 	})
 }

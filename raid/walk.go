@@ -23,7 +23,7 @@ type walker struct {
 	task    *task
 	targets [2]target
 	// holes caches each member's last answer. Both get every change, so where both
-	// were seen as holes during one walk they are equal, and no lock is needed.
+	// were seen as holes during one walk they are equal.
 	holes        [2]extentCursor
 	seenRequests uint64
 	// unreadable is the last error of a window that could not be read.
@@ -44,7 +44,10 @@ func (w *walker) walk(offset, length int64) (complete bool, err error) {
 		step, hole := w.plan(offset, end)
 		began := time.Now()
 		var failure error
-		if !hole {
+		if hole {
+			// A client's mend may have made one of the holes, and not yet flushed it.
+			w.volume.unlock(w.volume.lockColumn(w.column, offset, step))
+		} else {
 			_, failure = w.mend(offset, step)
 		}
 		if failure != nil {

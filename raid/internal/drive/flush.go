@@ -100,5 +100,6 @@ func (f *flusher) answer(err error) {
 func (d *Drive) Distrust() {
 	d.mu.Lock()
 	d.changes++
+	d.failures++
 	d.mu.Unlock()
 }
