@@ -167,3 +167,32 @@ func TestHolesAreNotBelievedWhileAMendChangesThem(t *testing.T) {
 		r.must(<-second)
 	})
 }
+
+func TestASourceThatMissedTheEndOfARebuildIsNotLeftBehind(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.must(r.volume.Fail(1))
+		r.write(0, 4096)
+		held := r.disks["a"].Hold(func(q *blockdev.Request) bool {
+			if !isSuperblockWrite(q) {
+				return false
+			}
+			content, err := superblock.Decode(q.Buffers[0])
+			return err == nil && content.Slots[1].State == superblock.Active
+		})
+		go func() { _, _ = r.volume.Replace(1, "b", false) }() // it may wait for the held round
+		announcement := <-held
+		synctest.Wait()
+		announcement.Refuse(errInjected)
+		r.crash()
+
+		// a has b down as rebuilding, so it would later start alone and unasked.
+		r.disks["a"].FailIf(errInjected, data(blockdev.OpFlush))
+		var err error
+		if r.volume, err = Open(r.config); err == nil {
+			t.Fatalf("b took over: %+v", r.volume.Status().Members)
+		}
+		r.abandon()
+		r.open()
+		r.converge()
+	})
+}

@@ -121,7 +121,7 @@ func (a *assembler) current(column int) []*Disk {
 // source chooses the disk whose data and account of its column count.
 func (a *assembler) source(column int) *Disk {
 	if current := a.current(column); len(current) > 0 {
-		return current[max(0, slices.IndexFunc(current, func(d *Disk) bool { return !a.doubted(d) }))]
+		return current[max(0, slices.IndexFunc(current, func(d *Disk) bool { return !a.doubted(d) && !a.unconfirmed(d) }))]
 	}
 	switch {
 	case a.picked == nil:
@@ -179,7 +179,7 @@ func (a *assembler) settleState(seat *Seat) {
 	case d == nil:
 	case seat.FullSync || a.rolledBack(d):
 		seat.State, seat.Behind, seat.FullSync = superblock.Rebuilding, true, true
-	case seat.State != superblock.Active || a.behind(d) || a.doubted(d):
+	case seat.State != superblock.Active || a.behind(d) || a.doubted(d) || a.unconfirmed(d):
 		seat.State = superblock.Rebuilding
 	default:
 		seat.Joined, seat.Behind = d.Own().Joined, false

@@ -1,6 +1,10 @@
 package assembly
 
-import "ssrd/raid/internal/superblock"
+import (
+	"slices"
+
+	"ssrd/raid/internal/superblock"
+)
 
 // Overtook reports whether a witness, as of its generation, records that the volume
 // changed without a member after that member last joined.
@@ -35,5 +39,15 @@ func (a *assembler) doubted(d *Disk) bool {
 	return nil != a.find(func(witness *Disk) bool {
 		record := witness.Slots[d.Slot]
 		return witness.Generation >= d.Generation && (record.Member != d.Member || record.State != superblock.Active)
+	})
+}
+
+// unconfirmed reports whether d's rebuild ended without reaching both superblocks of
+// its source. Were d trusted now, the source could drop out still believing itself
+// the only good copy, and later start alone.
+func (a *assembler) unconfirmed(d *Disk) bool {
+	joined := d.Own().Joined
+	return slices.ContainsFunc(a.current(d.Slot/a.Mirrors), func(source *Disk) bool {
+		return source.Slot != d.Slot && source.Own().Joined < joined && source.Generation <= joined && !a.doubted(source)
 	})
 }
