@@ -75,6 +75,11 @@ func (p *livePlayer) play(ctx context.Context) (scoredFrom time.Time, err error)
 			return scoredFrom, err
 		}
 		c := p.awaitTurn(ctx, start.Add(event.Time))
+		// The client is aborted on another goroutine, and might still send it.
+		if ctx.Err() != nil {
+			p.idle <- c
+			break
+		}
 		if scored && !scoring {
 			scoring, scoredFrom = true, time.Now()
 		}
