@@ -52,13 +52,8 @@ func (r *read) lend() bool {
 		r.loan.release = r.endLoan
 	}
 	r.loan.parts = r.loan.parts[:0]
-	remaining, skip := len(r.rest), r.offset%cache.PageBytes
-	for frames := r.frames; len(frames) > 0; skip = 0 {
-		run := contiguous(frames)
-		part := a.cache.Bytes(frames[0], run)[skip:]
-		part = part[:min(len(part), remaining)]
+	for part := range r.sliceParts() {
 		r.loan.parts = append(r.loan.parts, part)
-		frames, remaining = frames[run:], remaining-len(part)
 	}
 	r.borrower.DoneInPlace(r.loan.parts, r.loan.release)
 	return true

@@ -2,6 +2,7 @@ package array
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 	"syscall"
 
@@ -18,7 +19,7 @@ const maxSpareFrames = 512
 type read struct {
 	array *Array
 	done  Completion
-	// borrower is done again, if the read may be answered in place.
+	// borrower is the same object as done, or nil if the read must be copied.
 	borrower Borrower
 	loan     loan
 	rest     []byte // not yet served
@@ -281,14 +282,28 @@ func (a *Array) retire(r *read) {
 func (r *read) copySlice() {
 	length := r.sliceBytes()
 	if r.array.blank == nil {
-		to, skip := r.rest[:length], r.offset%cache.PageBytes
-		for frames := r.frames; len(frames) > 0; skip = 0 {
-			run := contiguous(frames)
-			to = to[copy(to, r.array.cache.Bytes(frames[0], run)[skip:]):]
-			frames = frames[run:]
+		to := r.rest
+		for part := range r.sliceParts() {
+			to = to[copy(to, part):]
 		}
 	}
 	r.rest, r.offset, r.counted = r.rest[length:], r.offset+length, false
+}
+
+// sliceParts yields the slice's bytes where they lie in the cache, in order.
+func (r *read) sliceParts() iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		remaining, skip := int(r.sliceBytes()), r.offset%cache.PageBytes
+		for frames := r.frames; len(frames) > 0; skip = 0 {
+			run := contiguous(frames)
+			part := r.array.cache.Bytes(frames[0], run)[skip:]
+			part = part[:min(len(part), remaining)]
+			if !yield(part) {
+				return
+			}
+			frames, remaining = frames[run:], remaining-len(part)
+		}
+	}
 }
 
 // contiguous counts the leading frames that are neighbours in memory.

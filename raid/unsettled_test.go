@@ -101,19 +101,25 @@ func TestEveryCopyHasAMemberOutBeforeAnyHasItBehind(t *testing.T) {
 	})
 }
 
+// announcesSlotOne matches the write of a superblock that has slot 1 active.
+func announcesSlotOne(q *blockdev.Request) bool {
+	if !isSuperblockWrite(q) {
+		return false
+	}
+	content, err := superblock.Decode(q.Buffers[0])
+	return err == nil && content.Slots[1].State == superblock.Active
+}
+
 func TestTheSourceIsKeptUntilBothItsCopiesKnowTheRebuiltMember(t *testing.T) {
 	withVolume(t, Level10, 2, func(r *rig) {
 		r.must(r.volume.Fail(1))
 		r.write(0, 4096)
 		announced := 0
 		held := r.disks["a"].Hold(func(q *blockdev.Request) bool {
-			if !isSuperblockWrite(q) {
-				return false
-			}
-			if content, err := superblock.Decode(q.Buffers[0]); err == nil && content.Slots[1].State == superblock.Active {
+			if announcesSlotOne(q) {
 				announced++
 			}
-			return announced == 2
+			return isSuperblockWrite(q) && announced == 2
 		})
 		go func() { _, _ = r.volume.Replace(1, "b", false) }() // it may wait for the held round
 		second := <-held
@@ -172,13 +178,7 @@ func TestASourceThatMissedTheEndOfARebuildIsNotLeftBehind(t *testing.T) {
 	withVolume(t, Level10, 2, func(r *rig) {
 		r.must(r.volume.Fail(1))
 		r.write(0, 4096)
-		held := r.disks["a"].Hold(func(q *blockdev.Request) bool {
-			if !isSuperblockWrite(q) {
-				return false
-			}
-			content, err := superblock.Decode(q.Buffers[0])
-			return err == nil && content.Slots[1].State == superblock.Active
-		})
+		held := r.disks["a"].Hold(announcesSlotOne)
 		go func() { _, _ = r.volume.Replace(1, "b", false) }() // it may wait for the held round
 		announcement := <-held
 		synctest.Wait()

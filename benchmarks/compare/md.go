@@ -17,7 +17,7 @@ const guestSlowdown = 25
 
 // makeMD serves the model disks inside the guest. As QEMU's SCSI disks they make md slower.
 const makeMD = `set -e; /busybox modprobe raid10; /busybox modprobe nbd; for i in 0 1 2 3; do truncate -s %d /tmp/disk$i; ` +
-	`nbdkit -U /tmp/socket$i -t 32 /share/modeldisk.so file=/tmp/disk$i seek=%d latency=%d rate=%d; ` +
+	`nbdkit -U /tmp/socket$i %s; ` +
 	`nbd-client -unix /tmp/socket$i /dev/nbd$i -t 300 &>/dev/null; echo 1024 >/sys/block/nbd$i/queue/max_sectors_kb; done; ` +
 	`MDADM_NO_UDEV=1 mdadm --create /dev/md0 --quiet --run --assume-clean --level=10 --raid-devices=4 /dev/nbd[0-3]; `
 
@@ -36,8 +36,8 @@ func (l slowLoad) onMD(b *bench) contender {
 			return nil, err
 		}
 		defer g.Close()
-		disk := l.disk.Slowed(guestSlowdown)
-		err = g.Run(r.ctx, fmt.Sprintf(makeMD, modelDiskBytes, disk.SeekMicroseconds, disk.LatencyMicroseconds, disk.MegabytesPerSecond)+
+		diskArgs := l.disk.Slowed(guestSlowdown).NBDKitArgs("/share/modeldisk.so", "/tmp/disk$i")
+		err = g.Run(r.ctx, fmt.Sprintf(makeMD, modelDiskBytes, strings.Join(diskArgs, " "))+
 			"fio --filename=/dev/md0 --output-format=json --eta=never --thread --group_reporting --fadvise_hint=0 "+
 			timed(b.lasting(10*time.Second), b.lasting(30*time.Second))+l.jobs())
 		if err != nil {

@@ -23,6 +23,14 @@ func (m Model) Slowed(factor int) Model {
 	return Model{m.SeekMicroseconds * factor, m.LatencyMicroseconds * factor, m.MegabytesPerSecond / factor}
 }
 
+// NBDKitArgs make nbdkit serve a file at the model's pace.
+func (m Model) NBDKitArgs(plugin, file string) []string {
+	return []string{
+		"--threads=32", plugin, "file=" + file,
+		fmt.Sprint("seek=", m.SeekMicroseconds), fmt.Sprint("latency=", m.LatencyMicroseconds), fmt.Sprint("rate=", m.MegabytesPerSecond),
+	}
+}
+
 // ModelDisks serves blank disks, and returns their URIs.
 func (g *Group) ModelDisks(model Model, count int, sizeBytes int64) (uris []string, err error) {
 	// Not in the group's folder: memory file systems often forbid running code.
@@ -40,8 +48,7 @@ func (g *Group) ModelDisks(model Model, count int, sizeBytes int64) (uris []stri
 		if err != nil {
 			return nil, err
 		}
-		disk, err := g.NBDKit("--threads=32", plugin, "file="+file, fmt.Sprint("seek=", model.SeekMicroseconds),
-			fmt.Sprint("latency=", model.LatencyMicroseconds), fmt.Sprint("rate=", model.MegabytesPerSecond))
+		disk, err := g.NBDKit(model.NBDKitArgs(plugin, file)...)
 		if err != nil {
 			return nil, err
 		}
