@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	modules = "virtio_pci virtio_scsi sd_mod 9pnet_virtio 9p crc32c_generic ext4 raid1 raid10 nbd dm-integrity"
+	modules = "virtio_pci virtio_scsi sd_mod 9pnet_virtio 9p crc32c_generic ext4 raid1 raid10 nbd dm-integrity bcache dm-writecache"
 	// cacheFolder needs a new number when modules changes.
-	cacheFolder = "guest-kernel-3"
+	cacheFolder = "guest-kernel-4"
 )
 
 // Available says why this machine cannot boot a guest, or returns nil.
