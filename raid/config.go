@@ -90,6 +90,12 @@ type Config struct {
 	// ReadOnly writes nothing at all, metadata and repairs included.
 	ReadOnly bool
 
+	// AdmitCache vouches that the caller has the cache disks that the mark names, and shows them
+	// every write. Open calls it once, before anything is written; for a new array the mark is zero.
+	// An error refuses the start. Check calls it too, and may do so again after an error.
+	// If it is nil, a mark with Log refuses the start with ErrWriteLog, and any other is dropped.
+	AdmitCache func(array [16]byte, mark CacheMark) error
+
 	// HangTimeout is how long a member may finish none of its work: 30 s by default.
 	HangTimeout time.Duration
 	// RebuildBytesPerSecond limits a rebuild, resync or scrub, for each pair.

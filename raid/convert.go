@@ -118,7 +118,7 @@ func renameLeftOut(config Config, name string, former, fresh superblock.UUID) er
 	if !d.HoldsArray() || d.HeadLost || d.Array != former && d.Array != fresh {
 		return nil
 	}
-	d.Array = fresh
+	d.Array, d.Cache = fresh, superblock.CacheMark{}
 	// The copy that was read goes last, so that a torn write always leaves one.
 	for _, offset := range []int64{d.NextOffset(d.BackupOffset), d.Offset} {
 		if err := writeSuperblock(config, d, d.Superblock, offset); err != nil {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
@@ -39,13 +40,17 @@ func create(config Config, disks []*inspect.Disk) (*Volume, error) {
 		Format: superblock.Version, Mirrors: config.Level.mirrors(), Members: len(members),
 		ChunkBytes: cmp.Or(config.ChunkBytes, defaultChunkBytes), VolumeBytes: blockdev.RoundUp(config.SizeBytes),
 	}
+	admit := sync.OnceValues(config.admitNewArray)
 	if present < 0 {
-		return createOnFiles(config, geometry, disks)
+		return createOnFiles(config, geometry, disks, admit)
 	}
-	return createOn(config, geometry, disks)
+	return createOn(config, geometry, disks, admit)
 }
 
-func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect.Disk) (v *Volume, err error) {
+// admission is the last check before a creation writes. It gives the same answer each time.
+type admission func() (array superblock.UUID, err error)
+
+func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission) (v *Volume, err error) {
 	if !config.NoChecksums {
 		geometry, _ = geometry.WithTable(math.MaxInt64)
 	}
@@ -59,6 +64,9 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 		} else if !d.Spare {
 			return nil, err
 		}
+	}
+	if _, err := admit(); err != nil {
+		return nil, err
 	}
 	if config.checking {
 		return nil, errChecked
@@ -83,7 +91,7 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 		return nil, err
 	}
 	defer inspect.CloseAll(disks)
-	return createOn(config, geometry, disks)
+	return createOn(config, geometry, disks, admit)
 }
 
 func (c Config) createFile(name string, geometry superblock.Geometry) error {
@@ -94,7 +102,7 @@ func (c Config) createFile(name string, geometry superblock.Geometry) error {
 	return device.Close()
 }
 
-func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk) (*Volume, error) {
+func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission) (*Volume, error) {
 	members, spares := disks[:geometry.Members], disks[geometry.Members:]
 	var errs []error
 	for _, d := range members {
@@ -110,6 +118,10 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 	if err := checkSpares(spares, geometry, config.Force); err != nil {
 		return nil, err
 	}
+	array, err := admit()
+	if err != nil {
+		return nil, err
+	}
 	if config.checking {
 		return nil, errChecked
 	}
@@ -121,7 +133,7 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 			}
 		}
 	}
-	plan := newPlan(config, geometry, members)
+	plan := newPlan(config, array, geometry, members)
 	if err := writeFirstGeneration(config, plan, members); err != nil {
 		return nil, err
 	}
@@ -161,9 +173,9 @@ func fitGeometry(config Config, geometry *superblock.Geometry, members []*inspec
 	return nil
 }
 
-func newPlan(config Config, geometry superblock.Geometry, members []*inspect.Disk) *assembly.Plan {
+func newPlan(config Config, array superblock.UUID, geometry superblock.Geometry, members []*inspect.Disk) *assembly.Plan {
 	plan := &assembly.Plan{Geometry: geometry, Generation: 1, NextLineage: superblock.Lineage{}.Started(2)}
-	plan.Identity = superblock.Identity{Array: superblock.NewUUID(), CreatedUnix: time.Now().Unix()}
+	plan.Identity = superblock.Identity{Array: array, CreatedUnix: time.Now().Unix()}
 	for slot, d := range members {
 		plan.Seats = append(plan.Seats, assembly.Seat{
 			Index:    slot,

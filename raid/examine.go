@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
@@ -36,6 +37,8 @@ type Metadata struct {
 	// LostBytes could not be given to this member when it was rebuilt.
 	LostBytes int64        `json:"lost_bytes"`
 	LastScrub *ScrubResult `json:"last_scrub,omitempty"`
+	// CacheMark is nil unless the members record cache disks.
+	CacheMark *CacheMetadata `json:"cache_mark,omitempty"`
 }
 
 // SlotMetadata is what a member has recorded about one slot.
@@ -74,7 +77,7 @@ func metadataOf(d *inspect.Disk) Metadata {
 		Created: time.Unix(s.CreatedUnix, 0).UTC(), Level: levelOf(s.Geometry), SizeBytes: s.VolumeBytes, ChunkBytes: s.ChunkBytes,
 		DataOffset: superblock.DataOffset, Slot: s.Slot, State: MemberState(s.Own().State.String()), Generation: s.Generation,
 		DirtyBytes: dirty.UnsyncedBytes(), RegionBytes: s.RegionBytes,
-		Checksums: s.Table != superblock.Table{}, Successor: s.IsExtra(), LastScrub: lastScrub(s.Scrub),
+		Checksums: s.Table != superblock.Table{}, Successor: s.IsExtra(), LastScrub: lastScrub(s.Scrub), CacheMark: cacheMetadataOf(s.Cache),
 	}
 	for _, r := range s.Lost {
 		m.LostBytes += r.Length
@@ -86,8 +89,8 @@ func metadataOf(d *inspect.Disk) Metadata {
 }
 
 // Wipe zeroes the first and last MiB of each disk, which leaves it blank. It passes
-// over disks that are blank already. If any is absent, in use, or holds something
-// that is not ssrd's, it changes none.
+// over disks that are blank already. If any is absent, in use, a cache disk, or holds
+// something that is not ssrd's, it changes none.
 func Wipe(diskNames []string) error { return wipe(Config{}.withDefaults(), diskNames) }
 
 func wipe(config Config, names []string) error {
@@ -99,6 +102,9 @@ func wipe(config Config, names []string) error {
 	for _, d := range disks {
 		if d.Unusable != nil || d.Foreign != "" {
 			return fmt.Errorf("%w; nothing was wiped", d.CheckOurs())
+		}
+		if errors.Is(d.Refusal, probe.ErrCacheDisk) {
+			return fmt.Errorf("%s is %w, which may hold writes that its array lacks; nothing was wiped", d.Name, probe.ErrCacheDisk)
 		}
 	}
 	for _, d := range disks {

@@ -28,7 +28,8 @@ func Open(config Config) (*Volume, error) {
 
 // Pick settles which disk to believe when Open finds a split brain, or only an
 // out-of-date member of a pair. The disks that ran together with it win too. The
-// next Open overwrites their mirrors. The array must not be in use.
+// next Open overwrites their mirrors. The array must not be in use. The mark of
+// a write log stays as the winners have it.
 func Pick(config Config, disk string) error {
 	if disk == "" || config.ReadOnly {
 		return errors.New("picking needs the name of a disk, and writes metadata")
@@ -138,6 +139,9 @@ func assemble(config Config, disks []*inspect.Disk, how opening) (*Volume, error
 		if d.Spare && d.Unusable == nil && (!d.HoldsArray() || d.Array != array) {
 			d.Unusable = checkSpare(d, plan.Geometry, false)
 		}
+	}
+	if err := config.admitCache(plan, how); err != nil {
+		return nil, err
 	}
 	if how.revise != nil {
 		if err := how.revise(plan, seated); err != nil {

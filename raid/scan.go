@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
@@ -20,6 +21,8 @@ type FoundArray struct {
 	State   State         `json:"state"`
 	Problem string        `json:"problem,omitempty"`
 	Members []FoundMember `json:"members"`
+	// CacheMark is nil unless the members record cache disks.
+	CacheMark *CacheMetadata `json:"cache_mark,omitempty"`
 }
 
 // FoundMember is a disk of an array, or a slot for which none was found.
@@ -46,7 +49,9 @@ func scan(config Config) ([]FoundArray, error) {
 	disks, arrays := config.look(names), []FoundArray{}
 	var errs []error
 	for _, d := range disks {
-		errs = append(errs, d.Unusable, d.Refusal)
+		if !errors.Is(d.Refusal, probe.ErrCacheDisk) {
+			errs = append(errs, d.Unusable, d.Refusal)
+		}
 		if d.HoldsArray() && !slices.ContainsFunc(arrays, func(a FoundArray) bool { return a.UUID == d.Array.String() }) {
 			own := slices.DeleteFunc(slices.Clone(disks), func(other *inspect.Disk) bool { return !other.HoldsArray() || other.Array != d.Array })
 			arrays = append(arrays, describeArray(own))
@@ -73,6 +78,7 @@ func describeArray(disks []*inspect.Disk) FoundArray {
 			found.Members = append(found.Members, FoundMember{Slot: d.Slot, Path: d.Name, State: MemberState(d.Own().State.String())})
 		}
 	} else {
+		found.CacheMark = cacheMetadataOf(plan.Cache)
 		found.addSeats(plan, witnesses)
 	}
 	slices.SortStableFunc(found.Members, func(x, y FoundMember) int { return x.Slot - y.Slot })

@@ -19,7 +19,7 @@ import (
 func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (*Volume, error) {
 	account := superblock.Superblock{
 		Identity: plan.Identity, Geometry: plan.Geometry, Generation: plan.Generation, Lineage: plan.NextLineage,
-		Scrub: plan.Scrub, FirstVolumeBytes: plan.FirstVolumeBytes, FormerArray: plan.FormerArray,
+		Scrub: plan.Scrub, FirstVolumeBytes: plan.FirstVolumeBytes, FormerArray: plan.FormerArray, Cache: plan.Cache,
 	}
 	if config.ReadOnly {
 		account.Lineage = plan.Lineage

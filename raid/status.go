@@ -60,6 +60,8 @@ type Status struct {
 	Lost      []Range      `json:"lost,omitempty"`
 	LostBytes int64        `json:"lost_bytes"`
 	LastScrub *ScrubResult `json:"last_scrub,omitempty"`
+	// CacheMark is nil unless the members record cache disks.
+	CacheMark *CacheMetadata `json:"cache_mark,omitempty"`
 }
 
 // maxLostListed bounds Status.Lost.
@@ -126,6 +128,7 @@ func (v *Volume) Status() Status {
 	status := Status{
 		UUID: account.Array.String(), Level: levelOf(account.Geometry), SizeBytes: v.sizeBytes.Load(), ChunkBytes: account.ChunkBytes,
 		ReadOnly: v.config.ReadOnly, Spares: v.roster.spareNames(), FormatVersion: account.Format, LastScrub: lastScrub(account.Scrub),
+		CacheMark: cacheMetadataOf(account.Cache),
 	}
 	if run, ok := account.Lineage.Latest(); ok {
 		status.Run = fmt.Sprintf("%016x", run.Token)

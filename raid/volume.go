@@ -38,6 +38,7 @@ type Volume struct {
 	mirrors    []*mirror.Mirror
 	background *background.Runner
 	roster     *roster
+	markTurn   chan struct{} // held across SetCacheMark
 
 	operations sync.Pool
 	writes     writeOrder
@@ -58,7 +59,7 @@ type Geometry struct {
 // newVolume returns a volume that has no mirrors yet.
 func newVolume(config Config, state metadata.Config) *Volume {
 	v := &Volume{
-		config: config, layout: state.Start.Layout(), closed: make(chan struct{}),
+		config: config, layout: state.Start.Layout(), closed: make(chan struct{}), markTurn: make(chan struct{}, 1),
 		background: background.New(config.RebuildBytesPerSecond, config.Logger, func(p background.Progress) {
 			if event, ok := eventOf(p); ok {
 				config.OnEvent(event)
@@ -200,6 +201,7 @@ func (v *Volume) Close() error { return v.closeOnce() }
 func (v *Volume) close() error {
 	v.closing.Store(true)
 	v.background.Stop()
+	v.takeMarkTurn()()
 	var err error
 	if v.metadata.Persistent() {
 		err = v.leaveClean()

@@ -1,7 +1,8 @@
 // Package probe names what is on a disk, so that a refusal can say what it saved.
 //
 // Only a disk whose first and last MiB are zero counts as blank. The signatures
-// merely choose the words, so one that is missing here endangers nothing.
+// merely choose the words, so one that is missing here endangers nothing. The package also has
+// the marks by which members and cache disks know each other.
 package probe
 
 import (
@@ -20,19 +21,27 @@ const edgeBytes = 1 << 20
 
 // Identify returns a phrase such as "an ext4 file system", or "" for a blank disk.
 func Identify(device blockdev.Device) (content string, err error) {
+	disk, err := readEdges(device)
+	if err != nil {
+		return "", err
+	}
+	return disk.content(), nil
+}
+
+func readEdges(device blockdev.Device) (_ edges, err error) {
 	info := device.Info()
 	length := int(min(info.SizeBytes, edgeBytes))
 	disk := edges{head: blockdev.AlignedBuffer(length), tail: blockdev.AlignedBuffer(length), sizeBytes: info.SizeBytes}
 	if length == 0 {
-		return "", nil
+		return disk, nil
 	}
 	if err = blockdev.ReadAt(device, disk.head, 0); err == nil {
 		err = blockdev.ReadAt(device, disk.tail, disk.tailOffset())
 	}
 	if err != nil {
-		return "", fmt.Errorf("cannot tell what is on %s: %w", info.Name, err)
+		return edges{}, fmt.Errorf("cannot tell what is on %s: %w", info.Name, err)
 	}
-	return disk.content(), nil
+	return disk, nil
 }
 
 // edges are the two ends of a disk.
@@ -71,7 +80,7 @@ func (e edges) signature() string {
 	return ""
 }
 
-func isZero(p []byte) bool { return p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }
+func isZero(p []byte) bool { return len(p) == 0 || p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }
 
 func (e edges) has(magic string, offset int64) bool {
 	part := e.head
@@ -113,11 +122,14 @@ func (e edges) signatures() []signature {
 		{"an ISO 9660 image", "\x01CD001", at(32 * kib)},
 		{"an " + e.extVersion() + " file system", "\x53\xef", at(extSuperblock + 56)},
 		{"the backup of a GPT partition table", "EFI PART", at(end-512, end-4*kib)},
-		{"an MBR partition table", "\x55\xaa", at(510)},
+		{mbrTable, bootMark, at(bootMarkOffset)},
 	}
 }
 
-const extSuperblock = 1024
+const (
+	mbrTable      = "an MBR partition table"
+	extSuperblock = 1024
+)
 
 // extVersion tells the three apart by their feature flags.
 func (e edges) extVersion() string {

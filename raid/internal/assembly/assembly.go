@@ -55,6 +55,9 @@ type Plan struct {
 	Lineage, NextLineage superblock.Lineage
 	Scrub                superblock.Scrub
 	FirstVolumeBytes     int64
+	// Cache is the newest source's. A mark that was confirmed is on every current member,
+	// since setting it counts as a write.
+	Cache superblock.CacheMark
 	// FormerArray is set by whoever gives the array a new UUID.
 	FormerArray superblock.UUID
 	// Seats has one for each slot, in order, and then the extras.
@@ -91,7 +94,7 @@ func Assemble(disks []*Disk, options Options) (*Plan, error) {
 	newest := slices.MinFunc(sources, newestFirst)
 	plan := &Plan{
 		Identity: newest.Identity, Geometry: newest.Geometry, Generation: a.disks[0].Generation, Lineage: newest.Lineage, Scrub: newest.Scrub,
-		FirstVolumeBytes: newest.FirstVolumeBytes,
+		FirstVolumeBytes: newest.FirstVolumeBytes, Cache: newest.Cache,
 	}
 	for slot := range a.Members {
 		plan.Seats = append(plan.Seats, a.seat(slot, sources[slot/a.Mirrors]))

@@ -30,7 +30,7 @@ type Disk struct {
 type Findings struct {
 	// Unusable says why the disk is absent or cannot be read.
 	Unusable error
-	// Refusal is set for metadata of ours that this version cannot use.
+	// Refusal is set for metadata of ours that this version cannot use, and for a cache disk.
 	Refusal error
 	// Foreign names content that is not ours.
 	Foreign string
@@ -141,10 +141,18 @@ func Within[T any](timeout time.Duration, work func() (T, error)) (T, error) {
 
 func inspect(name string, device blockdev.Device) (f Findings, err error) {
 	found, err := superblock.Read(device)
+	// A cache disk shows no superblock, unless one is left in its tail from its time as a member.
+	if errors.Is(err, superblock.ErrNone) || errors.Is(err, superblock.ErrDamaged) || err == nil && !found.IsClaim() && (found.Overwritten || found.HeadLost) {
+		content, probeErr := probe.Classify(device)
+		switch {
+		case content.Kind == probe.CacheDisk:
+			f.Refusal = fmt.Errorf("%s is %w, and belongs in --cache-disks; if it is no longer wanted as one, run: ssrd wipe %s", name, probe.ErrCacheDisk, shellquote.Join(name))
+			return f, nil
+		case errors.Is(err, superblock.ErrNone):
+			return Findings{Foreign: content.Description}, probeErr
+		}
+	}
 	switch {
-	case errors.Is(err, superblock.ErrNone):
-		f.Foreign, err = probe.Identify(device)
-		return f, err
 	case errors.Is(err, superblock.ErrNewer):
 		f.Refusal = fmt.Errorf("%s holds %w; upgrade ssrd", name, err)
 		return f, nil

@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/batch"
 	"ssrd/raid/internal/superblock"
 )
@@ -218,7 +219,7 @@ func (w *Writer) markWritten() {
 func (w *Writer) store(r round) (complete bool, err error) {
 	labels := slices.DeleteFunc(slices.Clone(r.writes), func(write superblockWrite) bool { return !write.label })
 	complete, err = w.writeAll(labels, func(write superblockWrite) ([]byte, int64) {
-		return superblock.Label(write.content.Member, write.disk.Drive.Info), 0
+		return probe.MemberLabel(write.content.Member, write.disk.Drive.Info), 0
 	})
 	if !complete {
 		return false, err

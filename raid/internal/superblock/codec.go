@@ -8,10 +8,12 @@ import (
 	"hash/crc32"
 	"math/bits"
 	"slices"
+
+	"ssrd/internal/disk/probe"
 )
 
 const (
-	magic       = "ssrdRAID"
+	magic       = probe.MemberMagic
 	headerBytes = 128
 	slotBytes   = 40
 	// checkedFrom is where the checksummed bytes start: after the checksum itself.
@@ -19,9 +21,10 @@ const (
 	maxGeneration = 1 << 60
 
 	flagBehind, flagUnlisted = 1, 2
-	// A reader that ignored a successor or lost blocks could serve wrong data.
-	requiredSuccessor, requiredLostBlocks = 1, 2
-	optionalSections                      = 1
+	// A reader that ignored a successor, lost blocks or a write log could serve wrong data.
+	requiredSuccessor, requiredLostBlocks, requiredWriteLog = 1, 2, 4
+	knownRequired                                           = requiredSuccessor | requiredLostBlocks | requiredWriteLog
+	optionalSections                                        = 1
 )
 
 // Why a block is not a usable superblock.
@@ -87,7 +90,7 @@ func (s *Superblock) Encode(block []byte) {
 	}
 	h.Preamble.Length = uint32(length)
 	hasSuccessor := slices.ContainsFunc(s.Extras, func(e Extra) bool { return e.Successor })
-	h.RequiredFeatures = uint32(flagIf(hasSuccessor, requiredSuccessor) | flagIf(len(s.Lost) > 0, requiredLostBlocks))
+	h.RequiredFeatures = uint32(flagIf(hasSuccessor, requiredSuccessor) | flagIf(len(s.Lost) > 0, requiredLostBlocks) | flagIf(s.Cache.Log, requiredWriteLog))
 	records := make([]slotRecord, len(s.Slots))
 	for i, slot := range s.Slots {
 		records[i] = encodeSlot(slot)
@@ -125,12 +128,15 @@ func Decode(block []byte) (*Superblock, error) {
 		return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
 	case h.Preamble.Version > Version:
 		return nil, fmt.Errorf("%w: format version %d, and this one reads up to %d", ErrNewer, h.Preamble.Version, Version)
-	case h.RequiredFeatures&^(requiredSuccessor|requiredLostBlocks) != 0:
-		return nil, fmt.Errorf("%w: unknown features %#x", ErrNewer, h.RequiredFeatures&^(requiredSuccessor|requiredLostBlocks))
+	case h.RequiredFeatures&^knownRequired != 0:
+		return nil, fmt.Errorf("%w: unknown features %#x", ErrNewer, h.RequiredFeatures&^knownRequired)
 	}
 	s, err := h.superblock()
 	if err == nil && !s.IsClaim() {
 		err = s.decodeBody(block[:length], h.OptionalFeatures&optionalSections != 0)
+	}
+	if err == nil && s.Cache.Log != (h.RequiredFeatures&requiredWriteLog != 0) {
+		err = errors.New("the write log's feature and its section disagree")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 )
 
 // Found is what Read learnt of a disk.
@@ -95,10 +96,10 @@ func (r *reading) readHead(offset int64) error {
 	case err == nil && (offset != 0 || s.Format <= 1):
 		r.take(s, offset)
 	}
-	if offset == 0 && isLabel(block) {
+	if offset == 0 && probe.IsLabel(block) {
 		r.Labelled = true
-		clear(block[:labelBytes])
-	} else if bytes.HasPrefix(block, []byte(magic)) && !hasBootMark(block) {
+		clear(block[:probe.LabelBytes])
+	} else if bytes.HasPrefix(block, []byte(magic)) && !probe.HasBootMark(block) {
 		clear(block)
 	}
 	return nil

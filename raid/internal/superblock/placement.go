@@ -2,6 +2,7 @@ package superblock
 
 import (
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/layout"
 )
 
@@ -22,7 +23,7 @@ const (
 	nearBackupOffset = BitmapOffset + BitmapCount*Bytes
 	// The checksum table of a small member may lie from nearTableOffset up to the partition.
 	nearTableOffset = 64 << 10
-	partitionOffset = 512 << 10
+	partitionOffset = probe.PartitionOffset
 
 	// TablePageBytes of the checksum table cover TablePageSpanBytes of data.
 	TablePageBytes     = 4096

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/blockset"
 )
 
@@ -19,12 +20,14 @@ const (
 	sectionLost
 	sectionScrub
 	sectionFormerArray
+	sectionCache
 
 	sectionHeaderBytes = 4
 	// otherSectionsBytes is the most that all but the lost ranges take, headers included.
-	otherSectionsBytes = 7*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + reservedBytes
-	// reservedBytes are kept free, so that a later section is sure to fit.
-	reservedBytes = 64
+	otherSectionsBytes = 8*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + 32 + reservedBytes
+	// reservedBytes are kept free, so that a later section is sure to fit. A new section
+	// takes its room from them, since MaxLostRanges must not change.
+	reservedBytes = 28
 
 	// A run's flags are the top bits of its generation, and a lost range's count of blocks,
 	// less one, is the top 16 bits of its first block.
@@ -37,6 +40,11 @@ type placementRecord struct {
 	Table        Table
 }
 
+type cacheRecord struct {
+	Mark CacheMark
+	_    [6]byte
+}
+
 type horizonRecord struct{ Forgotten, ForgottenWritten uint64 }
 
 type runRecord struct{ Token, GenerationAndFlags uint64 }
@@ -47,8 +55,8 @@ type extraRecord struct {
 	Successor, Donor bool
 }
 
-// sectionsOffset leaves the end of the first sector as padding: see hasBootMark.
-func sectionsOffset(members int) int { return max(labelBytes, headerBytes+slotBytes*members) }
+// sectionsOffset leaves the end of the first sector as padding: see probe.HasBootMark.
+func sectionsOffset(members int) int { return max(probe.LabelBytes, headerBytes+slotBytes*members) }
 
 // MaxLostRanges is how many ranges of lost blocks a member's superblock can hold.
 func (g Geometry) MaxLostRanges() int {
@@ -97,6 +105,9 @@ func (s *Superblock) encodeSections() (out []byte) {
 	}
 	if s.FormerArray != (UUID{}) {
 		out = appendSection(out, sectionFormerArray, s.FormerArray)
+	}
+	if s.Cache != (CacheMark{}) {
+		out = appendSection(out, sectionCache, cacheRecord{Mark: s.Cache})
 	}
 	return out
 }
@@ -157,6 +168,8 @@ func (s *Superblock) decodeSection(kind uint16, body []byte) error {
 		return eachRecord(body, 1, func(r Scrub) error { s.Scrub = r; return nil })
 	case sectionFormerArray:
 		return eachRecord(body, 1, func(r UUID) error { s.FormerArray = r; return nil })
+	case sectionCache:
+		return eachRecord(body, 1, func(r cacheRecord) error { s.Cache = r.Mark; return nil })
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"testing"
 
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/blockset"
 )
 
@@ -15,6 +16,7 @@ func fullest(members int) *Superblock {
 	s.Geometry, _ = s.WithTable(1 << 62)
 	s.BackupOffset, s.FormerArray = s.Geometry.BackupOffset(s.RoomyBytes()), UUID{3}
 	s.Scrub = Scrub{Running: true, Repair: true, Position: 1, Found: ScrubCounts{2, 3, 4}, EndedUnix: 5, Last: ScrubCounts{6, 7, 8}}
+	s.Cache = CacheMark{Set: UUID{5}, Epoch: 1 << 63, Disks: 3, Log: true}
 	s.Lineage = Lineage{Forgotten: 2, ForgottenWritten: 1}
 	for i := range uint64(MaxRuns) {
 		s.Lineage.Runs = append(s.Lineage.Runs, Run{^i, maxGeneration - i, i&1 != 0, i&2 != 0, i&4 != 0})
@@ -36,7 +38,7 @@ func TestTheLongestSectionsFit(t *testing.T) {
 		if got, err := Decode(block); err != nil || !reflect.DeepEqual(got, want) || len(want.Lost) < 56 {
 			t.Errorf("%d members: got %+v, %v; want %+v", members, got, err, want)
 		}
-		if hasBootMark(block) {
+		if probe.HasBootMark(block) {
 			t.Errorf("%d members: it looks like a partition table", members)
 		}
 	}

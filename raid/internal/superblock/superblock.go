@@ -112,6 +112,14 @@ type Scrub struct {
 // ScrubCounts are what a scrub found.
 type ScrubCounts struct{ MismatchBytes, RepairedBytes, UnreadableBytes int64 }
 
+// CacheMark is raid.CacheMark, which documents it.
+type CacheMark struct {
+	Set   [16]byte
+	Epoch uint64
+	Disks uint8
+	Log   bool
+}
+
 // Superblock is one decoded copy.
 type Superblock struct {
 	Identity
@@ -123,6 +131,7 @@ type Superblock struct {
 	Extras  []Extra
 	Lineage Lineage
 	Scrub   Scrub
+	Cache   CacheMark
 	// FirstVolumeBytes is the size with which an array that has grown was created. A
 	// configuration that still names that size stays good.
 	FirstVolumeBytes int64
