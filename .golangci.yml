@@ -54,6 +54,11 @@ linters:
           list-mode: lax
           allow: [ssrd/raid, ssrd/internal/base, ssrd/internal/disk]
           deny: *project
+        cachedisk:
+          files: ["${config-path}/internal/cachedisk/**", "!$test"]
+          list-mode: lax
+          allow: [ssrd/internal/cachedisk, ssrd/internal/base, ssrd/internal/disk, ssrd/raid]
+          deny: *project
         predict:
           files: ["${config-path}/internal/predict/**", "!$test"]
           list-mode: lax
@@ -67,17 +72,17 @@ linters:
         study:
           files: ["${config-path}/internal/study/**", "!$test"]
           list-mode: lax
-          allow: [ssrd/internal/study, ssrd/internal/base, ssrd/internal/disk, ssrd/internal/predict, ssrd/array, ssrd/nbd, ssrd/raid]
+          allow: [ssrd/internal/study, ssrd/internal/base, ssrd/internal/cachedisk, ssrd/internal/disk, ssrd/internal/predict, ssrd/array, ssrd/nbd, ssrd/raid]
           deny: *project
         daemon:
           files: ["${config-path}/internal/daemon/**", "!$test"]
           list-mode: lax
-          allow: [ssrd/internal/daemon, ssrd/internal/base, ssrd/internal/disk, ssrd/internal/study, ssrd/array, ssrd/nbd, ssrd/raid]
+          allow: [ssrd/internal/daemon, ssrd/internal/base, ssrd/internal/cachedisk, ssrd/internal/disk, ssrd/internal/study, ssrd/array, ssrd/nbd, ssrd/raid]
           deny: *project
         cmd:
           files: ["${config-path}/cmd/**", "!$test"]
           list-mode: lax
-          allow: [ssrd/cmd, ssrd/internal/base, ssrd/internal/daemon, ssrd/internal/disk, ssrd/internal/predict, ssrd/internal/study, ssrd/array, ssrd/nbd, ssrd/raid]
+          allow: [ssrd/cmd, ssrd/internal/base, ssrd/internal/cachedisk, ssrd/internal/daemon, ssrd/internal/disk, ssrd/internal/predict, ssrd/internal/study, ssrd/array, ssrd/nbd, ssrd/raid]
           deny: *project
         # A new folder can import nothing of the project until it has a rule.
         unlisted:
@@ -90,6 +95,7 @@ linters:
             - "!${config-path}/ssr/**"
             - "!${config-path}/internal/disk/**"
             - "!${config-path}/raid/**"
+            - "!${config-path}/internal/cachedisk/**"
             - "!${config-path}/internal/predict/**"
             - "!${config-path}/array/**"
             - "!${config-path}/internal/study/**"

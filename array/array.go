@@ -80,7 +80,11 @@ func Open(config raid.Config, options Options) (*Array, error) {
 
 // New puts the controller in front of a volume. On success the Array owns the
 // volume, and all I/O must go through the Array.
-func New(volume *raid.Volume, options Options) (*Array, error) {
+func New(volume *raid.Volume, options Options) (*Array, error) { return NewOn(volume, volume, options) }
+
+// NewOn is New with a layer, such as cache disks, between the controller and the volume.
+// On success the Array owns the layer, whose Close must close the volume.
+func NewOn(volume *raid.Volume, layer backend, options Options) (*Array, error) {
 	options = options.withDefaults()
 	policy, err := options.check()
 	if err != nil {
@@ -88,7 +92,7 @@ func New(volume *raid.Volume, options Options) (*Array, error) {
 	}
 	geometry := volume.Geometry()
 	a := &Array{
-		backend:    volume,
+		backend:    layer,
 		volume:     volume,
 		clock:      clock.Real(),
 		cacheBytes: options.CacheBytes,

@@ -25,6 +25,8 @@ type read struct {
 	offset   int64  // of rest
 	// observed is set once the predictors have seen it.
 	observed, scan bool
+	// inStream is set if SSR claims it.
+	inStream bool
 	// Pages before firstUncounted are in the statistics, which each enters only once
 	// however often it is tried.
 	firstUncounted int64
@@ -81,7 +83,7 @@ func (a *Array) pinSlice(r *read, f *deferredWork) {
 	if !r.observed {
 		r.observed = true
 		ahead = a.recognise(r, found)
-		r.scan = ahead.Scan
+		r.scan, r.inStream = ahead.Scan, ahead.RunBytes > 0
 	}
 	if found.missBytes < r.sliceBytes() {
 		a.touch(r, found)
@@ -186,7 +188,7 @@ func (a *Array) fetchMissing(r *read, f *deferredWork) {
 		fetch := a.newFetch(r.firstPage()+int64(start), end-start, kind, 0)
 		copy(r.frames[start:], fetch.frames)
 		a.cache.Pin(fetch.frames)
-		fetch.reader = r
+		fetch.reader, fetch.request.Stream = r, r.inStream
 		fetch.waiters = append(fetch.waiters, r)
 		r.pending++
 		f.demand = append(f.demand, &fetch.request)

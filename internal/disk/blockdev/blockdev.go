@@ -53,6 +53,7 @@ type Request struct {
 	FUA    bool // the change is durable before it completes
 	NoHole bool // OpZero keeps the range allocated
 	Fast   bool // OpZero fails with ErrSlowZero rather than write
+	Stream bool // OpRead is part of a sequential stream, so a cache should not keep it
 	Offset int64
 	Length int64
 	// Buffers are filled or written in order. Their lengths add up to Length.
