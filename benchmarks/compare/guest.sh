@@ -25,7 +25,7 @@ on_md() {
 		members=(/dev/mapper/checked[0-3])
 	fi
 	volume=/dev/md0
-	MDADM_NO_UDEV=1 mdadm --create $volume --quiet --run --assume-clean --level=10 --layout="$1" --raid-devices=4 "${members[@]}"
+	MDADM_NO_UDEV=1 mdadm --create $volume --quiet --run --assume-clean --level=10 --layout="$1" --chunk="${chunk_kib:-512}" --raid-devices=4 "${members[@]}"
 	echo "$2" >/sys/block/md0/queue/read_ahead_kb
 }
 

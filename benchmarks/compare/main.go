@@ -85,7 +85,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 	flags.StringVar(&b.ssrd, "ssrd", "", "the binary to measure; by default this checkout is built")
 	flags.StringVar(&b.baseline, "baseline", "", "another ssrd binary, to measure beside it in the suites slow, fast and writes")
 	flags.Float64Var(&b.timeScale, "time", 1, "multiply the length of each timed run")
-	md := flags.String("md", "n2:2,f2:16", "the settings of md to measure, as layout:MiB of read-ahead")
+	md := flags.String("md", "n2:2,f2:16", "the settings of md to measure, as layout:MiB of read-ahead[:MiB of chunk]")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs of each load on each contender, which alternate")
 	flags.BoolVar(&b.quick, "quick", false, "tiny runs, to check that everything works; the figures mean nothing")
 	names := flags.String("suites", suiteNames(), "the suites to run")

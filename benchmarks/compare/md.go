@@ -22,21 +22,35 @@ const guestSlowdown = 25
 //go:embed guest.sh
 var guestFunctions string
 
-// mdSetting is a layout of md's RAID 10, and the read-ahead of its device.
+// mdSetting is a layout of md's RAID 10, the read-ahead of its device, and its chunk.
 type mdSetting struct {
 	layout       string
 	readAheadMiB int
+	chunkMiB     int // zero for mdadm's 512 KiB
+}
+
+func (s mdSetting) name() string {
+	if s.chunkMiB == 0 {
+		return fmt.Sprintf("md %s, %d MiB", s.layout, s.readAheadMiB)
+	}
+	return fmt.Sprintf("md %s, %d MiB, chunks of %d MiB", s.layout, s.readAheadMiB, s.chunkMiB)
+}
+
+func (s mdSetting) command() string {
+	return fmt.Sprintf("chunk_kib=%d on_md %s %d", max(s.chunkMiB<<10, 512), s.layout, s.readAheadMiB<<10)
 }
 
 func parseMDSettings(text string) (settings []mdSetting, err error) {
-	form := regexp.MustCompile(`^([nfo]2):(\d{1,3})$`)
+	form := regexp.MustCompile(`^([nfo]2):(\d{1,3})(?::(\d{1,3}))?$`)
 	for item := range strings.SplitSeq(text, ",") {
 		parts := form.FindStringSubmatch(item)
 		if parts == nil {
-			return nil, fmt.Errorf("-md has %q: give the layout n2, f2 or o2 and MiB of read-ahead, as in f2:16", item)
+			return nil, fmt.Errorf("-md has %q: give the layout n2, f2 or o2, MiB of read-ahead and perhaps MiB of chunk, as in f2:16 or n2:32:64", item)
 		}
-		mebibytes, _ := strconv.Atoi(parts[2]) // the pattern allows only digits
-		settings = append(settings, mdSetting{parts[1], mebibytes})
+		// The pattern allows only digits, or nothing for the chunk.
+		readAheadMiB, _ := strconv.Atoi(parts[2])
+		chunkMiB, _ := strconv.Atoi(parts[3])
+		settings = append(settings, mdSetting{parts[1], readAheadMiB, chunkMiB})
 	}
 	return settings, nil
 }
@@ -50,8 +64,7 @@ func mdSuite() suite {
 			for _, l := range append(diskLoads(), diskLoad{name: "8 readers of files", disk: launch.HardDisk(), streams: 8, files: true}) {
 				contenders := []contender{l.inGuest(b, "ssrd", "on_ssrd; cover")}
 				for _, s := range b.md {
-					name := fmt.Sprintf("md %s, %d MiB", s.layout, s.readAheadMiB)
-					contenders = append(contenders, l.inGuest(b, name, fmt.Sprint("on_md ", s.layout, " ", s.readAheadMiB<<10)))
+					contenders = append(contenders, l.inGuest(b, s.name(), s.command()))
 				}
 				loads = append(loads, load{l.name, contenders})
 			}
