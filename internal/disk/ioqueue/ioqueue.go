@@ -106,6 +106,21 @@ func (q *Queue) Expedite(memberOffset int64) {
 	q.mu.Unlock()
 }
 
+// Withdraw completes, with err, the prefetch that starts at memberOffset, if it still waits.
+// isCallers tells it by its Completion from others' work at that offset, under the queue's lock.
+func (q *Queue) Withdraw(memberOffset int64, isCallers func(blockdev.Completion) bool, err error) {
+	q.mu.Lock()
+	e := q.waiting.byOffset[memberOffset]
+	if e == nil || !isCallers(e.completion) {
+		q.mu.Unlock()
+		return
+	}
+	q.waiting.remove(e)
+	completion := q.recycle(e)
+	q.mu.Unlock()
+	completion.Done(err)
+}
+
 // Kick starts what was submitted.
 func (q *Queue) Kick() { q.device.Kick() }
 

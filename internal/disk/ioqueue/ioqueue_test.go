@@ -114,6 +114,19 @@ func TestExpedite(t *testing.T) {
 	r.expectHeld(5, 7)
 }
 
+func TestWithdraw(t *testing.T) {
+	r := newRig(t, 8)
+	unwanted := errors.New("unwanted")
+	r.Withdraw(0, func(blockdev.Completion) bool { return true }, unwanted) // already at the device
+	r.Withdraw(5*piece, func(blockdev.Completion) bool { return false }, unwanted)
+	r.Withdraw(6*piece, func(blockdev.Completion) bool { return true }, unwanted)
+	if len(r.results) != 1 || !errors.Is(r.results[6], unwanted) {
+		t.Fatalf("results %v, want only piece 6 withdrawn", r.results)
+	}
+	r.complete(0, 1, 2, 3, 4)
+	r.expectHeld(5, 7)
+}
+
 func TestFailWaiting(t *testing.T) {
 	r := newRig(t, 7)
 	gone := errors.New("gone")
