@@ -21,3 +21,18 @@ type Removable interface {
 	// blocks nor wakes a disk that sleeps.
 	Removed() error
 }
+
+// AbandonedUntil is the error of a read that several disks hold, each until its channel is closed.
+func AbandonedUntil(released []<-chan struct{}) *AbandonedError {
+	if len(released) == 1 {
+		return &AbandonedError{Released: released[0]}
+	}
+	all := make(chan struct{})
+	go func() {
+		for _, channel := range released {
+			<-channel
+		}
+		close(all)
+	}()
+	return &AbandonedError{Released: all}
+}

@@ -1,0 +1,121 @@
+package cachedisk
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+
+	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/cachedisk/internal/readcache"
+	"ssrd/internal/cachedisk/internal/writelog"
+	"ssrd/internal/disk/blockdev"
+	"ssrd/raid"
+)
+
+// closingDrainTime is how long a stop drains the log. The rest stays for the next start.
+const closingDrainTime = 20 * time.Second
+
+// Detach drains the log, clears the members' mark, and leaves the cache disks blank. I/O
+// goes on meanwhile, and afterwards straight to the volume. Status shows the progress. If
+// Detach fails or is cancelled, the log still goes out of service. The error wraps
+// raid.ErrWriteLog if Config.AcceptLoss would get past it.
+func (c *Cache) Detach(ctx context.Context) error {
+	switch {
+	case c.detached.Load():
+		return nil
+	case c.keeper == nil:
+		return fmt.Errorf("the volume is read-only: %w", syscall.EPERM)
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		select {
+		case <-c.keeper.stopping:
+			cancel(os.ErrClosed)
+		case <-ctx.Done():
+		}
+	}()
+	if c.log != nil {
+		if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrUnreadable) {
+			return fmt.Errorf("%w, and %w. Overwrite that block, or give it up with: ssrd uncache --accept-loss", raid.ErrWriteLog, err)
+		} else if err != nil {
+			return fmt.Errorf("drain the write log: %w", err)
+		}
+	}
+	c.reads.Stop()
+	defer c.keeper.takeTurn()()
+	if c.closed.Load() {
+		return os.ErrClosed
+	}
+	if err := c.keeper.set.detach(); err != nil {
+		return err
+	}
+	c.detached.Store(true)
+	return nil
+}
+
+// Close drains the log for up to 20 s, saves the read cache's index, and closes the cache
+// disks and the volume. No request may be in flight. A Model is closed as it stands.
+func (c *Cache) Close() error {
+	if c.closed.Swap(true) {
+		return os.ErrClosed
+	}
+	var err error
+	if c.keeper != nil {
+		err = c.leaveClean()
+	}
+	return errors.Join(err, closeAll(c.disks), c.volume.Close())
+}
+
+func (c *Cache) leaveClean() error {
+	k := c.keeper
+	done := k.takeTurn()
+	k.closing = true
+	done()
+	c.reads.Stop()
+	var tail, head int64
+	var drainErr, err error
+	if c.log != nil {
+		drainErr = c.drainToClose()
+		tail, head, err = c.log.Stop()
+	} else {
+		err = blockdev.Flush(c.volume)
+	}
+	k.stop()
+	defer k.takeTurn()()
+	plan := noLog
+	if k.set.mark.Log {
+		plan = keptLog
+		k.logger.Warn("the write log still holds data, so the next start needs the cache disks", "bytes", c.log.Stats().DirtyBytes)
+	} else {
+		drainErr = nil
+	}
+	// Without a new epoch, the next start finds the log as after a crash, and no saved index.
+	if err != nil || c.detached.Load() || plan == keptLog && c.log.State().Broken {
+		return errors.Join(drainErr, err)
+	}
+	saved := make([]readcache.Saved, header.MaxDisks)
+	k.set.eachWritable(func(d *disk) { saved[d.index] = c.reads.Save(d.drive) })
+	return errors.Join(drainErr, k.set.advance(plan, func(d *disk, h *header.Header) {
+		h.Tail, h.Durable, h.SavedLines, h.SavedSum = tail, head, saved[d.index].Lines, saved[d.index].Sum
+	}))
+}
+
+// drainToClose takes as long as it must for a log whose last disk is failing.
+func (c *Cache) drainToClose() error {
+	ctx, cancel := context.WithTimeout(context.Background(), closingDrainTime)
+	defer cancel()
+	err := c.log.Empty(ctx)
+	if errors.Is(err, context.DeadlineExceeded) {
+		if err = nil; c.log.State().Broken {
+			err = c.log.Empty(context.Background())
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("the write log could not be drained: %w", err)
+	}
+	return nil
+}

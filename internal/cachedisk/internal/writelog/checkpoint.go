@@ -1,0 +1,69 @@
+package writelog
+
+import (
+	"ssrd/internal/cachedisk/internal/drive"
+	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/cachedisk/internal/payload"
+)
+
+// checkpointState frees what was drained: flush the members, flush the log, store the new
+// tail in the headers. The drain goes on meanwhile.
+type checkpointState struct {
+	flushingMembers bool
+	// The members have flushed all that is live before settled.
+	settled int64
+	// Blocks before settled were passed over for newer ones, which lie before needsDurable.
+	needsDurable int64
+	// The headers in flight, if storing, have the tail newTail.
+	storing bool
+	newTail int64
+	stored  mirrored
+}
+
+func (c *checkpointState) busy() bool { return c.flushingMembers || c.storing }
+
+func (l *Log) advanceCheckpoint() {
+	c := &l.checkpoint
+	if ended, succeeded := l.outcome(&c.stored); c.storing && ended {
+		if c.storing = false; succeeded {
+			l.free(c.newTail)
+		}
+	}
+	if l.condition.stopped {
+		return
+	}
+	if !c.flushingMembers && l.drain.written > c.settled {
+		l.settle()
+	}
+	if !c.storing && c.settled > l.tail && l.durable >= c.needsDurable && l.condition.broken == nil {
+		c.storing, c.newTail = true, c.settled
+		tail, durable := c.newTail, l.durable
+		l.sendToCopies(&c.stored, func(d *drive.Drive, join *payload.Join) {
+			write := d.HeaderWrite(func(h *header.Header) { h.Tail, h.Durable = tail, durable })
+			write.Completion = join.Piece()
+			d.Submit(&write)
+		})
+	}
+}
+
+func (l *Log) settle() {
+	c, f := &l.checkpoint, &l.flushes
+	target, attempt, committed := l.drain.written, l.drain.attempt, l.committed
+	c.flushingMembers = true
+	l.flushMembers(func(err error) {
+		c.flushingMembers = false
+		if err != nil && f.directFlushed < f.directDone {
+			f.membersFault = err
+		}
+		if attempt == l.drain.attempt {
+			c.settled, c.needsDurable = target, committed
+			l.condition.unstick(target)
+		}
+	})
+}
+
+func (l *Log) free(newTail int64) {
+	for ; l.tail < newTail; l.tail++ {
+		l.index.remove(l.tail)
+	}
+}

@@ -1,0 +1,28 @@
+// Package writelog answers writes from a ring on the cache disks, and drains them to the
+// volume in address order.
+//
+// A position counts 4 KiB blocks since the ring was made, and never repeats. From the
+// oldest to the newest:
+//
+//	tail       settled      written      cursor       committed     head
+//	 | flushed  | written to  | being      | waiting     | on its way  |
+//	 | on the   | the members | drained    |             | to the ring |
+//	 | members  |             |            |             |             |
+//
+// What is before committed has been answered, and what is before durable has been flushed
+// on every copy. A start replays from the tail in the header up to the first record that
+// is missing. These rules make that safe:
+//
+//   - Records are answered in order, so no answered record lies behind a gap.
+//   - The index has a block for as long as a replay could bring it back. A change that
+//     goes past the log and finds a block there is made durable, and then cancels the
+//     block with a durable record, before it is answered.
+//   - The tail moves only after the members have flushed what was drained, and the log has
+//     flushed the records that made other blocks not worth draining.
+//   - Room is reused only after every copy's header has the new tail.
+//   - Nothing is answered without a copy that the members' mark still counts. The owner
+//     changes the mark, and then calls Exclude.
+//
+// The log uses no goroutine, so it also runs in virtual time. Its state changes under one
+// lock, and what must happen outside the lock is queued with later.
+package writelog

@@ -1,0 +1,59 @@
+package writelog
+
+import (
+	"ssrd/internal/cachedisk/internal/drive"
+	"ssrd/internal/cachedisk/internal/payload"
+	"ssrd/internal/disk/blockdev"
+)
+
+const (
+	scanChunkBlocks = 256
+	// A chunk that cannot be read is tried block by block, until so many have failed.
+	maxFailedBlocks = 1024
+)
+
+// survey is what one drive's ring holds.
+type survey struct {
+	drive *drive.Drive
+	ring  Ring
+	// These have an element for each block of the ring.
+	sums       []uint32
+	unreadable []bool
+	records    map[int64]*record // by position
+}
+
+// scan reads the whole ring. Following the records would be quicker, but could not tell
+// the end of the log from a damaged record with flushed ones behind it.
+func scan(d *drive.Drive, ring Ring, tail int64) *survey {
+	s := &survey{drive: d, ring: ring, sums: make([]uint32, ring.Blocks), unreadable: make([]bool, ring.Blocks), records: map[int64]*record{}}
+	buffer, failedBlocks := blockdev.AlignedBuffer(int(min(scanChunkBlocks, ring.Blocks))*blockBytes), 0
+	for first := int64(0); first < ring.Blocks; first += scanChunkBlocks {
+		count := min(scanChunkBlocks, ring.Blocks-first)
+		chunkErr := blockdev.ReadAt(d, buffer[:count*blockBytes], ring.diskOffset(first))
+		for i := range count {
+			block := buffer[i*blockBytes:][:blockBytes]
+			// A drive that hung with this buffer refuses all further reads.
+			if chunkErr != nil && (failedBlocks >= maxFailedBlocks || blockdev.ReadAt(d, block, ring.diskOffset(first+i)) != nil) {
+				s.unreadable[first+i] = true
+				failedBlocks++
+				continue
+			}
+			s.sums[first+i] = payload.Sum(block)
+			if r := decodeRecord(block, ring); r != nil && r.Position%ring.Blocks == first+i && r.Position >= tail {
+				s.records[r.Position] = r
+			}
+		}
+	}
+	return s
+}
+
+func (s *survey) readable(position int64) bool { return !s.unreadable[position%s.ring.Blocks] }
+
+func (s *survey) hasData(position int64, sum uint32) bool {
+	return s.readable(position) && s.sums[position%s.ring.Blocks] == sum
+}
+
+func (s *survey) hasRecord(r *record) bool {
+	own := s.records[r.Position]
+	return own != nil && own.recordFields == r.recordFields
+}

@@ -1,0 +1,40 @@
+package writelog
+
+import "ssrd/internal/disk/blockdev"
+
+const (
+	// A write of a lone stream goes past the log if it is this long, and the stream has run
+	// for provenStreamBytes.
+	largeWriteBytes   = 128 << 10
+	provenStreamBytes = 4 << 20
+	maxCreditBytes    = 16 << 20
+	// A deep queue delivers a stream out of order, by up to this many requests.
+	reorderedRequests = 32
+)
+
+// loneStream finds a sequential writer that writes more than all others together, by
+// majority vote. Only such a one is as fast on the members as in the log: several would
+// cost a seek for each write.
+type loneStream struct {
+	nextOffset  int64
+	creditBytes int64
+}
+
+// continuedBy notes a write, and reports whether it should go straight to the members.
+func (s *loneStream) continuedBy(r *blockdev.Request) bool {
+	end, slack := r.Offset+r.Length, reorderedRequests*r.Length
+	near := s.nextOffset-slack <= r.Offset && r.Offset <= s.nextOffset+slack
+	switch {
+	case near && end > s.nextOffset:
+		s.creditBytes = min(s.creditBytes+min(end-s.nextOffset, 2*r.Length), maxCreditBytes)
+		s.nextOffset = end
+	case near: // late, or a rewrite
+		s.creditBytes -= r.Length / 4
+	default:
+		s.creditBytes -= r.Length
+	}
+	if s.creditBytes < 0 {
+		*s = loneStream{nextOffset: end, creditBytes: r.Length}
+	}
+	return near && s.creditBytes > provenStreamBytes && r.Length >= largeWriteBytes && !r.FUA
+}

@@ -1,0 +1,48 @@
+package writelog
+
+import (
+	"errors"
+
+	"ssrd/internal/cachedisk/internal/payload"
+	"ssrd/internal/disk/blockdev"
+)
+
+// writeOut copies entries, which are in order and span at most a run, from the log to the
+// members. The caller holds their blocks in blockLocks. done is given those that were still
+// the newest, of which any that are unreadable were left out.
+func (l *Log) writeOut(entries []entry, fua bool, done func(written []entry, err error)) {
+	live := make([]entry, 0, len(entries))
+	l.mu.Lock()
+	for _, e := range entries {
+		if l.index.holds(e) {
+			live = append(live, e)
+		}
+	}
+	l.mu.Unlock()
+	if len(live) == 0 {
+		done(nil, nil)
+		return
+	}
+	first := live[0].block
+	buffer := l.config.Memory.Take((live[len(live)-1].block + 1 - first) * blockBytes)
+	l.fetch(live, [][]byte{buffer}, first, func(err error) {
+		if errors.Is(err, errFreed) || payload.IsAbandoned(err) {
+			l.writeOut(entries, fua, done)
+			return
+		}
+		join := payload.NewJoin(func(err error) {
+			if err == nil {
+				l.config.Memory.Give(buffer)
+			}
+			done(live, err)
+		})
+		for _, span := range sectorRuns(live) {
+			l.config.Volume.Submit(&blockdev.Request{
+				Op: blockdev.OpWrite, FUA: fua, Offset: span.Offset, Length: span.End - span.Offset,
+				Buffers: [][]byte{buffer[span.Offset-first*blockBytes : span.End-first*blockBytes]}, Completion: join.Piece(),
+			})
+		}
+		l.config.Volume.Kick()
+		join.Seal()
+	})
+}

@@ -1,0 +1,172 @@
+package cachedisk
+
+import (
+	"fmt"
+	"log/slog"
+	"time"
+
+	"ssrd/internal/cachedisk/internal/writelog"
+	"ssrd/raid"
+)
+
+// The events of cache disks. Their Slot is -1.
+const (
+	// EventDiskFailed is for a cache disk that has failed or is worn, or that a start had to do without.
+	EventDiskFailed raid.EventKind = "cache-disk-failed"
+	// EventLogStuck is for a write log that cannot be drained.
+	EventLogStuck raid.EventKind = "cache-log-stuck"
+	// EventLogDrained is for a write log that has gone out of service with the array running.
+	EventLogDrained raid.EventKind = "cache-log-drained"
+)
+
+// markRetryTime is the pause after the members have failed to store a mark.
+const markRetryTime = 5 * time.Second
+
+// keeper is the goroutine that answers faults. It tells the operator, changes the members'
+// mark, and only then lets the log go on without what the mark no longer counts.
+type keeper struct {
+	logger  *slog.Logger
+	onEvent func(raid.Event)
+	wakeUp  chan struct{}
+	// stopping is closed to end the goroutine, and stopped when it has ended.
+	stopping, stopped chan struct{}
+	// turn is held by whoever uses the rest.
+	turn chan struct{}
+
+	set           *diskSet
+	log           *writelog.Log // or nil
+	reportedDisks map[*disk]DiskState
+	reportedStuck bool
+	// closing is set once the log is drained only because the array stops.
+	closing bool
+}
+
+func newKeeper(logger *slog.Logger, onEvent func(raid.Event)) *keeper {
+	if onEvent == nil {
+		onEvent = func(raid.Event) {}
+	}
+	return &keeper{
+		logger: logger, onEvent: onEvent, wakeUp: make(chan struct{}, 1), turn: make(chan struct{}, 1),
+		stopping: make(chan struct{}), stopped: make(chan struct{}), reportedDisks: map[*disk]DiskState{},
+	}
+}
+
+func (k *keeper) wake() {
+	select {
+	case k.wakeUp <- struct{}{}:
+	default:
+	}
+}
+
+func (k *keeper) takeTurn() (done func()) {
+	k.turn <- struct{}{}
+	return func() { <-k.turn }
+}
+
+// start deals with what is wrong already, before any request can come.
+func (k *keeper) start(set *diskSet, log *writelog.Log) {
+	k.set, k.log = set, log
+	go k.run(k.reconcile())
+}
+
+func (k *keeper) run(retry <-chan time.Time) {
+	defer close(k.stopped)
+	for {
+		select {
+		case <-k.stopping:
+			return
+		case <-k.wakeUp:
+		case <-retry:
+		}
+		retry = k.reconcile()
+	}
+}
+
+func (k *keeper) stop() {
+	close(k.stopping)
+	<-k.stopped
+}
+
+// reconcile acts on the state of the disks and the log. It returns when to try again, or nil.
+func (k *keeper) reconcile() (retry <-chan time.Time) {
+	defer k.takeTurn()()
+	k.reportDisks()
+	if k.log == nil || k.log.State().Finished {
+		return nil
+	}
+	if !k.set.allSound() {
+		k.log.Retire()
+	}
+	k.excludeFailed()
+	if state := k.log.State(); state.Drained {
+		if err := k.set.dropLog(state.Broken); err != nil {
+			k.log.Stall(err)
+			retry = time.After(markRetryTime)
+		} else {
+			k.reportDrained()
+			k.log.Finish()
+		}
+	}
+	k.reportStuck()
+	return retry
+}
+
+func (k *keeper) excludeFailed() {
+	mark := k.set.mark
+	mark.Disks &= k.set.writableBits()
+	if mark == k.set.mark || k.log.State().Broken {
+		return
+	}
+	if mark.Disks == 0 {
+		k.log.Break(errNoCopy)
+		return
+	}
+	var failed []*disk
+	for _, d := range k.set.disks {
+		if d.current && mark.Disks&d.bit() == 0 {
+			failed = append(failed, d)
+		}
+	}
+	if err := k.set.setMark(mark); err != nil {
+		k.log.Break(err)
+		return
+	}
+	for _, d := range failed {
+		k.log.Exclude(d.drive)
+	}
+}
+
+func (k *keeper) reportDisks() {
+	for _, d := range k.set.disks {
+		status := d.status()
+		if status.State == DiskActive || status.State == k.reportedDisks[d] {
+			continue
+		}
+		k.reportedDisks[d] = status.State
+		k.logger.Warn("going on without a cache disk", "disk", d.name, "state", string(status.State), "problem", status.Problem)
+		k.onEvent(raid.Event{Kind: EventDiskFailed, Slot: -1, Disk: d.name, Detail: status.Problem})
+	}
+}
+
+func (k *keeper) reportStuck() {
+	cause := k.log.State().Stuck
+	if cause != nil && !k.reportedStuck {
+		k.logger.Error("the write log cannot be drained, and will be tried again", "error", cause)
+		k.onEvent(raid.Event{Kind: EventLogStuck, Slot: -1, Detail: cause.Error()})
+	} else if cause == nil && k.reportedStuck {
+		k.logger.Info("the write log is no longer stuck")
+	}
+	k.reportedStuck = cause != nil
+}
+
+func (k *keeper) reportDrained() {
+	if k.closing {
+		return
+	}
+	detail := "the members hold all data, and writes now go straight to them"
+	if lostBytes := k.log.Stats().LostBytes; lostBytes > 0 {
+		detail = fmt.Sprintf("%d bytes of the log were lost; the members hold the rest, and writes now go straight to them", lostBytes)
+	}
+	k.logger.Info("the write log is drained", "detail", detail)
+	k.onEvent(raid.Event{Kind: EventLogDrained, Slot: -1, Detail: detail})
+}
