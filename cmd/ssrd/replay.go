@@ -29,8 +29,12 @@ TRACE is a file, or - for standard input: MSR Cambridge, SPC, DiskSim, ARC,
 Alibaba, blkparse text, a fio iolog (as from serve --record), or CSV with a header
 or --columns. It may be compressed with gzip, zstd or bzip2.
 
+With --cache-disks each setting is also played with model SSDs of those sizes, to
+show what they would buy.
+
 With --uri the trace's reads go to a live NBD server instead, in real time.`,
 		Example: `  ssrd replay web.csv.gz --compare none,base,ssr,ssr+markov --cache 64M,256M
+  ssrd replay vm.csv.gz --compare ssr --cache-disks 256G,256G --cache-mode writeback
   blkparse -i sdb | ssrd replay - --disk-model network --html report.html
   ssrd replay work.iolog --uri nbd://localhost`,
 		Args: func(_ *cobra.Command, arguments []string) error {

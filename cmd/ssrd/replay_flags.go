@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -14,6 +15,7 @@ import (
 
 	"ssrd/array"
 	"ssrd/internal/base/bytesize"
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/study/diskmodel"
 	"ssrd/internal/study/replay"
 	"ssrd/internal/study/trace"
@@ -23,22 +25,23 @@ import (
 type replayFlags struct {
 	traceFlags
 
-	policies, caches  []string
-	prefetchCache     bytesize.Flag
-	trackingEntries   int
-	prefetchSize      string
-	modelPath         string
-	diskModel, level  string
-	members           int
-	chunk             bytesize.Flag
-	htmlPath          string
-	modelFlags        *pflag.FlagSet // those that mean nothing with --uri
-	readsOnly, json   bool
-	warmUp            shareFlag
-	speed             float64
-	depth             int
-	uri               string
-	destroyServerData bool
+	policies, caches       []string
+	cacheDisks, cacheModes []string
+	prefetchCache          bytesize.Flag
+	trackingEntries        int
+	prefetchSize           string
+	modelPath              string
+	diskModel, level       string
+	members                int
+	chunk                  bytesize.Flag
+	htmlPath               string
+	modelFlags             *pflag.FlagSet // those that mean nothing with --uri
+	readsOnly, json        bool
+	warmUp                 shareFlag
+	speed                  float64
+	depth                  int
+	uri                    string
+	destroyServerData      bool
 }
 
 // shareFlag is written as 70% or 0.7.
@@ -66,6 +69,8 @@ func (f *replayFlags) register(flags *pflag.FlagSet) {
 	f.modelFlags, f.chunk = model, 512<<10
 	model.StringSliceVar(&f.policies, "compare", []string{"none", "base", "ssr"}, "prefetch `policies` to compare, each as for serve --prefetch")
 	model.StringSliceVar(&f.caches, "cache", []string{"256M"}, "cache `sizes` to compare")
+	model.StringSliceVar(&f.cacheDisks, "cache-disks", nil, "`sizes` of one or two model SSDs; each setting is played without and with them")
+	model.StringSliceVar(&f.cacheModes, "cache-mode", []string{string(cachedisk.WriteThrough)}, "`modes` of the cache disks to compare: writethrough, writeback")
 	model.Var(&f.prefetchCache, "prefetch-cache", "fix the prefetch cache's part of the cache")
 	model.IntVar(&f.trackingEntries, "tracking-entries", 0, "addresses in the tracking cache, if not as for serve")
 	model.StringVar(&f.prefetchSize, "prefetch-size", "auto", "how far to read ahead: auto, request, or a `size`")
@@ -105,6 +110,8 @@ func (f *replayFlags) check(flags *pflag.FlagSet) (err error) {
 		return errors.New("--destroy-data-with-writes needs --uri, and no --reads-only")
 	case f.uri == "" && flags.Changed("uri"):
 		return errors.New("--uri is empty: give one such as nbd://localhost")
+	case len(f.cacheDisks) == 0 && (flags.Changed("cache-disks") || flags.Changed("cache-mode")):
+		return errors.New("give the sizes of the model SSDs, as in --cache-disks 256G,256G")
 	case f.htmlPath != "" && holdsOtherThanAPage(f.htmlPath):
 		return fmt.Errorf("--html would overwrite %q, which is not a page: name another file", f.htmlPath)
 	}
@@ -132,7 +139,7 @@ func holdsOtherThanAPage(path string) bool {
 	return !strings.HasPrefix(http.DetectContentType(head[:n]), "text/html")
 }
 
-// configs returns one checked configuration for each cache size and policy.
+// configs returns one checked configuration for each cache size, policy and use of the cache disks.
 func (f *replayFlags) configs() (configs []replay.Config, err error) {
 	config := replay.Config{Members: f.members, ChunkBytes: int64(f.chunk), Array: array.Options{
 		PrefetchCacheBytes: int64(f.prefetchCache), TrackingEntries: f.trackingEntries, ModelPath: f.modelPath,
@@ -146,16 +153,53 @@ func (f *replayFlags) configs() (configs []replay.Config, err error) {
 	if config.Array.PrefetchSize, err = parseReplayPrefetchSize(f.prefetchSize); err != nil {
 		return nil, err
 	}
+	cacheDisks, err := f.cacheDiskChoices(config.Disk)
+	if err != nil {
+		return nil, err
+	}
 	for _, cache := range f.caches {
 		if config.Array.CacheBytes, err = bytesize.Parse(cache); err != nil {
 			return nil, fmt.Errorf("--cache: %w", err)
 		}
 		for _, policy := range f.policies {
 			config.Array.Prefetch = strings.ToLower(strings.Join(strings.Fields(policy), ""))
-			configs = append(configs, config)
+			for _, config.CacheDisks = range cacheDisks {
+				configs = append(configs, config)
+			}
 		}
 	}
 	return configs, f.checkConfigs(configs)
+}
+
+// cacheDiskChoices returns no cache disks, and then those of --cache-disks in each mode.
+func (f *replayFlags) cacheDiskChoices(member diskmodel.Profile) ([]replay.CacheDisks, error) {
+	choices := []replay.CacheDisks{{}}
+	switch {
+	case len(f.cacheDisks) == 0:
+		return choices, nil
+	case len(f.cacheDisks) > 2:
+		return nil, fmt.Errorf("--cache-disks has %d sizes: give one for each SSD, and at most two", len(f.cacheDisks))
+	case len(f.cacheModes) == 0:
+		return nil, errors.New("--cache-mode is empty: use writethrough, writeback or both")
+	case member == diskmodel.Instant():
+		return nil, errors.New("--cache-disks cannot speed up instant disks: choose another --disk-model")
+	}
+	var sizes []int64
+	for _, text := range f.cacheDisks {
+		size, err := bytesize.Parse(text)
+		if err != nil {
+			return nil, fmt.Errorf("--cache-disks takes the sizes of model SSDs here: %w", err)
+		}
+		sizes = append(sizes, size)
+	}
+	for _, text := range f.cacheModes {
+		mode, err := cachedisk.ParseMode(strings.TrimSpace(text))
+		if err != nil {
+			return nil, fmt.Errorf("--cache-mode: %w", err)
+		}
+		choices = append(choices, replay.CacheDisks{SizesBytes: sizes, Mode: cmp.Or(mode, cachedisk.WriteThrough)})
+	}
+	return choices, nil
 }
 
 func (f *replayFlags) checkConfigs(configs []replay.Config) error {
@@ -195,7 +239,7 @@ func parseReplayPrefetchSize(text string) (int64, error) {
 func (f *replayFlags) openTrace(cmd *cobra.Command, path string) (*trace.Reader, error) {
 	reader, err := f.open(cmd, path)
 	if err == nil && reader.Summary().Reads == 0 {
-		fmt.Fprintln(cmd.ErrOrStderr(), "warning: the trace has no reads, so there is nothing to prefetch or to time")
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning: the trace has no reads, so there is nothing to prefetch")
 	}
 	return reader, err
 }

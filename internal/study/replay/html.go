@@ -19,6 +19,7 @@ type page struct {
 	Footnote       string
 	Recommendation []string
 	Charts         []*chart
+	HasCacheDisks  bool
 }
 
 // WriteHTML writes one page that needs no other file, script or network. source
@@ -36,7 +37,8 @@ func (r Report) WriteHTML(out io.Writer, source Source) error {
 	return layout.Execute(out, page{
 		TraceName: strings.ToValidUTF8(r.TraceName, "?"), Setting: r.setting(), Notes: r.Trace.Notes,
 		Headings: table[0], Rows: table[1:], Footnote: r.footnote(), Recommendation: strings.Split(r.recommendation(), "\n"),
-		Charts: append([]*chart{r.trafficChart(), r.latencyChart()}, accesses...),
+		HasCacheDisks: r.cacheDisks() != nil,
+		Charts:        append([]*chart{r.trafficChart(), r.latencyChart()}, accesses...),
 	})
 }
 
@@ -83,7 +85,7 @@ func (r Report) latencyChart() *chart {
 	}
 	c := newChart("Latency of reads", narrowChart, "share of reads answered", 1)
 	c.X = logAxis("within (ms)", shortestMs, longestMs, chartLeft, c.Right())
-	c.Caption, c.Legend = "Higher is better. Hits take no time in the model.", r.legend()
+	c.Caption, c.Legend = "Higher is better. Hits in memory take no time in the model.", r.legend()
 	for i, result := range r.Results {
 		var curve []point
 		for step := 1.0; step <= steps; step++ {

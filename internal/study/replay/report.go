@@ -3,6 +3,7 @@ package replay
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,7 +24,23 @@ type Report struct {
 }
 
 // Label names a run among others.
-func (r Result) Label() string { return r.Prefetch + " with " + bytesize.Format(r.CacheBytes) }
+func (r Result) Label() string {
+	label := r.Prefetch + " with " + bytesize.Format(r.CacheBytes)
+	if r.CacheDisks != nil {
+		label += " and " + string(r.CacheDisks.Mode)
+	}
+	return label
+}
+
+// cacheDisks are those of the first run that had any, or nil.
+func (r Report) cacheDisks() *CacheDiskResult {
+	for _, result := range r.Results {
+		if result.CacheDisks != nil {
+			return result.CacheDisks
+		}
+	}
+	return nil
+}
 
 func (r Report) setting() []string {
 	level := 0
@@ -47,6 +64,9 @@ func (r Report) setting() []string {
 	if r.Config.WarmUpReads > 0 {
 		lines[1] += ", scored after " + humanize.Comma(r.Config.WarmUpReads) + " reads"
 	}
+	if disks := r.cacheDisks(); disks != nil {
+		lines = append(lines, disks.describe())
+	}
 	return lines
 }
 
@@ -69,7 +89,22 @@ func (r Report) table() [][]string {
 			fmt.Sprintf("%.2f", result.MeanLatencyMs), fmt.Sprintf("%.2f", result.P99LatencyMs),
 		})
 	}
+	if r.cacheDisks() != nil {
+		r.addCacheDiskColumns(rows)
+	}
 	return rows
+}
+
+func (r Report) addCacheDiskColumns(rows [][]string) {
+	const afterCache = 2
+	rows[0] = append(slices.Insert(rows[0], afterCache, "cache disks"), "write ms", "SSD reads", "SSD writes")
+	for i, result := range r.Results {
+		mode, read, written := "none", "-", "-"
+		if disks := result.CacheDisks; disks != nil {
+			mode, read, written = string(disks.Mode), bytesize.Format(disks.ReadBytes), bytesize.Format(disks.WrittenBytes)
+		}
+		rows[i+1] = append(slices.Insert(rows[i+1], afterCache, mode), figureIf(result.Writes > 0, result.MeanWriteLatencyMs), read, written)
+	}
 }
 
 func figureIf(defined bool, value float64) string {

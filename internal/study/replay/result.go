@@ -44,6 +44,8 @@ type Result struct {
 	CacheBytes int64  `json:"cache_bytes"`
 	DiskModel  string `json:"disk_model"`
 	Timing
+	MeanWriteLatencyMs float64 `json:"mean_write_latency_ms"`
+	P99WriteLatencyMs  float64 `json:"p99_write_latency_ms"`
 	// HitRatio is the share of the 4 KiB pages that reads touch which were cached
 	// or on their way.
 	HitRatio float64 `json:"hit_ratio"`
@@ -65,13 +67,17 @@ type Result struct {
 	Traffic float64 `json:"traffic,omitempty"`
 	// Utilisation is the mean share of the time that a disk was busy.
 	Utilisation float64 `json:"utilisation"`
+
+	// CacheDisks is nil in a run without any. The figures above are of memory and the members.
+	CacheDisks *CacheDiskResult `json:"cache_disks,omitempty"`
 }
 
 // counters is the state of a run at one moment.
 type counters struct {
-	time  time.Duration
-	array array.Stats
-	disks diskmodel.Stats
+	time       time.Duration
+	array      array.Stats
+	disks      diskmodel.Stats
+	cacheDisks *CacheDiskResult
 }
 
 // latePrefetchBytes differs from the array's total, which also has reads that wait
@@ -100,6 +106,9 @@ func (r *Result) score(before, after counters, members int) {
 	r.DiskReads, r.DiskReadBytes, r.DiskWriteBytes = disks.Reads, disks.ReadBytes, disks.WrittenBytes
 	r.Utilisation = share(int64(disks.Busy)/int64(members), int64(elapsed))
 	r.finish(elapsed)
+	if after.cacheDisks != nil {
+		r.CacheDisks = after.cacheDisks.since(*before.cacheDisks)
+	}
 }
 
 // share stays within 0 and 1, though what a warm-up prefetched is used after it.
@@ -110,11 +119,11 @@ func share(part, whole int64) float64 {
 	return min(max(float64(part)/float64(whole), 0), 1)
 }
 
-// SetTraffic fills in Traffic wherever results has a run without prefetching at
-// the same cache size.
+// SetTraffic fills in Traffic wherever results has a run without prefetching or cache
+// disks at the same cache size.
 func SetTraffic(results []Result) {
 	for _, baseline := range results {
-		if baseline.Prefetch != "none" || baseline.DiskReadBytes == 0 {
+		if baseline.Prefetch != "none" || baseline.CacheDisks != nil || baseline.DiskReadBytes == 0 {
 			continue
 		}
 		for i := range results {

@@ -22,6 +22,7 @@ type Config struct {
 	Members    int
 	ChunkBytes int64
 	Disk       diskmodel.Profile
+	CacheDisks CacheDisks
 	// SizeBytes is the least that the volume must hold.
 	SizeBytes int64
 }
@@ -34,11 +35,16 @@ func (c Config) Validate() error {
 	if err := c.Array.Validate(); err != nil {
 		return err
 	}
-	volume, _, err := c.newVolume(&clock.Virtual{})
+	clk := &clock.Virtual{}
+	volume, _, err := c.newVolume(clk)
 	if err != nil {
 		return err
 	}
-	return volume.Close()
+	layer, err := newCacheLayer(c.CacheDisks, volume, clk)
+	if err != nil {
+		return err
+	}
+	return layer.close(volume)
 }
 
 func (c Config) newVolume(clk clock.Clock) (*raid.Volume, diskmodel.Set, error) {
@@ -63,8 +69,11 @@ func Run(source Source, config Config) (Result, error) {
 		return Result{}, err
 	}
 	config.Array.VirtualTime = &s.clock
-	if s.array, err = array.New(volume, config.Array); err != nil {
-		return Result{}, errors.Join(err, volume.Close())
+	if s.layer, err = newCacheLayer(config.CacheDisks, volume, &s.clock); err != nil {
+		return Result{}, err
+	}
+	if s.array, err = s.layer.newArray(volume, config.Array); err != nil {
+		return Result{}, errors.Join(err, s.layer.close(volume))
 	}
 	s.disks = disks
 	s.result = Result{Prefetch: config.Array.Prefetch, CacheBytes: config.Array.CacheBytes, DiskModel: config.Disk.Name}
@@ -80,14 +89,16 @@ type simulation struct {
 	feed
 	clock clock.Virtual
 	disks diskmodel.Set
+	layer cacheLayer
 	array *array.Array
 
 	// buffer only gives the array a length.
-	buffer   []byte
-	idle     []*call
-	inFlight int
-	failure  error
-	result   Result
+	buffer       []byte
+	idle         []*call
+	inFlight     int
+	failure      error
+	result       Result
+	writeLatency Histogram
 }
 
 // call is one request of the trace while it is in flight.
@@ -95,7 +106,7 @@ type call struct {
 	owner   *simulation
 	arrived time.Duration
 	pieces  int
-	timed   bool
+	latency *Histogram // nil if it is not timed
 }
 
 func (s *simulation) play() error {
@@ -117,15 +128,16 @@ func (s *simulation) play() error {
 		}
 		s.start(event, arrived, scored)
 	}
-	for s.failure == nil && (s.inFlight > 0 || s.disks.Busy()) {
+	for s.failure == nil && (s.inFlight > 0 || s.disks.Busy() || s.layer.ssds.Busy()) {
 		s.step()
 	}
 	s.result.score(start, s.counters(), len(s.disks))
+	s.result.MeanWriteLatencyMs, s.result.P99WriteLatencyMs = s.writeLatency.MeanMilliseconds(), s.writeLatency.QuantileMilliseconds(0.99)
 	return s.failure
 }
 
 func (s *simulation) counters() counters {
-	return counters{s.clock.Now(), s.array.Stats(), s.disks.Stats()}
+	return counters{s.clock.Now(), s.array.Stats(), s.disks.Stats(), s.layer.totals()}
 }
 
 func (s *simulation) step() {
@@ -162,11 +174,12 @@ func (s *simulation) start(event trace.Event, arrived time.Duration, scored bool
 	c := s.idle[len(s.idle)-1]
 	s.idle = s.idle[:len(s.idle)-1]
 	s.inFlight++
+	// The extra piece keeps c open while pieces that hit complete at once.
+	c.arrived, c.latency, c.pieces = arrived, nil, 1
 	if scored {
 		s.result.count(event)
+		c.latency = s.latencyOf(event.Op)
 	}
-	// The extra piece keeps c open while pieces that hit complete at once.
-	c.arrived, c.timed, c.pieces = arrived, scored && event.Op == trace.Read, 1
 	for first := true; first || event.Length > 0; first = false {
 		length := pieceBytes(event)
 		c.pieces++
@@ -175,6 +188,16 @@ func (s *simulation) start(event trace.Event, arrived time.Duration, scored bool
 	}
 	s.array.Kick()
 	c.Done(nil)
+}
+
+func (s *simulation) latencyOf(op trace.Op) *Histogram {
+	switch op {
+	case trace.Read:
+		return s.result.Latency
+	case trace.Write:
+		return &s.writeLatency
+	}
+	return nil
 }
 
 func (s *simulation) startPiece(op trace.Op, offset, length int64, c *call) {
@@ -205,8 +228,8 @@ func (c *call) Done(err error) {
 	if c.pieces--; c.pieces > 0 {
 		return
 	}
-	if c.timed {
-		s.result.Latency.add(s.clock.Now() - c.arrived)
+	if c.latency != nil {
+		c.latency.add(s.clock.Now() - c.arrived)
 	}
 	s.inFlight--
 	s.idle = append(s.idle, c)
