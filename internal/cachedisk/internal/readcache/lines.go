@@ -1,11 +1,15 @@
 package readcache
 
+import "slices"
+
 const (
 	noLine = -1
 	// Lines are allocated a page at a time, so a cache takes memory only as it fills.
 	linesPerPage = 256
 	// maxSweep bounds the search for a victim, and so the time under the lock.
 	maxSweep = 4096
+	// ghostsPerBucket fill one line of the processor's cache.
+	ghostsPerBucket = 16
 )
 
 // line describes one place on a cache disk.
@@ -144,22 +148,26 @@ func (t *lineTable) vacate(p place) {
 	}
 }
 
-// ghostTable remembers lines that missed once, about as many as the cache holds. A newer
-// one may overwrite an older one.
+// ghostTable remembers lines that missed once, about as many as the cache holds. With one
+// place for each hash, two lines that are read in turn would keep each other out for ever.
+// So a hash leads to a bucket, which forgets its oldest.
 type ghostTable struct {
 	capacityLines int64
-	fingerprints  []uint32
+	buckets       [][ghostsPerBucket]uint32 // fingerprints, newest first
 }
 
 // missedBefore records a miss, and reports whether the line's last one is remembered.
 func (g *ghostTable) missedBefore(number int64) bool {
-	if g.fingerprints == nil {
-		g.fingerprints = make([]uint32, 2*g.capacityLines+1)
+	if g.buckets == nil {
+		g.buckets = make([][ghostsPerBucket]uint32, 2*g.capacityLines/ghostsPerBucket+1)
 	}
 	hash := uint64(number+1) * 0x9e3779b97f4a7c15 // Fibonacci hashing
-	slot := &g.fingerprints[(hash>>32)*uint64(len(g.fingerprints))>>32]
+	bucket := g.buckets[(hash>>32)*uint64(len(g.buckets))>>32][:]
 	fingerprint := uint32(hash)
-	before := *slot == fingerprint
-	*slot = fingerprint
-	return before
+	if slices.Contains(bucket, fingerprint) {
+		return true
+	}
+	copy(bucket[1:], bucket)
+	bucket[0] = fingerprint
+	return false
 }
