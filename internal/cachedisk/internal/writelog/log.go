@@ -153,6 +153,9 @@ func (l *Log) advance() {
 	l.advanceFlushes()
 	l.placeWaiting()
 	l.advanceDrain()
+	// A batch or a flush that has just ended may be the last event, so act on it now.
+	l.advanceCheckpoint()
+	l.advanceFlushes()
 	l.noteCondition()
 	if l.unlock() {
 		l.Kick()
