@@ -14,6 +14,7 @@ import (
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
 	"ssrd/internal/daemon/config"
+	"ssrd/internal/daemon/inventory"
 	"ssrd/internal/daemon/statusview"
 	"ssrd/raid"
 )
@@ -23,8 +24,9 @@ func newExamineCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "examine DISK...",
 		Short: "Print the metadata on disks",
-		Long: `Examine prints what each disk has recorded about itself and its array. It needs
-no server and writes nothing. It exits non-zero if any disk has no ssrd metadata.`,
+		Long: `Examine prints what each member or cache disk has recorded about itself and its
+array. It needs no server and writes nothing. It exits non-zero if any disk has no
+ssrd metadata.`,
 		Args: arguments(1, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			found, err := examine(diskList(args))
@@ -43,11 +45,11 @@ no server and writes nothing. It exits non-zero if any disk has no ssrd metadata
 	return command
 }
 
-func examine(disks []string) ([]raid.Metadata, error) {
-	found := []raid.Metadata{}
+func examine(disks []string) ([]inventory.Disk, error) {
+	found := []inventory.Disk{}
 	var failures []error
 	for _, disk := range disks {
-		if metadata, err := raid.Examine(disk); err != nil {
+		if metadata, err := inventory.Examine(disk); err != nil {
 			failures = append(failures, err)
 		} else {
 			found = append(found, metadata)
@@ -68,7 +70,7 @@ func diskList(args []string) []string {
 }
 
 func newWipeCommand() *cobra.Command {
-	var yes bool
+	var yes, force bool
 	command := &cobra.Command{
 		Use:   "wipe DISK...",
 		Short: "Remove ssrd's metadata from disks",
@@ -76,7 +78,10 @@ func newWipeCommand() *cobra.Command {
 partition table lie, so that it counts as blank. There is no way back. Keep a disk
 that was replaced until a scrub has passed: it may hold the last good copy of a
 block. If any disk is in use or holds something that is not ssrd's, none is
-changed. It is not a secure erase.`,
+changed. It is not a secure erase.
+
+A cache disk that holds a write log needs --force. Drain the log with ssrd uncache
+instead, unless the disk is out of date or the whole array is to go.`,
 		Args: arguments(1, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			disks := diskList(args)
@@ -88,7 +93,7 @@ changed. It is not a secure erase.`,
 					return err
 				}
 			}
-			if err := raid.Wipe(disks); err != nil {
+			if err := inventory.Wipe(disks, force); err != nil {
 				return err
 			}
 			fmt.Fprintln(cmd.OutOrStdout(), "Now blank:", printable.Text(strings.Join(disks, ", ")))
@@ -96,13 +101,19 @@ changed. It is not a secure erase.`,
 		},
 	}
 	command.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
+	command.Flags().BoolVar(&force, "force", false, "also wipe a cache disk that holds a write log")
 	return command
 }
 
 func describeForWiping(disk string) string {
-	m, err := raid.Examine(disk)
-	if err != nil {
+	m, err := inventory.Examine(disk)
+	switch {
+	case err != nil:
 		return printable.Text(err.Error())
+	case m.CacheDisk != nil && m.CacheDisk.HoldsLog:
+		return fmt.Sprintf("%s is a cache disk of the array %s, and holds a write log", printable.Text(disk), m.CacheDisk.ArrayUUID)
+	case m.CacheDisk != nil:
+		return fmt.Sprintf("%s is a cache disk of the array %s", printable.Text(disk), m.CacheDisk.ArrayUUID)
 	}
 	return fmt.Sprintf("%s is slot %d of the %s %v array %s", printable.Text(disk), m.Slot, bytesize.Format(m.SizeBytes), m.Level, m.ArrayUUID)
 }

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"ssrd/internal/daemon/inventory"
 	"ssrd/internal/daemon/statusview"
-	"ssrd/raid"
 )
 
 func newScanCommand() *cobra.Command {
@@ -18,8 +18,8 @@ func newScanCommand() *cobra.Command {
 		Use:   "scan [DISK...]",
 		Short: "List the arrays on this host's disks",
 		Long: `Scan lists the arrays on the disks named, or on all of this host's block devices,
-with their members and the state in which each would start. It only reads, needs
-no server, and may run beside one.
+with their members, their cache disks, and the state in which each would start.
+It only reads, needs no server, and may run beside one.
 
 It exits non-zero if a named disk cannot be read. With none named, an unreadable
 device is only a warning, unless no array was found.`,
@@ -28,7 +28,7 @@ device is only a warning, unless no array was found.`,
 			if len(args) > 0 && len(disks) == 0 {
 				return errors.New("the list names no disk; leave it out to scan all block devices")
 			}
-			arrays, err := raid.Scan(disks)
+			arrays, err := inventory.Scan(disks)
 			if err != nil && len(args) == 0 && len(arrays) > 0 {
 				cmd.PrintErrln("ssrd:", err)
 				err = nil

@@ -32,7 +32,8 @@ Every flag but --check is also a variable (SSRD_READ_ONLY for --read-only) and a
 key in the file of --config. Flags win over variables, which win over the file.`,
 		Example: `  ssrd serve --raid 10 --disks sdb,sdc,sdd,sde
   ssrd serve --raid 10 --disks a.img,b.img --size 1G --run 'nbdinfo "$uri"'
-  ssrd serve --disks sdb,sdc,sdd,sde --attach /dev/nbd0`,
+  ssrd serve --disks sdb,sdc,sdd,sde --attach /dev/nbd0
+  ssrd serve --disks sdb,sdc,sdd,sde --cache-disks nvme0n1,nvme1n1 --cache-mode writeback`,
 		Args: noStrayDisks,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			status, err := serve(cmd, &settings, onlyCheck)
@@ -53,6 +54,7 @@ key in the file of --config. Flags win over variables, which win over the file.`
 	offerValues(command, "raid", "0", "10")
 	offerValues(command, "prefetch", "none", "base", "ssr", "flashy", "stride", "markov", "lstm")
 	offerValues(command, "prefetch-size", "auto", "request")
+	offerValues(command, "cache-mode", "writethrough", "writeback")
 	offerValues(command, "log-format", "text", "json")
 	offerValues(command, "log-level", "debug", "info", "warn", "error")
 	return command
@@ -77,6 +79,7 @@ func addSettingFlags(flags *pflag.FlagSet, s *server.Settings) {
 	flags.SortFlags = false
 	addVolumeFlags(flags, s)
 	addCacheFlags(flags, s)
+	addCacheDiskFlags(flags, s)
 	addClientFlags(flags, s)
 	addServiceFlags(flags, s)
 }
@@ -90,7 +93,7 @@ func addVolumeFlags(flags *pflag.FlagSet, s *server.Settings) {
 	flags.Var(&s.Chunk, "chunk", "stripe unit of a new array (default 512K)")
 	flags.BoolVar(&s.Checksums, "checksums", true, "give a new array checksums; --checksums=false leaves them out")
 	flags.BoolVar(&s.AssumeClean, "assume-clean", false, "skip a new array's first sync")
-	flags.BoolVar(&s.Force, "force", false, "let a new array overwrite data that is not ssrd's")
+	flags.BoolVar(&s.Force, "force", false, "let a new array or new cache disks overwrite data that is not ssrd's")
 	flags.BoolVar(&s.Degraded, "degraded", false, "start with only half of the members")
 	flags.BoolVar(&s.ReadOnly, "read-only", false, "write nothing, not even metadata")
 	flags.DurationVar(&s.MemberTimeout, "member-timeout", 30*time.Second, "how long a member may hang")
@@ -105,6 +108,12 @@ func addCacheFlags(flags *pflag.FlagSet, s *server.Settings) {
 	flags.StringVar(&s.Prefetch, "prefetch", "ssr", "`names` joined with +: none, base, ssr, flashy, stride, markov, lstm")
 	flags.StringVar(&s.PrefetchSize, "prefetch-size", "auto", "how far to read ahead: auto, request, or a `size`")
 	flags.StringVar(&s.Model, "model", "", "`file` from ssrd train, for the lstm prefetcher")
+}
+
+func addCacheDiskFlags(flags *pflag.FlagSet, s *server.Settings) {
+	flags.Var(&s.CacheDisks, "cache-disks", "one or two fast disks that cache the array, named like --disks")
+	flags.StringVar(&s.CacheMode, "cache-mode", "writethrough", "`mode` of the cache disks: writethrough caches reads, and writeback also logs writes")
+	flags.BoolVar(&s.CacheUnmirrored, "cache-unmirrored", false, "allow writeback on one cache disk, whose death then loses data")
 }
 
 func addClientFlags(flags *pflag.FlagSet, s *server.Settings) {

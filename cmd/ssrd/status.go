@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
@@ -9,7 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/inventory"
 	"ssrd/internal/daemon/statusview"
 	"ssrd/raid"
 )
@@ -35,8 +38,9 @@ func newStatusCommand() *cobra.Command {
 		Long: `Status asks the running server how it is.
 
 With --check it exits with 0 if the array is clean or resyncing; 1 if it is
-degraded or rebuilding, or a member is worn or slow; 2 if it has failed or blocks
-are lost; and 3 if no server answers.`,
+degraded or rebuilding, a member is worn or slow, or a cache disk is worn or out;
+2 if it has failed, blocks are lost or the write log is stuck; and 3 if no server
+answers.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if o.watch {
@@ -68,14 +72,15 @@ func (o *statusOptions) showOnce(cmd *cobra.Command) error {
 		cmd.PrintErrln("ssrd:", err)
 		return checkUnknown
 	}
-	return checkHealth(status.Status)
+	return checkHealth(status)
 }
 
-func checkHealth(status raid.Status) error {
+func checkHealth(status control.Status) error {
+	cache := cmp.Or(status.CacheDisks, &cachedisk.Status{})
 	switch {
-	case status.State == raid.StateFailed, status.LostBytes > 0:
+	case status.State == raid.StateFailed, status.LostBytes > 0, cache.State == cachedisk.StateStuck:
 		return checkFailed
-	case status.State == raid.StateDegraded, status.State == raid.StateRebuilding,
+	case status.State == raid.StateDegraded, status.State == raid.StateRebuilding, len(statusview.TroubledCacheDisks(*cache)) > 0,
 		slices.ContainsFunc(status.Members, func(m raid.MemberStatus) bool { return m.Worn || m.Slow }):
 		return checkDegraded
 	}
@@ -103,7 +108,7 @@ func (o *statusOptions) showLive(cmd *cobra.Command) error {
 	})
 }
 
-func printJSON[T control.Status | []raid.Metadata | []raid.FoundArray](output io.Writer, value T) error {
+func printJSON[T control.Status | []inventory.Disk | []inventory.Array](output io.Writer, value T) error {
 	encoder := json.NewEncoder(output)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)

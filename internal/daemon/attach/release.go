@@ -80,6 +80,16 @@ func FindOwned(owner string) (path string, serverRuns bool) {
 	return "", false
 }
 
+// FindByArray returns the device that is attached to the array with this Config.ID, or no path.
+func FindByArray(id string) (path string) {
+	for _, index := range thisHost.connected() {
+		if thisHost.backend(index) == id {
+			return devicePath(index)
+		}
+	}
+	return ""
+}
+
 // Disconnect fails the I/O of a device that has no server, so that it can be unmounted.
 func Disconnect(path string) error {
 	index, err := parseName(path)

@@ -1,8 +1,10 @@
 package control
 
 import (
+	"context"
 	"encoding/json"
 	"net/http"
+	"time"
 )
 
 const maxRequestBytes = 64 << 10
@@ -18,6 +20,7 @@ type Server interface {
 	Grow(sizeBytes int64) error
 	FindSlot(disk string) (slot int, err error)
 	TestEvent() error
+	Uncache(ctx context.Context) error
 }
 
 // NewHandler answers a Client.
@@ -37,6 +40,11 @@ func NewHandler(server Server) http.Handler {
 		slot, err := server.FindSlot(string(r.Disk))
 		return reply{Slot: slot}, err
 	}))
+	mux.HandleFunc("POST /uncache", func(w http.ResponseWriter, r *http.Request) {
+		// Draining a full log onto hard disks can outlast any limit on an answer.
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
+		action(func(request) (reply, error) { return reply{}, server.Uncache(r.Context()) }).ServeHTTP(w, r)
+	})
 	return mux
 }
 

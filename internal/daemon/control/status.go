@@ -2,6 +2,7 @@ package control
 
 import (
 	"ssrd/array"
+	"ssrd/internal/cachedisk"
 	"ssrd/nbd"
 	"ssrd/raid"
 )
@@ -10,7 +11,9 @@ import (
 type Status struct {
 	raid.Status
 	array.Stats
-	Server ServerStatus `json:"server"`
+	// CacheDisks is nil without --cache-disks.
+	CacheDisks *cachedisk.Status `json:"cache_disks,omitempty"`
+	Server     ServerStatus      `json:"server"`
 }
 
 // ServerStatus describes the process and its clients.

@@ -19,8 +19,8 @@ type Backend struct {
 }
 
 // New returns a backend that also notes each request in recorder, unless that is nil.
-func New(a *array.Array, recorder *record.Recorder) *Backend {
-	return &Backend{array: a, recorder: recorder, mapper: mapper{extents: a.Volume().Extents}}
+func New(a *array.Array, extents Extents, recorder *record.Recorder) *Backend {
+	return &Backend{array: a, recorder: recorder, mapper: mapper{extents: extents}}
 }
 
 // Start passes a request to the array.

@@ -30,7 +30,7 @@ func newBackend(t *testing.T) *Backend {
 	a, err := array.Open(raid.Config{Disks: []string{"a.img", "b.img"}, Level: raid.Level0, SizeBytes: sizeBytes}, array.Options{CacheBytes: 1 << 20})
 	must(t, err)
 	t.Cleanup(func() { must(t, a.Close()) })
-	return New(a, nil)
+	return New(a, a.Volume().Extents, nil)
 }
 
 func connect(t *testing.T, backend nbd.Backend) *nbd.Client {

@@ -9,10 +9,13 @@ import (
 
 const maxMapWorkers = 4
 
+// Extents tells data from holes. It must come from the layer right below the array.
+type Extents func(offset, length int64) ([]blockdev.Extent, error)
+
 // mapper answers BLOCK_STATUS. Finding holes blocks, so it is done by a few
 // goroutines that live only while there is work.
 type mapper struct {
-	extents func(offset, length int64) ([]blockdev.Extent, error)
+	extents Extents
 
 	mu      sync.Mutex
 	waiting []*nbd.Request // bounded by the server's limit on requests in flight

@@ -1,4 +1,5 @@
-// Package gcbudget keeps the process within 1.15 times its cache plus 64 MiB.
+// Package gcbudget keeps the process within 1.15 times its cache plus 64 MiB, and
+// the indexes of its cache disks.
 //
 // The cache lives outside the Go heap, so the rest is the heap's budget. A fixed
 // limit would have the collector run without pause whenever clients' requests
@@ -21,20 +22,21 @@ const (
 
 // Start governs the collector for the rest of the process's life, unless the
 // user has done so with GOMEMLIMIT or GOGC.
-func Start(cacheBytes int64) {
+func Start(cacheBytes, indexBytes int64) {
 	if os.Getenv("GOMEMLIMIT") == "" && os.Getenv("GOGC") == "" {
-		adjust(cacheBytes)
+		adjust(budgetBytes(cacheBytes, indexBytes))
 	}
 }
 
 // adjust sets the limit, and runs again after the next collection.
-func adjust(cacheBytes int64) {
+func adjust(budgetBytes int64) {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
-	debug.SetMemoryLimit(limitBytes(cacheBytes, int64(live[0].Value.Uint64())))
-	runtime.AddCleanup(new(*byte), adjust, cacheBytes)
+	liveBytes := int64(live[0].Value.Uint64())
+	debug.SetMemoryLimit(max(budgetBytes, liveBytes+liveBytes/8+slackBytes))
+	runtime.AddCleanup(new(*byte), adjust, budgetBytes)
 }
 
-func limitBytes(cacheBytes, liveBytes int64) int64 {
-	return max(cacheBytes/100*15+allowanceBytes, liveBytes+liveBytes/8+slackBytes)
+func budgetBytes(cacheBytes, indexBytes int64) int64 {
+	return cacheBytes/100*15 + allowanceBytes + indexBytes
 }

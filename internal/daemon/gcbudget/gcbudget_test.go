@@ -17,10 +17,10 @@ func collectUntil(t *testing.T, what string, reached func(limitBytes int64) bool
 }
 
 func TestLimitFollowsTheLiveHeap(t *testing.T) {
-	const cacheBytes, budgetBytes, heldBytes = 100 << 20, 55 << 20, 128 << 20
-	adjust(cacheBytes)
+	const cacheBytes, indexBytes, wantBytes, heldBytes = 100 << 20, 7 << 20, 62 << 20, 128 << 20
+	adjust(budgetBytes(cacheBytes, indexBytes))
 	held := make([]byte, heldBytes)
 	collectUntil(t, "rose", func(limit int64) bool { return limit > heldBytes })
 	runtime.KeepAlive(held)
-	collectUntil(t, "fell back", func(limit int64) bool { return limit == budgetBytes })
+	collectUntil(t, "fell back", func(limit int64) bool { return limit == wantBytes })
 }

@@ -30,7 +30,7 @@ const (
 	closeTime = 10 * time.Second
 )
 
-// NoSlot is the slot of an event about the whole array.
+// NoSlot is the slot of an event about the whole array, or about a cache disk.
 const NoSlot = -1
 
 // Event is something that the administrator should hear of.
@@ -73,6 +73,11 @@ func (c Command) Run(ctx context.Context, event Event) error {
 	return err
 }
 
+// supersedes knows a member by its slot, and a cache disk, which has none, by its name.
+func (e Event) supersedes(earlier Event) bool {
+	return e.Kind == earlier.Kind && e.Slot == earlier.Slot && (e.Slot != NoSlot || e.Disk == earlier.Disk)
+}
+
 func (e Event) variables() []string {
 	slot := ""
 	if e.Slot != NoSlot {
@@ -105,12 +110,12 @@ func NewQueue(logger *slog.Logger) *Queue {
 	return &Queue{logger: logger, arrived: make(chan struct{}, 1)}
 }
 
-// Add never blocks. The event takes over from a waiting one of its kind and slot, so a
+// Add never blocks. The event takes over from a waiting one of its kind and subject, so a
 // disk that flaps cannot crowd out the news of another, and its last state is told last.
 func (q *Queue) Add(event Event) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.waiting = slices.DeleteFunc(q.waiting, func(e Event) bool { return e.Kind == event.Kind && e.Slot == event.Slot })
+	q.waiting = slices.DeleteFunc(q.waiting, event.supersedes)
 	if len(q.waiting) == maxWaiting {
 		q.logger.Warn("dropped an event, because too many wait for the command of --on-event", "event", event.Kind)
 		return

@@ -89,6 +89,17 @@ func TestAFlappingDiskIsPacedAndHidesNothing(t *testing.T) {
 	})
 }
 
+func TestTheFailureOfOneCacheDiskDoesNotHideTheOthers(t *testing.T) {
+	q := NewQueue(slog.New(slog.DiscardHandler))
+	first, second := Event{Kind: "cache-disk-failed", Slot: NoSlot, Disk: "x"}, Event{Kind: "cache-disk-failed", Slot: NoSlot, Disk: "y"}
+	for _, event := range []Event{first, second, second} {
+		q.Add(event)
+	}
+	if !slices.Equal(q.waiting, []Event{first, second}) {
+		t.Errorf("waiting: %v", q.waiting)
+	}
+}
+
 func TestAHungCommandHoldsUpNeitherEventsNorTheStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		q := NewQueue(slog.New(slog.DiscardHandler))

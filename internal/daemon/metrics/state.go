@@ -25,6 +25,9 @@ func (status stateCollector) Collect(metrics chan<- prometheus.Metric) {
 	out.tasks(s.Tasks)
 	out.integrity(s.Status)
 	out.cache(s)
+	if s.CacheDisks != nil {
+		out.cacheDisks(*s.CacheDisks)
+	}
 	clients := s.Server.Clients
 	out.put("connections", "Open NBD connections.", int64(clients.Connections))
 	out.put("connections_refused_total", "Clients refused at the limit or in the handshake.", int64(clients.Refused))

@@ -19,6 +19,7 @@ func (s *server) printBanner(output io.Writer) {
 	status := s.Status()
 	fmt.Fprintf(&text, "Serving %s: %s\n", bytesize.Format(status.SizeBytes), statusview.Layout(status))
 	writeMembers(&text, status.Status)
+	writeCacheDisks(&text, status.CacheDisks)
 	if s.device != nil && s.device.Resumed() {
 		fmt.Fprintf(&text, "Resumed %s\n", s.device.Path())
 	} else if s.device != nil {

@@ -14,7 +14,6 @@ import (
 
 	"ssrd/internal/disk/member"
 	"ssrd/nbd"
-	"ssrd/raid"
 )
 
 const (
@@ -34,7 +33,7 @@ func isBooting() bool {
 func (s *server) awaitDisks(ctx context.Context) {
 	limit := time.After(diskWait)
 	for named := ""; ; {
-		missing := strings.Join(s.missingDisks(), ", ")
+		missing := strings.Join(append(s.missingMembers(), s.missingCacheDisks()...), ", ")
 		if missing == "" {
 			return
 		}
@@ -54,8 +53,8 @@ func (s *server) awaitDisks(ctx context.Context) {
 	}
 }
 
-// missingDisks names the listed disks that are not there, or with --uuid the slots.
-func (s *server) missingDisks() (missing []string) {
+// missingMembers names the listed disks that are not there, or with --uuid the slots.
+func (s *server) missingMembers() (missing []string) {
 	missing = slices.DeleteFunc(slices.Clone(s.settings.Disks), func(disk string) bool { return !isAwaited(disk) })
 	// A remote member could take longer to answer than the whole wait.
 	if len(s.settings.Disks) > 0 && (len(missing) == 0 || slices.ContainsFunc(s.settings.Disks, nbd.IsURI)) {
@@ -63,7 +62,7 @@ func (s *server) missingDisks() (missing []string) {
 	}
 	config := s.volumeConfig
 	config.Degraded, config.Spares = true, nil
-	preview, err := raid.Check(config)
+	preview, err := previewMembers(config)
 	switch {
 	case err == nil && preview.Exists && !slices.ContainsFunc(preview.Status.Members, isOut):
 		return nil // a listed disk may have been replaced
@@ -80,10 +79,17 @@ func (s *server) missingDisks() (missing []string) {
 	return missing
 }
 
-// isAwaited passes over URIs, and over files that ssrd could create.
-func isAwaited(disk string) bool {
+func (s *server) missingCacheDisks() []string {
+	return slices.DeleteFunc(slices.Clone(s.settings.CacheDisks), func(disk string) bool { return !isAbsentHere(disk) })
+}
+
+// isAwaited passes over member files that ssrd could create.
+func isAwaited(disk string) bool { return isAbsentHere(disk) && member.CanCreate(disk) != nil }
+
+// isAbsentHere passes over URIs.
+func isAbsentHere(disk string) bool {
 	path, err := member.Resolve(disk)
-	if err != nil || nbd.IsURI(disk) || member.CanCreate(disk) == nil {
+	if err != nil || nbd.IsURI(disk) {
 		return false
 	}
 	_, err = os.Stat(path)

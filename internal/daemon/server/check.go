@@ -16,7 +16,6 @@ import (
 	"ssrd/internal/base/printable"
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/logging"
-	"ssrd/raid"
 )
 
 // Check finds what Run would refuse, and says what it would do. It writes nothing, and
@@ -33,7 +32,7 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 			return err
 		}
 	}
-	preview, err := raid.Check(s.volumeConfig)
+	preview, err := s.preview()
 	if err == nil && settings.Attach != "" {
 		err = attach.Preview(settings.Attach, s.describeDisks)
 	}
@@ -42,11 +41,13 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 	}
 	if !preview.Exists {
 		fmt.Fprintf(output, "A start would create a new %v array on %s.\n", s.volumeConfig.Level, printable.Text(strings.Join(settings.Disks, ", ")))
+		s.writeCachePlan(output, nil)
 		return nil
 	}
 	status := preview.Status
 	fmt.Fprintf(output, "A start would serve the array %s: %v, %s.\n", status.UUID, status.Level, bytesize.Format(status.SizeBytes))
 	writeMembers(output, status)
+	s.writeCachePlan(output, status.CacheMark)
 	return nil
 }
 

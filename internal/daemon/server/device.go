@@ -24,7 +24,7 @@ func (s *server) checkAttach() error {
 
 // describeDisks tells what a start would find, and writes nothing.
 func (s *server) describeDisks() (attach.Config, error) {
-	preview, err := raid.Check(s.volumeConfig)
+	preview, err := s.preview()
 	return attach.Config{
 		ID: preview.Status.UUID, SizeBytes: preview.Status.SizeBytes, ReadOnly: s.settings.ReadOnly,
 		Disks: disksInService(preview.Status), Continues: preview.Continues,
@@ -36,12 +36,14 @@ func (s *server) attachDevice() (err error) {
 	status := volume.Status()
 	disks := disksInService(status)
 	rotational := slices.ContainsFunc(disks, isRotational)
+	isSlow := func(disk string) bool { return nbd.IsURI(disk) || isRotational(disk) }
+	mayBeSlow := rotational || slices.ContainsFunc(disks, nbd.IsURI) || slices.ContainsFunc(s.settings.CacheDisks, isSlow)
 	s.device, err = attach.Attach(attach.Config{
 		Name: s.settings.Attach, ID: status.UUID, SizeBytes: s.export.SizeBytes, ReadOnly: s.export.ReadOnly,
 		NoTrim: s.export.NoTrim, Run: status.Run, Continues: volume.Continues,
 		Disks: disks, Owner: s.controlListener.Addr().String(),
 		Columns: volume.Geometry().Columns, Rotational: rotational,
-		Fast:  !rotational && !slices.ContainsFunc(disks, nbd.IsURI) && s.settings.MemberTimeout <= attach.ParallelTimeout,
+		Fast:  !mayBeSlow && s.settings.MemberTimeout <= attach.ParallelTimeout,
 		Serve: s.nbd.ServeNegotiated, Logger: s.logger,
 	})
 	return err

@@ -11,7 +11,6 @@ import (
 	"ssrd/internal/daemon/control"
 	"ssrd/internal/study/record"
 	"ssrd/nbd"
-	"ssrd/raid"
 )
 
 // prepare does all that can be refused without opening a disk for writing.
@@ -44,7 +43,7 @@ func (s *server) checkSize() error {
 	if size == 0 || size >= plausibleBytes {
 		return nil
 	}
-	if preview, err := raid.Check(s.volumeConfig); err != nil || preview.Exists {
+	if preview, err := s.preview(); err != nil || preview.Exists {
 		return err
 	}
 	if size < blockBytes || size%sectorBytes != 0 {

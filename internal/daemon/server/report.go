@@ -14,6 +14,7 @@ import (
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
 	"ssrd/internal/daemon/hook"
+	"ssrd/internal/daemon/statusview"
 	"ssrd/raid"
 )
 
@@ -30,7 +31,8 @@ func (s *server) notify(state, statusLine string) {
 }
 
 // statusLine reads like "degraded: RAID 10, 1.0 GiB; slot 1 missing".
-func statusLine(status raid.Status) string {
+func (s *server) statusLine() string {
+	status := s.array.Volume().Status()
 	parts := []string{fmt.Sprintf("%s: %v, %s", status.State, status.Level, bytesize.Format(status.SizeBytes))}
 	for _, m := range status.Members {
 		switch {
@@ -50,13 +52,13 @@ func statusLine(status raid.Status) string {
 			parts = append(parts, fmt.Sprintf("%s %.0f%%", task.Kind, 100*float64(task.DoneBytes)/float64(task.TotalBytes)))
 		}
 	}
-	return strings.Join(parts, "; ")
+	return strings.Join(append(parts, statusview.CacheDiskSummary(s.cacheDiskStatus())...), "; ")
 }
 
 // watchVolume says that the server is ready. Then it keeps systemd's status line and
 // the device's record of its disks up to date, until stop.
 func (s *server) watchVolume() (stop func()) {
-	shown := statusLine(s.array.Volume().Status())
+	shown := s.statusLine()
 	s.notify(daemon.SdNotifyReady, shown)
 	if !isUnderSystemd() && s.device == nil {
 		return func() {}
@@ -69,7 +71,7 @@ func (s *server) watchVolume() (stop func()) {
 				return
 			case <-ticks:
 			}
-			if line := statusLine(s.array.Volume().Status()); line != shown {
+			if line := s.statusLine(); line != shown {
 				shown = line
 				s.notify("", line)
 			}

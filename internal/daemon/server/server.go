@@ -14,10 +14,10 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"ssrd/array"
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/control"
 	"ssrd/internal/daemon/export"
-	"ssrd/internal/daemon/gcbudget"
 	"ssrd/internal/daemon/hook"
 	"ssrd/internal/daemon/logging"
 	"ssrd/internal/daemon/metrics"
@@ -26,7 +26,7 @@ import (
 	"ssrd/raid"
 )
 
-// drainTime leaves room for the last flush within systemd's 90 s.
+// drainTime is for clients' requests. The unit's TimeoutStopSec adds room for the write log and the last flush.
 const drainTime = time.Minute
 
 type server struct {
@@ -40,6 +40,7 @@ type server struct {
 
 	// Set by readSettings.
 	volumeConfig raid.Config
+	cacheConfig  cachedisk.Config
 	options      array.Options
 
 	// Set by prepare.
@@ -50,8 +51,13 @@ type server struct {
 	recorder        *record.Recorder // nil without --record
 	guard           *attach.Guard    // nil without --attach
 
+	// Set by openStorage.
+	array      *array.Array
+	extents    export.Extents
+	cacheDisks *cachedisk.Cache // nil without --cache-disks
+	uncaching  *uncaching       // likewise
+
 	// Set by start.
-	array       *array.Array
 	nbd         *nbd.Server
 	device      *attach.Device // nil without --attach
 	started     time.Time
@@ -104,24 +110,27 @@ func (s *server) cleanUp() {
 }
 
 func (s *server) readSettings() (err error) {
-	if s.volumeConfig, err = s.settings.volumeConfig(); err == nil {
-		s.options, err = s.settings.arrayOptions()
+	if s.volumeConfig, err = s.settings.volumeConfig(); err != nil {
+		return err
 	}
+	if s.cacheConfig, err = s.settings.cacheDiskConfig(); err != nil {
+		return err
+	}
+	s.options, err = s.settings.arrayOptions()
 	return err
 }
 
-func (s *server) openArray() (err error) {
+func (s *server) openArray() error {
 	if err := s.prepare(); err != nil {
 		return err
 	}
-	gcbudget.Start(s.options.CacheBytes)
 	volumeConfig := s.volumeConfig
 	volumeConfig.Logger = s.logger
 	if s.settings.OnEvent != "" {
 		s.events = hook.NewQueue(s.logger)
 		volumeConfig.OnEvent = s.queueEvent
 	}
-	if s.array, err = array.Open(volumeConfig, s.options); err != nil {
+	if err := s.openStorage(volumeConfig); err != nil {
 		return err
 	}
 	if s.events != nil {
@@ -142,7 +151,7 @@ func (s *server) start() (err error) {
 		collector = metrics.New(s.Status)
 		s.export.Observe = collector.Observe
 	}
-	if s.nbd, err = nbd.NewServer(export.New(s.array, s.recorder), s.export); err != nil {
+	if s.nbd, err = nbd.NewServer(export.New(s.array, s.extents, s.recorder), s.export); err != nil {
 		return err
 	}
 	if s.settings.Attach != "" {
@@ -204,6 +213,9 @@ func (s *server) stop() error {
 	if s.nbd != nil && s.nbd.Shutdown(ctx) != nil {
 		s.logger.Warn("cut off clients whose requests did not finish", "waited", drainTime)
 	}
+	if s.uncaching != nil {
+		s.uncaching.stop()
+	}
 	for _, stop := range s.stopHelpers {
 		stop()
 	}
@@ -220,8 +232,9 @@ func (s *server) stop() error {
 // Status joins the reports of all the parts.
 func (s *server) Status() control.Status {
 	status := control.Status{
-		Status: s.array.Volume().Status(),
-		Stats:  s.array.Stats(),
+		Status:     s.array.Volume().Status(),
+		Stats:      s.array.Stats(),
+		CacheDisks: s.cacheDiskStatus(),
 		Server: control.ServerStatus{
 			Version: s.version, UptimeSeconds: time.Since(s.started).Seconds(), URIs: []string{}, Clients: s.nbd.Stats(),
 		},

@@ -67,6 +67,18 @@ func TestALateDiskIsAwaitedButNotForEver(t *testing.T) {
 	})
 }
 
+func TestALateCacheDiskIsAwaited(t *testing.T) {
+	late := filepath.Join(t.TempDir(), "ssd.img")
+	synctest.Test(t, func(t *testing.T) {
+		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.WriteFile(late, nil, 0o600) })
+		s := server{settings: Settings{Disks: []string{"nbd://localhost"}, CacheDisks: []string{late}}, logger: slog.New(slog.DiscardHandler)}
+		began := time.Now()
+		if s.awaitDisks(t.Context()); time.Since(began) != 2*time.Second {
+			t.Errorf("waited for %v of virtual time", time.Since(began))
+		}
+	})
+}
+
 func TestMkfsAdviceCountsPairsNotDisks(t *testing.T) {
 	advice := mkfsAdvice(raid.Geometry{ChunkBytes: 256 << 10, Members: 6, Columns: 3}, "/dev/nbd1")
 	for _, want := range []string{"-b 4096 -E stride=64,stripe_width=192 /dev/nbd1\n", "-d su=256k,sw=3 /dev/nbd1\n"} {

@@ -25,6 +25,10 @@ type Settings struct {
 	TrackingEntries               int
 	Prefetch, PrefetchSize, Model string
 
+	CacheDisks      config.List
+	CacheMode       string
+	CacheUnmirrored bool
+
 	Listen, Socket, Attach, Run, Name string
 	TLSCert, TLSKey, TLSAuthority     string
 	Insecure                          bool

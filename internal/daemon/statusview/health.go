@@ -23,6 +23,9 @@ func (p Page) health(w io.Writer) {
 	for _, m := range s.Members {
 		memberTrouble(w, m)
 	}
+	if s.CacheDisks != nil {
+		cacheDiskTrouble(w, *s.CacheDisks)
+	}
 	if s.State == raid.StateFailed {
 		fmt.Fprintln(w, "Clients get I/O errors. Bring the disks back, then restart the server.")
 	}

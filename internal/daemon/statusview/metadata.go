@@ -3,18 +3,47 @@ package statusview
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"strings"
 	"time"
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/daemon/inventory"
 	"ssrd/raid"
 )
 
 // Metadata is the page that `ssrd examine` prints for one disk.
-func Metadata(m raid.Metadata) string {
+func Metadata(disk inventory.Disk) string {
+	if disk.CacheDisk != nil {
+		return cacheDiskMetadata(*disk.CacheDisk)
+	}
+	return memberMetadata(*disk.Metadata)
+}
+
+func rowWriter(text io.Writer) func(label, value string) {
+	return func(label, value string) { fmt.Fprintf(text, "  %-11s %s\n", label, value) }
+}
+
+func cacheDiskMetadata(m cachedisk.Metadata) string {
 	var text strings.Builder
-	row := func(label, value string) { fmt.Fprintf(&text, "  %-11s %s\n", label, value) }
+	row := rowWriter(&text)
+	fmt.Fprintf(&text, "%s: cache disk %d\n", printable.Text(m.Path), m.Index)
+	row("Array", m.ArrayUUID)
+	row("Cache set", fmt.Sprintf("%s, epoch %d, format version %d", m.SetUUID, m.Epoch, m.FormatVersion))
+	if m.HoldsLog {
+		row("Write log", bytesize.Format(m.LogBytes)+", in use: it may hold data that the members lack")
+	} else {
+		row("Write log", "not in use")
+	}
+	row("Warm", yesOrNo(m.Warm))
+	return text.String()
+}
+
+func memberMetadata(m raid.Metadata) string {
+	var text strings.Builder
+	row := rowWriter(&text)
 	role := "slot"
 	if m.Successor {
 		role = "successor for slot"
@@ -29,6 +58,10 @@ func Metadata(m raid.Metadata) string {
 		row("Dirty", fmt.Sprintf("%s, in regions of %s", bytesize.Format(m.DirtyBytes), bytesize.Format(m.RegionBytes)))
 	}
 	row("Checksums", yesOrNo(m.Checksums))
+	if mark := m.CacheMark; mark != nil {
+		row("Cache set", fmt.Sprintf("%s, epoch %d, current disks %v", mark.SetUUID, mark.Epoch, mark.Disks))
+		row("Write log", logNeed(*mark))
+	}
 	if m.LastScrub != nil {
 		row("Last scrub", lastScrub(*m.LastScrub))
 	}
@@ -48,6 +81,13 @@ func Metadata(m raid.Metadata) string {
 	return text.String()
 }
 
+func logNeed(mark raid.CacheMetadata) string {
+	if mark.Log {
+		return "in use: the array does not start without its cache disks"
+	}
+	return "not in use: the members hold all the data"
+}
+
 func yesOrNo(condition bool) string {
 	if condition {
 		return "yes"
@@ -56,13 +96,20 @@ func yesOrNo(condition bool) string {
 }
 
 // Array is what `ssrd scan` prints for one array.
-func Array(a raid.FoundArray) string {
+func Array(a inventory.Array) string {
 	var text strings.Builder
 	checksums := "no checksums"
 	if a.Checksums {
 		checksums = "checksums"
 	}
-	fmt.Fprintf(&text, "%s  %s  %s, %v, %s\n", a.UUID, stateWord(a.State), bytesize.Format(a.SizeBytes), a.Level, checksums)
+	fmt.Fprintf(&text, "%s  %s", a.UUID, stateWord(a.State))
+	if len(a.Members) > 0 {
+		fmt.Fprintf(&text, "  %s, %v, %s", bytesize.Format(a.SizeBytes), a.Level, checksums)
+	}
+	if a.CacheMark != nil && a.CacheMark.Log {
+		text.WriteString(", write log in use")
+	}
+	text.WriteString("\n")
 	if a.Problem != "" {
 		for line := range strings.SplitSeq(a.Problem, "\n") {
 			fmt.Fprintf(&text, "  %s\n", printable.Text(line))
@@ -70,6 +117,9 @@ func Array(a raid.FoundArray) string {
 	}
 	for _, m := range a.Members {
 		fmt.Fprintf(&text, "  slot %-2d  %-10s  %s\n", m.Slot, cmp.Or(m.Role, string(m.State)), printable.Text(cmp.Or(m.Path, "-")))
+	}
+	for _, disk := range a.CacheDisks {
+		fmt.Fprintf(&text, "  cache    %-10s  %s\n", disk.State, printable.Text(disk.Path))
 	}
 	return text.String()
 }

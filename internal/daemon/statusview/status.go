@@ -14,6 +14,7 @@ import (
 	"ssrd/array"
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/control"
 	"ssrd/raid"
 )
@@ -30,6 +31,9 @@ type Page struct {
 // Layout describes the geometry, as in "RAID 10 on 4 disks, 512 KiB chunks".
 func Layout(s control.Status) string {
 	text := fmt.Sprintf("%v on %d disks, %s chunks", s.Level, len(s.Members), bytesize.Format(s.ChunkBytes))
+	if s.CacheDisks != nil && s.CacheDisks.State != cachedisk.StateDetached {
+		text += ", " + string(s.CacheDisks.State) + " cache"
+	}
 	if s.ReadOnly {
 		text += ", read-only"
 	}
@@ -69,6 +73,7 @@ func (p Page) members(w io.Writer) {
 	for _, spare := range p.Now.Spares {
 		fmt.Fprintf(w, "-\tspare\t\t\t\t%s\n", printable.Text(spare))
 	}
+	p.cacheDiskRows(w)
 }
 
 func condition(m raid.MemberStatus) string {
@@ -92,6 +97,7 @@ func (p Page) caches(w io.Writer) {
 	fmt.Fprintf(w, "Read\t%s in %s, %s hits\n", bytesize.Format(reads.Bytes), plural(int(reads.Count), "request"), percent(reads.HitBytes, reads.Bytes))
 	fmt.Fprintf(w, "Cache\t%s: %s prefetched, %s buffered, %s addresses tracked\n", bytesize.Format(cache.CapacityBytes),
 		bytesize.Format(cache.PrefetchBytes), bytesize.Format(cache.BufferBytes), humanize.Comma(int64(cache.TrackedAddresses)))
+	p.cacheDiskUse(w)
 }
 
 func (p Page) predictors(w io.Writer) {

@@ -24,15 +24,22 @@ const plainInterval = 10 * time.Second
 
 // FollowTask shows a task's progress until it ends: as a bar on a terminal, and
 // elsewhere as a line now and then.
-func FollowTask(ctx context.Context, client *control.Client, taskID int, output io.Writer) (raid.Task, error) {
+func FollowTask(ctx context.Context, client *control.Client, taskID int, output io.Writer) (task raid.Task, err error) {
+	showProgress(output, func(report func(raid.Task)) { task, err = client.Follow(ctx, taskID, report) })
+	return task, err
+}
+
+// showProgress shows what work reports, until it returns.
+func showProgress(output io.Writer, work func(report func(raid.Task))) {
 	if !isTerminal(output) {
 		last := time.Now()
-		return client.Follow(ctx, taskID, func(task raid.Task) {
+		work(func(task raid.Task) {
 			if time.Since(last) >= plainInterval {
 				last = time.Now()
 				fmt.Fprintln(output, progressLine(task))
 			}
 		})
+		return
 	}
 	var latest atomic.Pointer[raid.Task]
 	latest.Store(&raid.Task{Kind: "Starting", Slot: -1})
@@ -43,7 +50,7 @@ func FollowTask(ctx context.Context, client *control.Client, taskID int, output 
 	bar := display.AddBar(0, mpb.PrependDecorators(label(taskName)), mpb.AppendDecorators(label(progress)))
 	defer display.Wait()
 	defer bar.Abort(true)
-	return client.Follow(ctx, taskID, func(task raid.Task) {
+	work(func(task raid.Task) {
 		latest.Store(&task)
 		bar.SetTotal(task.TotalBytes, false)
 		bar.SetCurrent(task.DoneBytes)

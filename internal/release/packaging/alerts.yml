@@ -27,6 +27,12 @@ groups:
         annotations:
           summary: Blocks have no good copy. ssrd status lists them; restore the files that lie there.
 
+      - alert: SsrdLogStuck
+        expr: ssrd_cache_disks_state{state="stuck"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The write log cannot be drained, and blocks that only it holds may give I/O errors. See ssrd status.
+
       # By member, since the array is "rebuilding" even while another slot is empty.
       - alert: SsrdMemberOut
         expr: sum without (state) (ssrd_member_state{state=~"failed|missing"}) > 0
@@ -34,6 +40,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A pair has no redundancy. Run ssrd replace {{ $labels.slot }} DISK.
+
+      - alert: SsrdCacheDiskOut
+        expr: sum without (state) (ssrd_cache_disk_state{state=~"failed|missing"}) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The cache disk {{ $labels.path }} is out, so the array is slower. Replace it, and restart ssrd.
+
+      - alert: SsrdCacheDiskErrors
+        expr: increase(ssrd_cache_disk_errors_total[1h]) > 0 or sum without (state) (ssrd_cache_disk_state{state="worn"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The cache disk {{ $labels.path }} returns errors or wrong bytes. Plan to replace it.
 
       - alert: SsrdMemberErrors
         expr: increase(ssrd_member_errors_total[1h]) > 0

@@ -23,7 +23,8 @@ disks:
 #chunk: 512K
 #checksums: true
 #assume-clean: false
-# Lets a new array overwrite other data, but never another ssrd array.
+# Lets a new array or new cache disks overwrite other data, but never another
+# ssrd array. Take it out after the first start.
 #force: false
 # Starts with half of the members. Left on, it can let the halves drift apart.
 #degraded: false
@@ -44,6 +45,16 @@ disks:
 #prefetch-size: auto
 # From `ssrd train`, for lstm.
 #model: /var/lib/ssrd/lstm.model
+
+# Cache disks
+
+# One or two blank SSDs. They keep what is read again and again.
+#cache-disks: [/dev/disk/by-id/FIRST-SSD, /dev/disk/by-id/SECOND-SSD]
+# With writeback they also take writes, which reach the members later. They are
+# then part of the array: run `ssrd uncache` before you take them away.
+#cache-mode: writethrough
+# Allows writeback on one cache disk. If that dies, data is lost.
+#cache-unmirrored: false
 
 # Clients
 

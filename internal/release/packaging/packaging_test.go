@@ -72,6 +72,7 @@ func TestOnlyArraysThatUseTheNetworkWaitForIt(t *testing.T) {
 		string(example): false,
 		"disks: ['nbd+unix:///?socket=/run/a', /srv/listen:1] # not nbd://host": false,
 		"disks:\r\n  - NBDS://host/a\r\n":                                       true,
+		"cache-disks: [nvme0n1, 'nbd://host/ssd']":                              true,
 		"\ufeffListen : 192.0.2.1":                                              true,
 		`{"metrics": "192.0.2.1:10810"}`:                                        true,
 		"\xff\xfel\x00i\x00s\x00t\x00e\x00n\x00:\x00 \x001\x00":                 true,

@@ -15,9 +15,12 @@ func TestFioVerifies(t *testing.T) {
 		"raid0":           "--raid 0 --disks a.img,b.img,c.img --size 32M --chunk 4K",
 		"tiny cache":      fourNewDisks + " --cache 64K",
 		"many predictors": fourNewDisks + " --cache 4M --prefetch ssr+flashy+stride+markov",
+		"write-through":   fourNewDisks + writeThrough + smallCache,
+		"write-back":      fourNewDisks + writeBack + smallCache,
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSandbox(t, "fio")
+			s.run(makeCacheDisks)
 			server := s.serve(flags)
 			const jobs = fio + "--iodepth=32 --numjobs=4 --size=8M --offset_increment=8M --bsrange=512-256k "
 			s.run(jobs + "--name=random --rw=randwrite --verify_backlog=64")

@@ -60,10 +60,11 @@ func (s *sandbox) untilState(state raid.State) (status control.Status) {
 }
 
 // serveRemote puts NAME.img behind nbdkit, as the member that remoteURI(NAME) names.
-func (s *sandbox) serveRemote(name string) *process {
+// More arguments go to nbdkit.
+func (s *sandbox) serveRemote(name string, more ...string) *process {
 	s.Helper()
 	s.run("truncate -s 40M " + name + ".img; rm -f " + name + ".sock " + name + ".pid")
-	p := s.start("exec nbdkit -f -U " + name + ".sock -P " + name + ".pid file " + name + ".img")
+	p := s.start("exec nbdkit -f -U " + name + ".sock -P " + name + ".pid file " + name + ".img " + strings.Join(more, " "))
 	s.until("nbdkit listens", func() bool {
 		_, err := os.Stat(s.path(name + ".pid"))
 		return err == nil

@@ -136,7 +136,8 @@ func (p *process) metrics() string {
 
 func TestMetrics(t *testing.T) {
 	s := newSandbox(t, "qemu-io", "promtool")
-	server := s.serve(twoNewDisks + " --metrics 127.0.0.1:0")
+	s.run(makeCacheDisks)
+	server := s.serve(twoNewDisks + writeBack + " --metrics 127.0.0.1:0")
 	s.run(`qemu-io -f raw "$uri" -c 'write 0 1M' -c 'read 0 4k' -c 'read 0 4k'; ssrd fail 1`)
 	page := server.metrics()
 	s.contains(page, `ssrd_state{state="degraded"} 1`, `ssrd_state{state="clean"} 0`, `ssrd_member_state{slot="1",state="failed"} 1`,

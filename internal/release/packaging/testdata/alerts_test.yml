@@ -10,6 +10,12 @@ tests:
       - {series: 'ssrd_member_state{slot="1", state="missing"}', values: 0x29 1x40}
       - {series: 'ssrd_member_state{slot="0", state="active"}', values: 1x70}
       - {series: 'ssrd_member_errors_total{slot="2"}', values: 0x29 1x40}
+      - {series: 'ssrd_cache_disks_state{state="stuck"}', values: 0x29 1x40}
+      - {series: 'ssrd_cache_disks_state{state="writeback"}', values: 1x29 0x40}
+      - {series: 'ssrd_cache_disk_state{path="x", state="failed"}', values: 0x29 1x40}
+      - {series: 'ssrd_cache_disk_state{path="y", state="active"}', values: 1x29 0x40}
+      - {series: 'ssrd_cache_disk_state{path="y", state="worn"}', values: 0x29 1x40}
+      - {series: 'ssrd_cache_disk_errors_total{path="x"}', values: 0x29 1x40}
       - {series: 'ssrd_task_remaining_bytes{kind="rebuild"}', values: 900-10x29 600x40}
       - {series: 'ssrd_scrub_unrepaired_bytes', values: 0x29 4096x40}
       - {series: 'ssrd_request_duration_seconds_bucket{command="read", le="1"}', values: 0+100x29 2950+50x40}
@@ -25,6 +31,9 @@ tests:
           - {labels: '{alertname="SsrdClientErrors"}', value: 1}
           - {labels: '{alertname="SsrdMemberOut"}', value: 1}
           - {labels: '{alertname="SsrdMemberErrors"}', value: 1}
+          - {labels: '{alertname="SsrdLogStuck"}', value: 1}
+          - {labels: '{alertname="SsrdCacheDiskOut"}', value: 1}
+          - {labels: '{alertname="SsrdCacheDiskErrors"}', value: 2}
           - {labels: '{alertname="SsrdRebuildStalled"}', value: 1}
           - {labels: '{alertname="SsrdMirrorsDiffer"}', value: 1}
           - {labels: '{alertname="SsrdSlowReads"}', value: 1}

@@ -1,0 +1,91 @@
+package inventory
+
+import (
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/member"
+	"ssrd/raid"
+)
+
+// Array is an array that Scan came across. If only cache disks were found, it has no members,
+// and its level and size are unset.
+type Array struct {
+	raid.FoundArray
+	CacheDisks []CacheDisk `json:"cache_disks,omitempty"`
+}
+
+// CacheDisk is a cache disk that names the array as its own.
+type CacheDisk struct {
+	cachedisk.Metadata
+	State CacheDiskState `json:"state"`
+}
+
+// CacheDiskState says whether a start would trust what a cache disk holds.
+type CacheDiskState string
+
+// The states of a cache disk. It is Unknown when the members do not assemble.
+const (
+	Current CacheDiskState = "current"
+	Stale   CacheDiskState = "stale"
+	Unknown CacheDiskState = "unknown"
+)
+
+// Scan is raid.Scan, with each array's cache disks.
+func Scan(names []string) ([]Array, error) {
+	found, err := raid.Scan(names)
+	arrays := []Array{}
+	for _, array := range found {
+		arrays = append(arrays, Array{FoundArray: array})
+	}
+	for _, disk := range findCacheDisks(names) {
+		i := slices.IndexFunc(arrays, func(a Array) bool { return a.UUID == disk.ArrayUUID })
+		if i < 0 {
+			i, arrays = len(arrays), append(arrays, Array{FoundArray: raid.FoundArray{
+				UUID: disk.ArrayUUID, State: raid.StateFailed, Problem: "only cache disks of this array were found", Members: []raid.FoundMember{},
+			}})
+		}
+		arrays[i].CacheDisks = append(arrays[i].CacheDisks, CacheDisk{disk, stateOf(disk, arrays[i].FoundArray)})
+	}
+	for i, a := range arrays {
+		if a.CacheMark != nil && a.CacheMark.Log && !slices.ContainsFunc(a.CacheDisks, func(d CacheDisk) bool { return d.State == Current }) {
+			arrays[i].State, arrays[i].Problem = raid.StateFailed, "its write log may hold newer data than the members, and no current cache disk was found"
+		}
+	}
+	return arrays, err
+}
+
+func stateOf(disk cachedisk.Metadata, array raid.FoundArray) CacheDiskState {
+	switch mark := array.CacheMark; {
+	case array.State == raid.StateFailed:
+		return Unknown
+	case mark != nil && mark.SetUUID == disk.SetUUID && disk.Epoch >= mark.Epoch && slices.Contains(mark.Disks, disk.Index):
+		return Current
+	}
+	return Stale
+}
+
+// findCacheDisks passes over disks that cannot be read, which raid.Scan reports.
+func findCacheDisks(names []string) []cachedisk.Metadata {
+	const atOnce = 16
+	if len(names) == 0 {
+		for _, device := range member.BlockDevices() {
+			names = append(names, device.Path)
+		}
+	}
+	disks := make([]cachedisk.Metadata, len(names))
+	var group errgroup.Group
+	group.SetLimit(atOnce)
+	for i, name := range names {
+		group.Go(func() error {
+			if disk, err := cachedisk.Examine(name); err == nil {
+				disks[i] = disk
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // none fails
+	return slices.DeleteFunc(disks, func(disk cachedisk.Metadata) bool { return disk.Path == "" })
+}

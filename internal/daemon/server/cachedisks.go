@@ -1,0 +1,108 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"ssrd/array"
+	"ssrd/internal/base/printable"
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/gcbudget"
+	"ssrd/raid"
+)
+
+func (s Settings) cacheDiskConfig() (c cachedisk.Config, err error) {
+	c = cachedisk.Config{Disks: s.CacheDisks, Unmirrored: s.CacheUnmirrored}
+	if c.Mode, err = cachedisk.ParseMode(s.CacheMode); err != nil {
+		return c, err
+	}
+	if err := s.checkCacheDiskNames(); err != nil {
+		return c, err
+	}
+	return c, c.Validate()
+}
+
+// checkCacheDiskNames says what the disks' locks would otherwise report as "in use".
+func (s Settings) checkCacheDiskNames() error {
+	for _, disk := range s.CacheDisks {
+		located, err := control.Locate(disk)
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(slices.Concat(s.Disks, s.Spares), func(name string) bool { return isSameDisk(name, located) }) {
+			return fmt.Errorf("%s is in --cache-disks, and also in --disks or --spares; a disk can have only one role", disk)
+		}
+	}
+	return nil
+}
+
+// openStorage leaves the cache disks' layer out of the path unless there are any.
+func (s *server) openStorage(volumeConfig raid.Config) (err error) {
+	if len(s.cacheConfig.Disks) == 0 {
+		gcbudget.Start(s.options.CacheBytes, 0)
+		if s.array, err = array.Open(volumeConfig, s.options); err == nil {
+			s.extents = s.array.Volume().Extents
+		}
+		return err
+	}
+	if s.cacheDisks, err = cachedisk.Open(volumeConfig, s.cacheConfig); err != nil {
+		return err
+	}
+	gcbudget.Start(s.options.CacheBytes, s.cacheDisks.Status().IndexLimitBytes)
+	if s.array, err = array.NewOn(s.cacheDisks.Volume(), s.cacheDisks, s.options); err != nil {
+		return errors.Join(err, s.cacheDisks.Close())
+	}
+	// To the volume, a range that only the log holds may still be a hole.
+	s.extents = s.cacheDisks.Extents
+	s.uncaching = newUncaching(s.cacheDisks, s.logger)
+	return nil
+}
+
+// preview tells what a start would find, or why it would be refused. It writes nothing.
+func (s *server) preview() (raid.Preview, error) {
+	config := s.volumeConfig
+	if len(s.cacheConfig.Disks) > 0 {
+		config.AdmitCache = cachedisk.Admit(s.cacheConfig, config.Force)
+	}
+	return raid.Check(config)
+}
+
+// previewMembers leaves the cache disks out of account.
+func previewMembers(config raid.Config) (raid.Preview, error) {
+	config.AdmitCache = func([16]byte, raid.CacheMark) error { return nil }
+	return raid.Check(config)
+}
+
+// cacheDiskStatus is nil without --cache-disks.
+func (s *server) cacheDiskStatus() *cachedisk.Status {
+	if s.cacheDisks == nil {
+		return nil
+	}
+	return new(s.cacheDisks.Status())
+}
+
+func writeCacheDisks(output io.Writer, status *cachedisk.Status) {
+	if status == nil {
+		return
+	}
+	for _, disk := range status.Disks {
+		fmt.Fprintf(output, "  cache    %-10s  %s\n", disk.State, printable.Text(disk.Path))
+	}
+}
+
+// writeCachePlan ends the report of --check.
+func (s *server) writeCachePlan(output io.Writer, mark *raid.CacheMetadata) {
+	disks := printable.Text(strings.Join(s.cacheConfig.Disks, ", "))
+	switch {
+	case disks != "" && mark == nil:
+		fmt.Fprintf(output, "It would attach %s as cache disks, for %s.\n", disks, s.cacheConfig.Mode)
+	case disks != "":
+		fmt.Fprintf(output, "Its cache disks would be %s, for %s.\n", disks, s.cacheConfig.Mode)
+	case mark != nil:
+		fmt.Fprintln(output, "It would run without its cache disks, which hold nothing that the members lack.")
+	}
+}
