@@ -18,7 +18,7 @@
 //   - A block that has no good copy is never written by a repair, and never served.
 //
 // Programs do their I/O through package array. Model, and Volume's Submit, Prefetch,
-// Expedite, CancelPrefetch, Kick, SeekBytes and Extents, take internal types or serve only it.
+// Expedite, Withdraw, CancelPrefetch, Kick, SeekBytes and Extents, take internal types or serve only it.
 //
 // Traps: the last good member of a column is never dropped, so if it hangs its
 // requests hang. After such a member fails a flush, every flush fails until the

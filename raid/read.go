@@ -8,7 +8,10 @@ import (
 )
 
 // mirrorChoices holds, for each column, the copy that serves one batch of prefetch.
-type mirrorChoices [superblock.MaxMembers]mirror.Choice
+type mirrorChoices struct {
+	columns [superblock.MaxMembers]mirror.Choice
+	side    int // the latest Choice.Side
+}
 
 // Prefetch starts reads, in ascending order, that demand may pass. One mirror of each
 // column serves the whole batch, so that it gets one long extent. The slice is not
@@ -20,7 +23,7 @@ func (v *Volume) Prefetch(batch []*blockdev.Request) {
 		batchBytes += r.Length
 	}
 	for column := range v.mirrors {
-		choices[column].BatchBytes = batchBytes / int64(len(v.mirrors))
+		choices.columns[column].BatchBytes = batchBytes / int64(len(v.mirrors))
 	}
 	for _, r := range batch {
 		if v.admit(r) {
@@ -42,6 +45,18 @@ func (v *Volume) Expedite(offset, length int64) {
 	}
 }
 
+// Withdraw fails, with ECANCELED, the request with this Offset and Length that was given
+// to Prefetch, if it still waits.
+func (v *Volume) Withdraw(offset, length int64) {
+	if length <= 0 || v.checkRange(offset, length) != nil {
+		return
+	}
+	for index := range v.layout.SpanCount(offset, length) {
+		span := v.layout.Span(offset, length, index)
+		v.mirrors[span.Column].Withdraw(span.ColumnOffset)
+	}
+}
+
 // CancelPrefetch fails what was given to Prefetch and has not reached a disk.
 func (v *Volume) CancelPrefetch() {
 	for _, m := range v.mirrors {
@@ -57,7 +72,10 @@ func (op *operation) startRead(choices *mirrorChoices) {
 		if choices == nil {
 			m.StartRead(piece, nil)
 		} else {
-			m.StartRead(piece, &choices[m.Column])
+			choice := &choices.columns[m.Column]
+			choice.Side = choices.side
+			m.StartRead(piece, choice)
+			choices.side = choice.Side
 		}
 	})
 }

@@ -158,6 +158,15 @@ func (d *Drive) Kick() { d.queue.Kick() }
 // Expedite turns the waiting prefetch at memberOffset into demand.
 func (d *Drive) Expedite(memberOffset int64) { d.queue.Expedite(memberOffset) }
 
+// Withdraw ends, with ErrCancelled, the waiting prefetch at memberOffset, if isCallers
+// accepts its IO.Then.
+func (d *Drive) Withdraw(memberOffset int64, isCallers func(then blockdev.Completion) bool) {
+	d.queue.Withdraw(memberOffset, func(c blockdev.Completion) bool {
+		io, ok := c.(*IO)
+		return ok && isCallers(io.Then)
+	}, ErrCancelled)
+}
+
 // CancelPrefetch ends, with ErrCancelled, the prefetch that still waits.
 func (d *Drive) CancelPrefetch() { d.queue.FailWaiting(ErrCancelled) }
 

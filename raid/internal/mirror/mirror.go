@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"ssrd/internal/base/rangelock"
+	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/batch"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/checksum"
@@ -227,6 +228,17 @@ func (m *Mirror) Kick() {
 func (m *Mirror) Expedite(offset int64) {
 	for _, d := range *m.drives.Load() {
 		d.Expedite(m.DataOffset + offset)
+	}
+}
+
+// Withdraw fails the waiting prefetch at an offset. A rebuild, scrub or repair that waits
+// at the same offset is left alone.
+func (m *Mirror) Withdraw(offset int64) {
+	for _, d := range *m.drives.Load() {
+		d.Withdraw(m.DataOffset+offset, func(then blockdev.Completion) bool {
+			_, isPrefetch := then.(*transfer)
+			return isPrefetch
+		})
 	}
 }
 

@@ -12,12 +12,18 @@ import (
 // slowReadLimit is how many reads of one mirror may repair or compare copies at a time.
 const slowReadLimit = 8
 
+// inStepFactor is how many times its mirror's wait a copy may have, and still keep in step.
+const inStepFactor = 4
+
 // Choice remembers which copy serves a batch of prefetch, so that one disk gets one long
 // extent. The zero value has not chosen yet.
 type Choice struct {
 	// BatchBytes is about how much of the batch lies in this column.
 	BatchBytes int64
-	target     target
+	// Side is the copy, counted from 1, that another column chose for the batch, or zero.
+	// A new choice sets it.
+	Side   int
+	target target
 }
 
 // StartRead starts a read, which is a prefetch if it has a choice. It may end with a
@@ -58,17 +64,33 @@ func (m *Mirror) reader(r *Request, choice *Choice) target {
 	if r.prefetch {
 		length = max(length, choice.BatchBytes)
 	}
-	lowest := best.drive.Cost(at, length, r.prefetch)
-	for _, t := range m.online[1:m.activeCount] {
+	var lowest int64
+	var side int
+	for i, t := range m.online[:m.activeCount] {
 		cost := t.drive.Cost(at, length, r.prefetch)
-		if worse := t.handicap() - best.handicap(); worse < 0 || worse == 0 && cost < lowest {
-			best, lowest = t, cost
+		if r.prefetch && choice.Side == i+1 && m.keepsInStep(t, length) {
+			cost /= inStepFactor
+		}
+		if worse := t.handicap() - best.handicap(); i == 0 || worse < 0 || worse == 0 && cost < lowest {
+			best, lowest, side = t, cost, i+1
 		}
 	}
 	if r.prefetch {
-		choice.target = best
+		choice.target, choice.Side = best, side
 	}
 	return best
+}
+
+// keepsInStep reports whether a batch should go to the same side as in the other columns.
+// Those disks then work through the same long extents in the same order. So a stream can
+// read its extent as it arrives, and little is wasted if it stops. A disk that is slower
+// than its mirror is chosen by its cost alone. The caller holds mu.
+func (m *Mirror) keepsInStep(side target, batchBytes int64) bool {
+	if seekBytes := side.drive.SeekBytes(); seekBytes == 0 || batchBytes < seekBytes {
+		return false
+	}
+	needs := side.drive.ServiceTime(batchBytes)
+	return !slices.ContainsFunc(m.online[:m.activeCount], func(t target) bool { return needs > t.drive.ServiceTime(batchBytes)*3/2 })
 }
 
 // handicap counts before speed. A worn copy is the last choice, except after one that still
