@@ -12,6 +12,7 @@ type deferredWork struct {
 	prefetch  []*blockdev.Request
 	batchEnds []int // indexes that cut prefetch into batches
 	expedite  []byteRange
+	withdraw  []byteRange
 	granted   []rangelock.Holder
 	ready     []*read // whose pages are all filled, or have failed
 }
@@ -56,7 +57,7 @@ func (f *deferredWork) endBatch() {
 }
 
 func (f *deferredWork) submit() bool {
-	if len(f.demand)+len(f.prefetch)+len(f.expedite)+len(f.granted) == 0 {
+	if len(f.demand)+len(f.prefetch)+len(f.expedite)+len(f.withdraw)+len(f.granted) == 0 {
 		return false
 	}
 	volume := f.array.backend
@@ -71,10 +72,13 @@ func (f *deferredWork) submit() bool {
 	for _, waitedFor := range f.expedite {
 		volume.Expedite(waitedFor.offset, waitedFor.length)
 	}
+	for _, unwanted := range f.withdraw {
+		f.array.volume.Withdraw(unwanted.offset, unwanted.length)
+	}
 	for _, holder := range f.granted {
 		holder.Granted()
 	}
 	f.demand, f.prefetch, f.batchEnds = f.demand[:0], f.prefetch[:0], f.batchEnds[:0]
-	f.expedite, f.granted = f.expedite[:0], f.granted[:0]
+	f.expedite, f.withdraw, f.granted = f.expedite[:0], f.withdraw[:0], f.granted[:0]
 	return true
 }

@@ -64,6 +64,28 @@ func TestShortRunsAreFetchedWhole(t *testing.T) {
 	}
 }
 
+func TestExtentIsCalledOffWhenItsRunEnds(t *testing.T) {
+	s := simulateHardDisks(t)
+	s.streams(new(tally), 4, 256*kib)
+	s.runFor(3 * time.Second)
+	s.finish()
+	// Each of the four had asked for up to 75 MB more.
+	expectRatio(t, "MiB read past the end of a run", s.diskReadBytes()-s.array.reads.Bytes, 4*mib, 0, 16)
+}
+
+func TestStreamThatPausesIsNotCalledOffAgainAndAgain(t *testing.T) {
+	s := simulateHardDisks(t)
+	var others tally
+	for i := range int64(4) {
+		s.reader(&others, 256*kib, sequential((i+1)*8*gib, 256*kib))
+	}
+	for offset := int64(0); offset < 200*mib; offset += mib {
+		s.read(offset, mib)
+		s.runFor(20 * time.Millisecond)
+	}
+	expectRatio(t, "the share of prefetch that was given up", s.array.Stats().Prefetch.WastedBytes, s.array.reads.Bytes, 0, 0.03)
+}
+
 func TestReadersAndADeepWriterShareTheDisks(t *testing.T) {
 	s := simulateHardDisks(t)
 	var streamed, random, written tally

@@ -7,6 +7,7 @@ import (
 
 	"ssrd/cache"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/ssr"
 )
 
 // urgency says when a prefetch that a read waits for may move ahead of other prefetch
@@ -35,6 +36,7 @@ type fetch struct {
 	kind     cache.Kind
 	owner    cache.Owner
 	urgency  urgency
+	extent   ssr.Extent    // that it is a piece of, if any
 	issuedAt time.Duration // of a prefetch, by pace.now
 	overdue  bool          // it had waiters at the last look
 }
@@ -98,7 +100,7 @@ func (a *Array) buffersOf(frames []cache.Frame, buffers [][]byte) [][]byte {
 func (t *fetchTable) recycle(ft *fetch) {
 	ft.frames, ft.waiters = emptyForReuse(ft.frames), emptyForReuse(ft.waiters)
 	ft.request.Buffers = emptyForReuse(ft.request.Buffers)
-	ft.reader, ft.urgency, ft.overdue = nil, neverUrgent, false
+	ft.reader, ft.urgency, ft.overdue, ft.extent = nil, neverUrgent, false, ssr.Extent{}
 	t.free = append(t.free, ft)
 }
 
@@ -129,6 +131,8 @@ func (ft *fetch) Done(err error) {
 		a.fetchAbandoned(ft, abandoned.Released, f)
 	} else if err != nil {
 		a.fetchFailed(ft, err)
+	} else if ft.extent != (ssr.Extent{}) {
+		a.pieceArrived(ft, f)
 	}
 	a.cache.Unpin(ft.frames)
 	a.fetches.recycle(ft)

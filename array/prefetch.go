@@ -75,7 +75,7 @@ func (a *Array) prefetchAfter(p prediction, f *deferredWork) {
 		a.sources[owner].report(p.read)
 	}
 	if p.RunBytes > 0 {
-		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, roomPages: p.roomPages}
+		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, extent: p.Extent, roomPages: p.roomPages}
 		if p.Prefetch.Length > memberPieceBytes {
 			order.urgency = urgentForOthers
 		}
@@ -147,6 +147,7 @@ type prefetchOrder struct {
 	owner     cache.Owner
 	kind      cache.Kind
 	urgency   urgency
+	extent    ssr.Extent
 	roomPages int
 }
 
@@ -186,7 +187,7 @@ func (a *Array) prefetchGap(firstPage int64, pageCount int, order prefetchOrder,
 	}
 	a.budget.prefetchInFlight += pageCount
 	fetch := a.newFetch(firstPage, pageCount, order.kind, order.owner)
-	fetch.urgency, fetch.issuedAt = order.urgency, a.pace.now
+	fetch.urgency, fetch.extent, fetch.issuedAt = order.urgency, order.extent, a.pace.now
 	a.sources[order.owner].counters.IssuedBytes += fetch.request.Length
 	f.prefetch = append(f.prefetch, &fetch.request)
 	return true

@@ -18,7 +18,8 @@
 //
 // On disks that seek, a stream that has to wait for them is instead fetched in long
 // extents, one at a time. Their length is the one that costs the disks least, given
-// what a seek costs and how long recent runs lasted: see Read.SeekBytes.
+// what a seek costs and how long recent runs lasted: see Read.SeekBytes. The rest of
+// an extent is called off when its stream falls silent: see Recogniser.Arrived.
 //
 // Show the Recogniser every read of a volume in arrival order, from all
 // connections. A read costs a constant number of map operations.

@@ -42,9 +42,10 @@ type runLengths struct {
 	passed, ended [lengthClasses]float32
 	changes       int
 
-	// solve fills these in, for a seek of seekBytes.
-	seekBytes int64
-	passShare [lengthClasses]float64
+	// solve fills these in, for a seek of seekBytes, and for fetches that are called off
+	// overrunBytes past the end of their run.
+	seekBytes, overrunBytes int64
+	passShare               [lengthClasses]float64
 	// restCost is the least expected cost of the rest of a run that is fetched up to the
 	// limit of a class, and goes on.
 	restCost [lengthClasses]float64
@@ -73,11 +74,11 @@ func (l *runLengths) count(class int, passed, ended float32) {
 }
 
 // solve works back from the longest runs, unless little has changed since it last did.
-func (l *runLengths) solve(seekBytes int64) {
+func (l *runLengths) solve(seekBytes, overrunBytes int64) {
 	if l.changes < changesPerSolve && max(seekBytes-l.seekBytes, l.seekBytes-seekBytes) < seekBytes/8 {
 		return
 	}
-	l.changes, l.seekBytes = 0, seekBytes
+	l.changes, l.seekBytes, l.overrunBytes = 0, seekBytes, overrunBytes
 	for class := lengthClasses - 1; class >= 0; class-- {
 		passed, ended := float64(l.passed[class]), float64(l.ended[class])
 		l.passShare[class] = (passed + priorRuns*(1-priorEndShare)) / (passed + ended + priorRuns)
@@ -90,15 +91,23 @@ func (l *runLengths) solve(seekBytes int64) {
 }
 
 // cheapestReach returns the run length up to which a run in this class is best fetched,
-// and that length plus the expected cost of what follows it. It is zero past the last class.
+// and the expected cost of the whole run's transfers and further seeks. It is zero past the last class.
 func (l *runLengths) cheapestReach(class int) (runBytes int64, cost float64) {
-	for share := 1.0; class < lengthClasses; class++ {
+	// A fetch is still going if the run had not ended overrunBytes earlier, in the class
+	// behind. stop is the mean length at which it ends or is called off.
+	var stop float64
+	var previous int64
+	for share, going, behind := 1.0, 1.0, class; class < lengthClasses; class++ {
 		limit := classLimit(class)
-		if runBytes > 0 && float64(limit) >= cost {
+		for ; behind < class && classLimit(behind)+l.overrunBytes <= (previous+limit)/2; behind++ {
+			going *= l.passShare[behind]
+		}
+		stop, previous = stop+going*float64(limit-previous), limit
+		if runBytes > 0 && stop >= cost {
 			break
 		}
 		share *= l.passShare[class]
-		if candidate := float64(limit) + share*l.restCost[class]; runBytes == 0 || candidate < cost {
+		if candidate := stop + share*l.restCost[class]; runBytes == 0 || candidate < cost {
 			runBytes, cost = limit, candidate
 		}
 	}

@@ -55,6 +55,8 @@ type Decision struct {
 	// streams are short of room. Short runs are read again as often as random data.
 	Scan     bool
 	Prefetch Range
+	// Extent is set if Prefetch is an extent. Report its progress with Arrived.
+	Extent Extent
 	// Abandoned was prefetched for some other stream, which has stopped.
 	Abandoned Range
 }
@@ -78,6 +80,8 @@ type Recogniser struct {
 	swaps    swapCounts
 	// reorderDebtBytes is what reordered streams have prefetched and not paid for.
 	reorderDebtBytes int64
+	// usualPauseBytes is the mean of recent streams' pauseBytes, which a new one starts with.
+	usualPauseBytes int64
 }
 
 // New returns a Recogniser that has seen nothing.
@@ -103,6 +107,9 @@ func (r *Recogniser) Observe(read Read) Decision {
 	if s := r.recognise(read); s != nil {
 		r.advance(s, read)
 		decision = Decision{RunBytes: s.runBytes, Prefetch: r.plan(s, read)}
+		if decision.Prefetch.Length > 0 && s.extentBytes > 0 {
+			decision.Extent = Extent{s, s.firstRead}
+		}
 		decision.Scan = s.runBytes >= longRunBytes || r.streams.claimBytes > read.RoomBytes
 		r.chargeReordering(s, read, decision.Prefetch)
 	} else {
@@ -149,6 +156,7 @@ func (r *Recogniser) start(read Read, runBytes int64) *stream {
 	}
 	s := r.streams.add()
 	s.position, s.ahead, s.runBytes = read.Offset, read.Offset, runBytes
+	s.firstRead, s.pauseBytes = r.reads, r.usualPauseBytes
 	s.ceilingBytes = r.maxCeiling(read)
 	return s
 }
@@ -172,6 +180,7 @@ func (r *Recogniser) rejoin(s *stream, read Read) *stream {
 
 // advance moves a stream past a read.
 func (r *Recogniser) advance(s *stream, read Read) {
+	s.notePause()
 	if s.stopped {
 		r.history.resumed(s.runBytes)
 		r.lengths.countEnd(s.runBytes, -1)

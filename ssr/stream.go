@@ -19,6 +19,7 @@ type stream struct {
 	ahead        int64 // prefetch has been asked for up to here
 	runBytes     int64
 	requestBytes int64
+	firstRead    uint64
 	lastRead     uint64
 	lastTime     time.Duration
 
@@ -34,6 +35,11 @@ type stream struct {
 	ceilingBytes             int64
 	restReads, lastRestReads int
 	refused                  bool // so its next miss is no loss
+
+	// silentBytes of its extents have arrived since its last read was answered. pauseBytes
+	// is about the most that it has come back after.
+	silentBytes, pauseBytes int64
+	calledOff               bool // it was silent for too long, and has not read since
 
 	mayHaveSkipped bool // it began inside prefetched data, and has had one read
 	waited         bool // its last read had to wait for the disks
