@@ -31,6 +31,7 @@ func diskLoads() []diskLoad {
 		{name: "8 readers, runs of 8 MiB", disk: hardDisk, streams: 8, runMiB: 8},
 		{name: "8 readers, runs of 64 MiB", disk: hardDisk, streams: 8, runMiB: 64},
 		{name: "5 streams, 2 random", disk: hardDisk, streams: 5, randomReaders: 2},
+		{name: "4 streams, 1 random, 1 writer", disk: hardDisk, streams: 4, randomReaders: 1, writer: true},
 		{name: "8 random", disk: hardDisk, randomReaders: 8},
 	}
 }
@@ -56,7 +57,8 @@ func (l diskLoad) jobs() (jobs string) {
 		jobs += fmt.Sprintf("--name=random --new_group --rw=randread --bs=4k --numjobs=%d --size=24G --norandommap ", l.randomReaders)
 	}
 	if l.writer {
-		jobs += "--name=writer --new_group --rw=write --bs=1m --iodepth=16 --offset=24G --size=4G"
+		// It goes round a short range, because the guest keeps what is written in its memory.
+		jobs += "--name=writer --new_group --rw=write --bs=1m --iodepth=16 --offset=24G --size=256M"
 	}
 	return jobs
 }

@@ -59,7 +59,7 @@ func parseMDSettings(text string) (settings []mdSetting, err error) {
 // guest. That needs neither root nor the host's drivers.
 func mdSuite() suite {
 	return suite{
-		name: "md", title: "ssrd and Linux md on four model hard disks", columns: diskColumns()[:2], virtualTime: true,
+		name: "md", title: "ssrd and Linux md on four model hard disks", columns: diskColumns(), virtualTime: true,
 		loads: func(b *bench) (loads []load) {
 			for _, l := range append(diskLoads(), diskLoad{name: "8 readers of files", disk: launch.HardDisk(), streams: 8, files: true}) {
 				contenders := []contender{l.inGuest(b, "ssrd", "on_ssrd; cover")}
@@ -94,6 +94,9 @@ func (l diskLoad) inGuest(b *bench, name, makeVolume string) contender {
 		jobs := l.jobs()
 		if !l.files {
 			jobs = "--filename=$volume " + jobs
+		}
+		if l.writer {
+			jobs += " --ioengine=libaio --direct=1"
 		}
 		settle, measure = b.lasting(guestSlowdown*settle), b.lasting(guestSlowdown*measure)
 		steps = append(steps, fmt.Sprint("measure ", settle.Seconds(), " ", measure.Seconds(), " ", timed(settle, time.Hour), jobs))

@@ -16,10 +16,7 @@ func slowSuite() suite {
 	return suite{
 		name: "slow", title: "RAID 10 on four model disks", columns: diskColumns(),
 		loads: func(b *bench) (loads []load) {
-			for _, l := range append(diskLoads(),
-				diskLoad{name: "4 streams, 1 random, 1 writer", disk: launch.HardDisk(), streams: 4, randomReaders: 1, writer: true},
-				diskLoad{name: "1 stream, network", disk: launch.NetworkVolume(), streams: 1},
-			) {
+			for _, l := range append(diskLoads(), diskLoad{name: "1 stream, network", disk: launch.NetworkVolume(), streams: 1}) {
 				contenders := []contender{l.on(b, slowServer{name: "ssrd", binary: b.ssrd})}
 				if b.baseline != "" {
 					contenders = append(contenders, l.on(b, slowServer{name: "baseline", binary: b.baseline}))
