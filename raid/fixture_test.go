@@ -1,19 +1,16 @@
 package raid
 
 import (
-	"archive/tar"
-	"compress/gzip"
 	"crypto/sha256"
 	"errors"
 	"flag"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/fixture"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -54,22 +51,9 @@ func TestOldFormatsStillRead(t *testing.T) {
 func fixturePath(version int) string { return fmt.Sprintf("testdata/format-%d.tar.gz", version) }
 
 func unpack(t *testing.T, path string) (folder string) {
-	file, err := os.Open(path)
-	must(t, err)
-	defer func() { must(t, file.Close()) }()
-	unzipped, err := gzip.NewReader(file)
-	must(t, err)
 	folder = t.TempDir()
-	for archive := tar.NewReader(unzipped); ; {
-		header, err := archive.Next()
-		if errors.Is(err, io.EOF) {
-			return folder
-		}
-		must(t, err)
-		content, err := io.ReadAll(archive)
-		must(t, err)
-		must(t, os.WriteFile(filepath.Join(folder, filepath.Base(header.Name)), content, 0o600))
-	}
+	must(t, fixture.Unpack(path, folder))
+	return folder
 }
 
 func TestWriteFixture(t *testing.T) {
@@ -94,9 +78,5 @@ func TestWriteFixture(t *testing.T) {
 		v = openFiles(t, config)
 		must(t, errors.Join(blockdev.WriteAt(v, content[:4096], 0), v.Close()))
 	}
-	file, err := os.OpenFile(fixturePath(superblock.Version), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	must(t, err)
-	zipped := gzip.NewWriter(file)
-	archive := tar.NewWriter(zipped)
-	must(t, errors.Join(archive.AddFS(os.DirFS(folder)), archive.Close(), zipped.Close(), file.Close()))
+	must(t, fixture.Pack(folder, fixturePath(superblock.Version)))
 }

@@ -39,8 +39,7 @@ func (r *rig) randomStep(random *rand.Rand) {
 	case n < 7:
 		r.write(offset, length, byte(1+random.IntN(255)))
 	case n == 7:
-		r.must(blockdev.Do(r.cache, blockdev.Request{Op: blockdev.OpZero, Offset: offset, Length: length}))
-		clear(r.want[offset : offset+length])
+		r.zero(offset, length)
 	case n == 8:
 		r.must(blockdev.Flush(r.cache))
 	default:

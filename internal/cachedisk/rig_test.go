@@ -16,13 +16,17 @@ import (
 )
 
 const (
-	kib         = 1 << 10
-	mib         = 1 << 20
-	volumeBytes = 32 * mib
-	logOffset   = mib
+	kib          = 1 << 10
+	mib          = 1 << 20
+	volumeBytes  = 32 * mib
+	ssdBytes     = 18 * mib
+	headerOffset = 4 * kib
+	logOffset    = mib
+	lineBytes    = 64 * kib
 )
 
-// rig is an array on files, with test disks for cache disks.
+// rig is an array on files, with test disks for cache disks. It is a RAID 0, which never
+// abandons a slow read.
 type rig struct {
 	t      *testing.T
 	volume raid.Config
@@ -38,7 +42,7 @@ func newRig(t *testing.T, mode cachedisk.Mode) *rig {
 	r := &rig{t: t, ssds: map[string]*testdisk.Disk{}, events: make(chan raid.Event, 100), want: make([]byte, volumeBytes)}
 	folder := t.TempDir()
 	r.volume = raid.Config{
-		Disks: []string{filepath.Join(folder, "a"), filepath.Join(folder, "b")}, Level: raid.Level10, SizeBytes: volumeBytes,
+		Disks: []string{filepath.Join(folder, "a"), filepath.Join(folder, "b")}, Level: raid.Level0, SizeBytes: volumeBytes,
 		OnEvent: func(e raid.Event) { r.events <- e },
 	}
 	r.config = cachedisk.Config{Disks: []string{"x", "y"}, Mode: mode, OpenDisk: func(name string, _ member.Options) (blockdev.Device, error) {
@@ -48,7 +52,7 @@ func newRig(t *testing.T, mode cachedisk.Mode) *rig {
 		return r.ssds[name].Open(), nil
 	}}
 	for _, name := range r.config.Disks {
-		r.ssds[name] = testdisk.New(18*mib, testdisk.Options{Name: name})
+		r.ssds[name] = newSSD(name)
 	}
 	t.Cleanup(func() {
 		if r.cache != nil {
@@ -56,6 +60,26 @@ func newRig(t *testing.T, mode cachedisk.Mode) *rig {
 		}
 	})
 	return r
+}
+
+func newSSD(name string) *testdisk.Disk { return testdisk.New(ssdBytes, testdisk.Options{Name: name}) }
+
+func (r *rig) beside(name string) string { return filepath.Join(filepath.Dir(r.volume.Disks[0]), name) }
+
+func (r *rig) newSSDFile(name string) string {
+	r.must(os.WriteFile(r.beside(name), make([]byte, cachedisk.MinDiskBytes), 0o600))
+	return r.beside(name)
+}
+
+func (r *rig) linkTo(name string) string {
+	r.must(os.Symlink(name, r.beside("link")))
+	return r.beside("link")
+}
+
+func (r *rig) createMembers() {
+	volume, err := raid.Open(r.volume)
+	r.must(err)
+	r.must(volume.Close())
 }
 
 func (r *rig) must(err error) {
@@ -118,15 +142,24 @@ func (r *rig) holdDrain() (release func()) {
 func (r *rig) crash(writes func()) {
 	release := r.holdDrain()
 	writes()
-	ssds, members := map[string]*testdisk.Disk{}, r.readMembers()
-	for name, ssd := range r.ssds {
-		ssds[name] = ssd.Clone(testdisk.Options{Name: name})
-	}
+	ssds, members := r.cloneSSDs(), r.readMembers()
 	release()
 	r.close()
 	r.ssds = ssds
+	r.writeMembers(members)
+}
+
+func (r *rig) cloneSSDs() map[string]*testdisk.Disk {
+	clones := map[string]*testdisk.Disk{}
+	for name, ssd := range r.ssds {
+		clones[name] = ssd.Clone(testdisk.Options{Name: name})
+	}
+	return clones
+}
+
+func (r *rig) writeMembers(contents [][]byte) {
 	for i, name := range r.volume.Disks {
-		r.must(os.WriteFile(name, members[i], 0o600))
+		r.must(os.WriteFile(name, contents[i], 0o600))
 	}
 }
 
@@ -146,35 +179,8 @@ func (r *rig) write(offset, length int64, fill byte) {
 	copy(r.want[offset:], p)
 }
 
-func (r *rig) check(offset, length int64) {
+func (r *rig) zero(offset, length int64) {
 	r.t.Helper()
-	p := make([]byte, length)
-	r.must(blockdev.ReadAt(r.cache, p, offset))
-	for i, got := range p {
-		if want := r.want[offset+int64(i)]; got != want {
-			r.t.Fatalf("byte %d is %#x, and should be %#x", offset+int64(i), got, want)
-		}
-	}
-}
-
-// checkMembers requires that the array, opened without cache disks, holds everything.
-func (r *rig) checkMembers() {
-	r.t.Helper()
-	volume, err := raid.Open(r.volume)
-	r.must(err)
-	got := make([]byte, volumeBytes)
-	r.must(blockdev.ReadAt(volume, got, 0))
-	r.must(volume.Close())
-	if !bytes.Equal(got, r.want) {
-		r.t.Fatal("the members do not hold what was written")
-	}
-}
-
-func (r *rig) awaitEvent(kind raid.EventKind) raid.Event {
-	for e := range r.events {
-		if e.Kind == kind {
-			return e
-		}
-	}
-	panic("events are never closed")
+	r.must(blockdev.Do(r.cache, blockdev.Request{Op: blockdev.OpZero, Offset: offset, Length: length}))
+	clear(r.want[offset : offset+length])
 }

@@ -7,6 +7,7 @@ import (
 
 	"ssrd/internal/predict"
 	"ssrd/internal/predict/predicttest"
+	"ssrd/internal/rig/testtool"
 )
 
 func build(env predict.Environment) predict.Predictor { return New(env) }
@@ -15,22 +16,15 @@ func TestScripts(t *testing.T)      { predicttest.RunScripts(t, build) }
 func TestContract(t *testing.T)     { predicttest.CheckContract(t, build) }
 func BenchmarkObserve(b *testing.B) { predicttest.Benchmark(b, build) }
 
-func heapBytes() int64 {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
-}
-
 func TestMemoryGrowsWithUseUpToTheCap(t *testing.T) {
-	before := heapBytes()
+	before := testtool.HeapBytes()
 	p := New(predicttest.Environment())
 	random := rand.New(rand.NewPCG(1, 1))
 	for _, stage := range []struct{ reads, maxBytes int64 }{{1000, 4 << 20}, {450000, 20 << 20}} {
 		for range stage.reads {
 			p.Observe(predict.Read{Offset: random.Int64N(1<<40) * pageBytes, Length: pageBytes}, nil)
 		}
-		if used := heapBytes() - before; used > stage.maxBytes {
+		if used := testtool.HeapBytes() - before; used > stage.maxBytes {
 			t.Errorf("%d bytes after %d scattered reads, want at most %d", used, stage.reads, stage.maxBytes)
 		}
 	}

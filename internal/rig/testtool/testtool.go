@@ -1,4 +1,4 @@
-// Package testtool finds and builds the programs that tests and benchmarks run.
+// Package testtool finds and builds the programs that tests and benchmarks run, and measures their heap.
 package testtool
 
 import (

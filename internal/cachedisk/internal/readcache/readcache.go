@@ -19,7 +19,7 @@ const (
 	lineBytes     = header.LineBytes
 	blocksPerLine = lineBytes / blockBytes
 	// MemoryPerLine bounds the heap that a line takes, with its share of the map and the ghosts.
-	MemoryPerLine = 128
+	MemoryPerLine = 160
 )
 
 // Below is where misses and all changes go.

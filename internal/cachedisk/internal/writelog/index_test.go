@@ -1,0 +1,37 @@
+package writelog
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/rig/testtool"
+)
+
+// BenchmarkIndexMemory checks memoryPerBlock on the largest ring, once it has gone round
+// three times. Long records fill it with the most blocks, and short ones with the most zones.
+func BenchmarkIndexMemory(b *testing.B) {
+	const ringBlocks = header.MaxLogBytes / blockBytes
+	for name, recordBlocks := range map[string]int64{"short": 1, "long": maxRecordBlocks} {
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				random, before := rand.New(rand.NewPCG(1, 2)), testtool.HeapBytes()
+				l := &Log{ring: Ring{Blocks: ringBlocks}, index: newIndex(ringBlocks)}
+				r := &record{recordFields{Blocks: recordBlocks, Kind: dataRecord}, make([]uint32, recordBlocks)}
+				for ; r.Position < 3*ringBlocks; r.Position = r.end() {
+					l.free(r.end() - ringBlocks)
+					r.FirstBlock = random.Int64N(1 << 36)
+					l.index.apply(r)
+				}
+				l.drain.restartAt(l.tail)
+				l.committed = r.Position
+				l.startBatch()
+				l.startBatch()
+				perBlock := float64(testtool.HeapBytes()-before) / float64(len(l.index.slots))
+				if b.ReportMetric(perBlock, "B/block"); perBlock > memoryPerBlock || len(l.drain.batches) != 2 {
+					b.Errorf("%.1f bytes for each block, and %d are stated", perBlock, memoryPerBlock)
+				}
+			}
+		})
+	}
+}

@@ -1,0 +1,140 @@
+package cachedisk_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"syscall"
+	"testing"
+
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/blockdev"
+	"ssrd/raid"
+)
+
+// writeSome logs three records, of which the first has one block.
+func (r *rig) writeSome() {
+	r.write(8*mib, 4*kib, 1)
+	r.write(3*mib+512, 70*kib, 2)
+	r.write(3*mib+8*kib, 4*kib, 3)
+}
+
+// crashedRig has answered writes that only its log holds.
+func crashedRig(t *testing.T) *rig {
+	r := newRig(t, cachedisk.WriteBack).open()
+	r.crash(func() {
+		r.writeSome()
+		r.must(blockdev.Flush(r.cache))
+		r.write(20*mib, 4*kib, 4) // its record says that the others were flushed
+	})
+	return r
+}
+
+func (r *rig) damage(name string, offset int64) {
+	r.ssds[name].Poke(bytes.Repeat([]byte{0xee}, 4*kib), offset)
+}
+
+func TestAnsweredWritesOutliveAKill(t *testing.T) {
+	for name, change := range map[string]func(*rig){
+		"as it was":             func(*rig) {},
+		"the first disk absent": func(r *rig) { delete(r.ssds, "x") },
+		"the second absent":     func(r *rig) { delete(r.ssds, "y") },
+		"a blank disk instead":  func(r *rig) { r.ssds["x"] = newSSD("x") },
+		"in the other order":    func(r *rig) { r.config.Disks = []string{"y", "x"} },
+		"in write-through":      func(r *rig) { r.config.Mode = cachedisk.WriteThrough },
+		"another log size":      func(r *rig) { r.config.LogBytes = mib },
+		"one header damaged":    func(r *rig) { delete(r.ssds, "y"); r.damage("x", headerOffset) },
+		"each copy damaged":     func(r *rig) { r.damage("x", logOffset); r.damage("y", logOffset+4*kib) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := crashedRig(t)
+			change(r)
+			r.open().check(0, volumeBytes)
+			r.close()
+			r.checkMembers()
+		})
+	}
+}
+
+func TestANewDiskIsGivenTheLog(t *testing.T) {
+	r := crashedRig(t)
+	r.ssds["x"] = newSSD("x")
+	r.open().crash(func() {})
+	delete(r.ssds, "y")
+	r.open().check(0, volumeBytes)
+}
+
+func TestReplayDoesNotUndoAChangeThatWentPastTheLog(t *testing.T) {
+	r := newRig(t, cachedisk.WriteBack).open()
+	r.crash(func() {
+		r.write(mib, 8*kib, 1)
+		r.write(4*mib, 8*kib, 1)
+		r.write(0, 2*mib, 2) // longer than any record
+		r.zero(4*mib, 4*kib)
+	})
+	r.open().check(0, volumeBytes)
+}
+
+func TestReadOnlyServesTheLogAndWritesNothing(t *testing.T) {
+	r := crashedRig(t)
+	unchanged := r.watchDisks()
+	r.volume.ReadOnly = true
+	r.open().check(0, volumeBytes)
+	if err := blockdev.WriteAt(r.cache, make([]byte, 4*kib), 0); err == nil {
+		t.Error("a write was taken")
+	}
+	r.wantError(r.cache.Detach(context.Background()), syscall.EPERM, "read-only")
+	r.close()
+	unchanged()
+}
+
+func TestADamagedRecordIsRefusedUntilItsLossIsAccepted(t *testing.T) {
+	r := crashedRig(t)
+	r.damage("x", logOffset)
+	r.damage("y", logOffset)
+	r.wantRefusal(raid.ErrWriteLog, "no cache disk has the flushed record at byte 1048576", "--accept-loss")
+
+	r.config.AcceptLoss = true
+	r.must(r.open().cache.Detach(context.Background()))
+	if lost := r.cache.Status().Log.LostBytes; lost != 8*kib {
+		t.Errorf("%d bytes are said to be lost, and the record had 8 KiB", lost)
+	}
+	r.close()
+	clear(r.want[8*mib:][:4*kib])
+	r.checkMembers()
+}
+
+func TestADamagedBlockFailsItsReadsUntilItIsOverwritten(t *testing.T) {
+	r := crashedRig(t)
+	r.damage("x", logOffset+4*kib)
+	r.damage("y", logOffset+4*kib)
+	r.open().check(0, 8*mib)
+	r.wantError(blockdev.ReadAt(r.cache, make([]byte, 4*kib), 8*mib), syscall.EIO, "offset 8388608")
+	r.wantError(r.cache.Detach(context.Background()), raid.ErrWriteLog, "offset 8388608")
+	r.awaitEvent(cachedisk.EventLogStuck)
+	r.wantState(cachedisk.StateStuck)
+
+	r.write(8*mib, 4*kib, 9)
+	err := r.cache.Detach(context.Background())
+	if errors.Is(err, raid.ErrWriteLog) { // from a try that began before the write
+		err = r.cache.Detach(context.Background())
+	}
+	r.must(err)
+	r.close()
+	r.checkMembers()
+}
+
+func TestTheLossOfBothDisksCanBeAccepted(t *testing.T) {
+	r := newRig(t, cachedisk.WriteBack).open()
+	r.write(0, 64*kib, 7)
+	r.close()
+	r.open().crash(r.writeSome)
+	lost := r.ssds
+	r.ssds, r.config = nil, cachedisk.Config{AcceptLoss: true, OpenDisk: r.config.OpenDisk}
+	r.open().close()
+	clear(r.want[64*kib:])
+	r.checkMembers()
+
+	r.ssds, r.config.Disks, r.config.AcceptLoss = lost, []string{"x", "y"}, false
+	r.wantRefusal(nil, "its loss was accepted", "ssrd wipe --force x")
+}
