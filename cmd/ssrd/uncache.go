@@ -56,7 +56,7 @@ If the log is gone or damaged, --accept-loss lets a stopped array go on without 
 		Example: `  ssrd uncache
   ssrd uncache --disks sdb,sdc --cache-disks nvme0n1,nvme1n1
   ssrd uncache --config /etc/ssrd/data.yaml --accept-loss`,
-		Args: noStrayDisks,
+		Args: noDiskToUncache,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if slices.ContainsFunc(stoppedArrayFlags, cmd.Flags().Changed) {
 				return o.uncacheStopped(cmd)
@@ -74,6 +74,14 @@ If the log is gone or damaged, --accept-loss lets a stopped array go on without 
 	flags.BoolVarP(&o.yes, "yes", "y", false, "do not ask before a loss")
 	o.server.addFlag(command)
 	return command
+}
+
+func noDiskToUncache(cmd *cobra.Command, arguments []string) error {
+	if len(arguments) == 0 || cmd.Flags().Changed("disks") || cmd.Flags().Changed("cache-disks") {
+		return noStrayDisks(cmd, arguments)
+	}
+	return fmt.Errorf("unexpected %q; uncache detaches all of an array's cache disks. Choose a running server with --array, "+
+		"or name a stopped array with --config, or with --disks and --cache-disks", arguments[0])
 }
 
 func (o *uncacheOptions) uncacheRunning(cmd *cobra.Command) error {

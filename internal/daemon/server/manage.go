@@ -40,6 +40,10 @@ func (s *server) FindSlot(disk string) (slot int, err error) {
 	}
 	switch len(slots) {
 	case 0:
+		if slices.ContainsFunc(s.settings.CacheDisks, func(name string) bool { return isSameDisk(name, disk) }) {
+			return 0, fmt.Errorf("%s is a cache disk, not a member. To replace it, name another in --cache-disks and restart the server; "+
+				"to go on without cache disks, run: ssrd uncache", disk)
+		}
 		return 0, fmt.Errorf("%s is not a member; give a slot or a disk that `ssrd status` shows", disk)
 	case 1:
 		return slots[0], nil

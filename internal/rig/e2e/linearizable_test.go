@@ -142,4 +142,5 @@ func TestLinearizableWithWriteBack(t *testing.T) {
 	if !porcupine.CheckOperations(pageRegisters, h.operations) {
 		t.Fatalf("the history of %d page accesses is not linearizable", len(h.operations))
 	}
+	t.Log(len(h.operations), "page accesses")
 }
