@@ -125,6 +125,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		{"a.yaml", "disks:\n\t- a", "indent with spaces"},
 		{"a.yaml", "raid:\u00a010\ncache: 1G", "line 1 has a no-break space"},
 		{"a.toml", "```toml\nraid = 10\n```", "line 1 is a Markdown fence"},
+		{"a.json", "// the array\n{\"raid\": 10, \"cache\": \"1G\"}", "line 1 is a comment with //"},
 		{"a.yaml", "read-only: perhaps", "neither true nor false"},
 		{"a.toml", "raid = 10\ncache = 1G", "line 2"},
 		{"a.yaml", "raid: 10\nname: caf\xe9", "line 2 is not UTF-8"},

@@ -62,6 +62,8 @@ func explainSyntax(err error, text []byte) error {
 			return fmt.Errorf("line %d has a no-break space; type a plain one (%w)", i+1, err)
 		case strings.HasPrefix(line, "```"):
 			return fmt.Errorf("line %d is a Markdown fence; remove it (%w)", i+1, err)
+		case strings.HasPrefix(strings.TrimSpace(line), "//"):
+			return fmt.Errorf("line %d is a comment with //; begin it with # instead (%w)", i+1, err)
 		case strings.HasPrefix(line, "\t") && strings.HasPrefix(err.Error(), "yaml:"):
 			return fmt.Errorf("line %d begins with a tab; in YAML, indent with spaces (%w)", i+1, err)
 		}
