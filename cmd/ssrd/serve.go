@@ -61,6 +61,7 @@ key in the file of --config. Flags win over variables, which win over the file.`
 }
 
 func serve(cmd *cobra.Command, settings *server.Settings, onlyCheck bool) (status int, err error) {
+	settings.ForceTyped = settings.Force
 	if err := config.Apply(cmd.Flags()); err != nil {
 		return 0, err
 	}

@@ -40,6 +40,20 @@ func (s Settings) checkCacheDiskNames() error {
 	return nil
 }
 
+// limitForce keeps a force that was left in the settings since the array's creation from
+// overwriting a disk that is named as a cache disk later, or was reused after `ssrd uncache`.
+func (s *server) limitForce() error {
+	if !s.volumeConfig.Force || s.settings.ForceTyped || len(s.cacheConfig.Disks) == 0 {
+		return nil
+	}
+	preview, err := previewMembers(s.volumeConfig)
+	if err == nil && preview.Exists {
+		s.volumeConfig.Force = false
+		s.logger.Warn("the array exists, so force in a file or a variable is ignored; only --force on the command line lets cache disks overwrite other data")
+	}
+	return err
+}
+
 // openStorage leaves the cache disks' layer out of the path unless there are any.
 func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 	if len(s.cacheConfig.Disks) == 0 {

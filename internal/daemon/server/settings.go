@@ -36,6 +36,9 @@ type Settings struct {
 	Control, Metrics, Record, CPUProfile string
 	LogFormat, LogLevel, OnEvent         string
 
+	// ForceTyped is set if Force came from the command line, not from a file or a variable.
+	ForceTyped bool
+
 	untilUnmounted bool // set by Detach
 }
 

@@ -23,7 +23,7 @@ type StoppedArray struct {
 }
 
 // FindStopped looks at the array that the settings name, and writes nothing. Settings that
-// could create an array, overwrite other data or start a rebuild are left out.
+// could create an array or overwrite other data are left out.
 func FindStopped(settings Settings, logger *slog.Logger) (*StoppedArray, error) {
 	if len(settings.Disks) == 0 && settings.UUID == "" {
 		return nil, errors.New("name the array's members with --disks, --uuid or --config; for a running server, leave out --cache-disks")

@@ -23,8 +23,8 @@ disks:
 #chunk: 512K
 #checksums: true
 #assume-clean: false
-# Lets a new array or new cache disks overwrite other data, but never another
-# ssrd array. Take it out after the first start.
+# Lets a new array and its cache disks overwrite other data, but never another
+# ssrd array. Once the array exists, it is ignored here.
 #force: false
 # Starts with half of the members. Left on, it can let the halves drift apart.
 #degraded: false

@@ -253,6 +253,17 @@ func TestReadCacheIsWarmAfterARestartUnlessTheArrayRanWithoutIt(t *testing.T) {
 	s.run(scattered("read", 2))
 }
 
+func TestForceLeftInTheSettingsOverwritesNoCacheDisk(t *testing.T) {
+	s := newSandbox(t, "mkfs.ext4")
+	s.write("s.yaml", "force: true\ncache-disks: x.img\n")
+	const format, flags = "truncate -s 16M x.img; mkfs.ext4 -q x.img; ", twoNewDisks + " --config s.yaml"
+	s.run(format + briefly + flags + "; ssrd uncache --disks a.img,b.img --cache-disks x.img; " + format)
+	for _, command := range []string{briefly + flags, "ssrd serve --check " + flags, "SSRD_FORCE=1 " + briefly + twoNewDisks + " --cache-disks x.img"} {
+		s.refuses(command, "ext4", "--force on the command line")
+	}
+	s.run(briefly + flags + " --force")
+}
+
 func TestCacheDisksGetTheChecksOfMembers(t *testing.T) {
 	s := newSandbox(t, "mkfs.ext4")
 	s.run(makeCacheDisks + " p.img q.img; truncate -s 1M tiny.img; mkfs.ext4 -q q.img")
