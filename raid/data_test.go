@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
 )
@@ -81,7 +82,7 @@ func (r *rig) verifyHoles(offset, length int64) (holeBytes int64) {
 			r.Fatal("no extents")
 		}
 		for _, extent := range extents {
-			if extent.Length <= 0 || offset+extent.Length > end || extent.Hole && !allZero(r.want[offset:offset+extent.Length]) {
+			if extent.Length <= 0 || offset+extent.Length > end || extent.Hole && !probe.IsZero(r.want[offset:offset+extent.Length]) {
 				r.Fatalf("wrong extent at %d: %+v", offset, extent)
 			}
 			if offset += extent.Length; extent.Hole {
@@ -233,7 +234,7 @@ func TestHugeZeroesGoInBoundedSteps(t *testing.T) {
 		for _, op := range []blockdev.Op{blockdev.OpTrim, blockdev.OpZero} {
 			r.must(blockdev.WriteAt(r.volume, r.noise(8192), 3<<30-4096))
 			r.must(blockdev.Do(r.volume, blockdev.Request{Op: op, Length: 3 << 30}))
-			if p, err := r.read(3<<30-4096, 8192); err != nil || !allZero(p[:4096]) || allZero(p[4096:]) {
+			if p, err := r.read(3<<30-4096, 8192); err != nil || !probe.IsZero(p[:4096]) || probe.IsZero(p[4096:]) {
 				t.Errorf("op %d ended in the wrong place: %v", op, err)
 			}
 		}

@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
 )
@@ -150,7 +151,7 @@ func TestForceOverwritesForeignDataAndSyncs(t *testing.T) {
 		r.wantState(StateResyncing)
 		r.want, _ = r.read(0, 2*mib)
 		r.converge()
-		if tail := r.disks["b"].Peek(2*mib, mib); !allZero(tail) {
+		if tail := r.disks["b"].Peek(2*mib, mib); !probe.IsZero(tail) {
 			t.Error("the last MiB, where other software keeps signatures, was left")
 		}
 	})

@@ -91,21 +91,7 @@ func (op *operation) finishRead() {
 		}
 	}
 	if held != nil {
-		err = &blockdev.AbandonedError{Released: allClosed(held)}
+		err = blockdev.AbandonedUntil(held)
 	}
 	op.finish(err)
-}
-
-func allClosed(channels []<-chan struct{}) <-chan struct{} {
-	if len(channels) == 1 {
-		return channels[0]
-	}
-	all := make(chan struct{})
-	go func() {
-		for _, channel := range channels {
-			<-channel
-		}
-		close(all)
-	}()
-	return all
 }

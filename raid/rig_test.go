@@ -395,8 +395,6 @@ func (r *rig) badBlock(name string, columnOffset int64) {
 	})
 }
 
-func allZero(p []byte) bool { return len(bytes.Trim(p, "\x00")) == 0 }
-
 func isSuperblockWrite(r *blockdev.Request) bool {
 	return r.Op == blockdev.OpWrite && bytes.HasPrefix(r.Buffers[0], []byte("ssrdRAID"))
 }

@@ -11,6 +11,7 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/probe"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
 )
@@ -21,7 +22,7 @@ func (r *rig) wantLabel(name string) {
 	disk := r.disks[name]
 	mbr, sector := disk.Peek(0, 512), int64(512)
 	start, length := int64(binary.LittleEndian.Uint32(mbr[454:]))*sector, int64(binary.LittleEndian.Uint32(mbr[458:]))*sector
-	if mbr[510] != 0x55 || mbr[511] != 0xaa || mbr[450] != 0xda || length == 0 || !allZero(disk.Peek(start, length)) {
+	if mbr[510] != 0x55 || mbr[511] != 0xaa || mbr[450] != 0xda || length == 0 || !probe.IsZero(disk.Peek(start, length)) {
 		r.Fatalf("the label of %s is %x", name, mbr[446:])
 	}
 }

@@ -53,7 +53,7 @@ func IsLabel(sector []byte) bool {
 	entry, others := sector[entryOffset:], sector[entryOffset+16:bootMarkOffset]
 	first, count := binary.LittleEndian.Uint32(entry[8:]), binary.LittleEndian.Uint32(entry[12:])
 	ours := first == count && (first == PartitionOffset/LabelBytes || first == PartitionOffset/blockdev.BlockBytes)
-	return entry[4] == nonFileSystem && ours && isZero(others)
+	return entry[4] == nonFileSystem && ours && IsZero(others)
 }
 
 // HasBootMark also finds a partition table that was written around a superblock's magic,

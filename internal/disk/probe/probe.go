@@ -53,7 +53,7 @@ type edges struct {
 func (e edges) tailOffset() int64 { return e.sizeBytes - int64(len(e.tail)) }
 
 func (e edges) content() string {
-	if isZero(e.head) && isZero(e.tail) {
+	if IsZero(e.head) && IsZero(e.tail) {
 		return ""
 	}
 	return cmp.Or(e.signature(), "unknown data")
@@ -80,7 +80,8 @@ func (e edges) signature() string {
 	return ""
 }
 
-func isZero(p []byte) bool { return len(p) == 0 || p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }
+// IsZero reports whether every byte is zero.
+func IsZero(p []byte) bool { return len(p) == 0 || p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }
 
 func (e edges) has(magic string, offset int64) bool {
 	part := e.head

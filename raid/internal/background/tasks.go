@@ -105,7 +105,7 @@ func (l *taskList) end(t *task, err error) {
 	if err == nil {
 		t.DoneBytes = t.TotalBytes
 		logger.Info("background work finished")
-	} else if errors.Is(err, ErrStopped) || errors.Is(err, mirror.ErrCancelled) || errors.Is(err, mirror.ErrJoined) {
+	} else if errors.Is(err, ErrStopped) || errors.Is(err, mirror.ErrSwapCancelled) || errors.Is(err, mirror.ErrJoined) {
 		logger.Info("background work was stopped")
 	} else if !errors.Is(err, ErrClosed) {
 		logger.Error("background work failed", "error", err)

@@ -1,12 +1,12 @@
 package mirror
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/drive"
 )
@@ -112,7 +112,7 @@ func (h *healing) rewrite(to *replica, due []bool) error {
 		part := content[start*blockdev.BlockBytes : end*blockdev.BlockBytes]
 		request := blockdev.Request{Op: blockdev.OpWrite, Offset: h.mirror.DataOffset + h.offsetOf(start), Length: int64(len(part))}
 		// Zeroing keeps a member sparse, but only a write makes a disk remap a sector.
-		if to.drive.Info.FastZero && to.err == nil && allZero(part) {
+		if to.drive.Info.FastZero && to.err == nil && probe.IsZero(part) {
 			request.Op, request.NoHole = blockdev.OpZero, h.allocate
 		} else {
 			request.Buffers = [][]byte{part}
@@ -155,5 +155,3 @@ func (h *healing) count(r *replica, mismatches, corrupt int64, healed bool) {
 		m.noteWear(r.target, h.offset, r.err)
 	}
 }
-
-func allZero(p []byte) bool { return p[0] == 0 && bytes.Equal(p[1:], p[:len(p)-1]) }

@@ -25,8 +25,8 @@ type Pass struct {
 // ErrJoined ends a pass when another copy has come online.
 var ErrJoined = errors.New("another member has joined")
 
-// ErrCancelled ends a pass whose target was a successor that is no longer wanted.
-var ErrCancelled = errors.New("the replacement was cancelled")
+// ErrSwapCancelled ends a pass whose target was a successor that is no longer wanted.
+var ErrSwapCancelled = errors.New("the replacement was cancelled")
 
 // Need says what a mirror's copies lack.
 type Need struct {
@@ -91,7 +91,7 @@ func (p *Pass) Check() error {
 func (p *Pass) check() error {
 	for _, t := range p.targets {
 		if !t.online() && t.copy.role == metadata.Successor && t.copy != p.mirror.extra {
-			return ErrCancelled
+			return ErrSwapCancelled
 		}
 		if !t.online() {
 			return fmt.Errorf("slot %d (%s) is out: %s", t.copy.slot, t.drive.Info.Name, t.copy.problem)

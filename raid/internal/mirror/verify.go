@@ -87,10 +87,10 @@ func (r *Request) verifyFromDisk() {
 	r.Completion.Done(nil)
 }
 
-// sumPartialWrite finds the checksums of a write that covers blocks only in part. It reads
+// checksumUnalignedWrite finds the checksums of a write that covers blocks only in part. It reads
 // them first, so that old damage does not get a new checksum, and makes the copies equal
 // there, so that the checksum is right for all.
-func (r *Request) sumPartialWrite() error {
+func (r *Request) checksumUnalignedWrite() error {
 	m := r.mirror
 	repairer := Repairer{mirror: m, scratch: new(scratch), thorough: true, level: true}
 	end := r.Offset + r.Length

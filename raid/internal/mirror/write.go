@@ -56,7 +56,7 @@ func (r *Request) prepareThenSend(marked, partial bool) {
 		err = m.table.MakeRoom()
 	}
 	if err == nil && partial {
-		err = r.sumPartialWrite()
+		err = r.checksumUnalignedWrite()
 	}
 	if err == nil && !marked {
 		err = m.StoreBitmaps()

@@ -47,7 +47,7 @@ func Read(device blockdev.Device) (Found, error) {
 			return Found{}, err
 		}
 	}
-	r.Overwritten = len(bytes.Trim(r.Strange, "\x00")) > 0
+	r.Overwritten = !probe.IsZero(r.Strange)
 	r.HeadLost = r.Superblock == nil && !r.Labelled && r.unreadable == nil
 	backups := []int64{tailBackupOffset(size), nearBackupOffset}
 	if r.Superblock != nil && r.BackupOffset != 0 && !slices.Contains(backups, r.BackupOffset) {
