@@ -272,7 +272,7 @@ func TestAReplacementThatFailsLeavesTheOldMemberOnlyToCatchUp(t *testing.T) {
 	})
 }
 
-func TestAStopThatCancelsAResyncsRewriteLeavesTheRegionDirty(t *testing.T) {
+func TestCancellingPrefetchLeavesAResyncsRewriteAlone(t *testing.T) {
 	withPlainVolume(t, Level10, 2, func(r *rig) {
 		r.write(0, 4*kib)
 		r.crash()
@@ -295,6 +295,7 @@ func TestAStopThatCancelsAResyncsRewriteLeavesTheRegionDirty(t *testing.T) {
 		}
 		r.must(<-written)
 		r.idle()
+		r.wantState(StateClean)
 		r.close()
 		r.open()
 		r.converge()

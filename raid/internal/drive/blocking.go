@@ -10,12 +10,12 @@ import (
 )
 
 // Start sends a request for a goroutine that will wait for it. Background requests
-// let demand pass.
+// let demand pass, but are never cancelled.
 func (d *Drive) Start(r blockdev.Request, background bool) <-chan error {
 	waiter := blockdev.NewWaiter()
 	io := &IO{Request: r, Then: waiter}
 	if background {
-		d.Prefetch(io)
+		d.submitBackground(io, false)
 	} else {
 		d.Submit(io)
 	}
@@ -27,7 +27,7 @@ func (d *Drive) Start(r blockdev.Request, background bool) <-chan error {
 func (d *Drive) StartMetadata(op blockdev.Op, p []byte, memberOffset int64, background bool, then blockdev.Completion) {
 	io := &IO{Request: blockdev.Request{Op: op, Offset: memberOffset, Length: int64(len(p)), Buffers: [][]byte{p}}, Then: then, metadata: true}
 	if background {
-		d.Prefetch(io)
+		d.submitBackground(io, false)
 	} else {
 		d.Submit(io)
 	}

@@ -41,8 +41,10 @@ type IO struct {
 	submitted  time.Time
 	queued     atomic.Int64 // nanoseconds from submitted until a prefetch reached the device
 	background bool
-	drive      *Drive
-	startTick  atomic.Uint64 // zero while it waits in the queue
+	// speculative is set if CancelPrefetch may end it.
+	speculative bool
+	drive       *Drive
+	startTick   atomic.Uint64 // zero while it waits in the queue
 	// The rest is guarded by drive.mu.
 	node      list.Node[IO]
 	abandoned bool
@@ -59,6 +61,10 @@ func (io *IO) Started() {
 // Done is for the device to call.
 func (io *IO) Done(err error) {
 	d := io.drive
+	if err != nil && !io.speculative && errors.Is(err, ErrCancelled) {
+		d.requeue(io)
+		return
+	}
 	if err != nil && !IsOutage(err) {
 		if removed := d.Removed(); removed != nil {
 			err = fmt.Errorf("%w: %w", blockdev.ErrDisconnected, removed)
@@ -142,11 +148,24 @@ func (d *Drive) Submit(io *IO) {
 	}
 }
 
-// Prefetch queues work that demand may pass. It needs a Kick.
-func (d *Drive) Prefetch(io *IO) {
-	if d.track(io, true) {
+// Prefetch queues a read that demand may pass, and that may be cancelled. It needs a Kick.
+func (d *Drive) Prefetch(io *IO) { d.submitBackground(io, true) }
+
+func (d *Drive) submitBackground(io *IO, speculative bool) {
+	if io.speculative = speculative; d.track(io, true) {
 		d.queue.Prefetch(&io.Request)
 	}
+}
+
+// requeue puts back a repair or a write of checksums, which waited in the same queue as the
+// prefetch that was cancelled.
+func (d *Drive) requeue(io *IO) {
+	if d.Retired() {
+		d.finish(io, ErrRetired)
+		return
+	}
+	d.queue.Prefetch(&io.Request)
+	d.queue.Kick()
 }
 
 // SeekBytes is what the member could transfer in the time of one seek, or zero.
@@ -158,16 +177,15 @@ func (d *Drive) Kick() { d.queue.Kick() }
 // Expedite turns the waiting prefetch at memberOffset into demand.
 func (d *Drive) Expedite(memberOffset int64) { d.queue.Expedite(memberOffset) }
 
-// Withdraw ends, with ErrCancelled, the waiting prefetch at memberOffset, if isCallers
-// accepts its IO.Then.
-func (d *Drive) Withdraw(memberOffset int64, isCallers func(then blockdev.Completion) bool) {
+// Withdraw is CancelPrefetch for the one read at memberOffset.
+func (d *Drive) Withdraw(memberOffset int64) {
 	d.queue.Withdraw(memberOffset, func(c blockdev.Completion) bool {
 		io, ok := c.(*IO)
-		return ok && isCallers(io.Then)
+		return ok && io.speculative
 	}, ErrCancelled)
 }
 
-// CancelPrefetch ends, with ErrCancelled, the prefetch that still waits.
+// CancelPrefetch ends, with ErrCancelled, what was given to Prefetch and still waits.
 func (d *Drive) CancelPrefetch() { d.queue.FailWaiting(ErrCancelled) }
 
 // Cost is lower for the mirror that would answer sooner.

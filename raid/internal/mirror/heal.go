@@ -2,7 +2,6 @@ package mirror
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
@@ -41,9 +40,6 @@ func (h *healing) run() error {
 			err := h.rewrite(r, due)
 			if healed = err == nil; healed {
 				h.mirror.unmarkLost(r.target, h.window)
-			} else if errors.Is(err, drive.ErrCancelled) {
-				// The disk never saw the write, so it keeps its old bytes and is not dropped.
-				return err
 			} else if !r.current || (h.contested || h.stale) && mismatches == 0 && r.err == nil {
 				// If it could not be dropped, its bytes may now be the true ones.
 				failure = cmp.Or(failure, errMembersChanged)

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"ssrd/internal/base/rangelock"
-	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/batch"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/checksum"
@@ -235,10 +234,7 @@ func (m *Mirror) Expedite(offset int64) {
 // at the same offset is left alone.
 func (m *Mirror) Withdraw(offset int64) {
 	for _, d := range *m.drives.Load() {
-		d.Withdraw(m.DataOffset+offset, func(then blockdev.Completion) bool {
-			_, isPrefetch := then.(*transfer)
-			return isPrefetch
-		})
+		d.Withdraw(m.DataOffset + offset)
 	}
 }
 

@@ -174,11 +174,7 @@ func (r *Repairer) search() {
 // dropped. It may have lost writes, or been the reason for overwriting another.
 func (w *window) checkReplicas() error {
 	for i := range w.replicas {
-		r := &w.replicas[i]
-		if errors.Is(r.err, drive.ErrCancelled) {
-			return r.err
-		}
-		if drive.IsOutage(r.err) {
+		if r := &w.replicas[i]; drive.IsOutage(r.err) {
 			w.mirror.dropIfRedundant(r.target, r.err)
 		}
 	}
