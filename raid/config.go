@@ -141,6 +141,13 @@ func (c Config) reader() inspect.Opener {
 	return c.opener()
 }
 
+// donorOpener is a reader that waits for a disk to spin up, since a client's read depends on it.
+func (c Config) donorOpener() inspect.Opener {
+	opener := c.reader()
+	opener.Options.FirstReadTimeout = c.HangTimeout
+	return opener
+}
+
 func (c Config) validate() error {
 	switch {
 	case len(c.Disks) == 0 && c.UUID == "":

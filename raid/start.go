@@ -26,7 +26,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	}
 	v := newVolume(config, metadata.Config{Start: account, Persistent: !config.ReadOnly})
 	v.shared.DataOffset, v.shared.Closed = superblock.DataOffset, v.closed
-	v.shared.DonorOpener, v.shared.Paddings = config.reader(), make(chan []byte, mirror.MaxPaddedReads)
+	v.shared.DonorOpener, v.shared.Paddings = config.donorOpener(), make(chan []byte, mirror.MaxPaddedReads)
 	v.shared.Checksums = checksumLimits(v.layout.Columns)
 	members := make([]mirror.Member, len(plan.Seats))
 	for i, seat := range plan.Seats {

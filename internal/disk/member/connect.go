@@ -21,9 +21,11 @@ import (
 
 // connect dials, and shows the export and its label to accept.
 func (d *remote) connect(ctx context.Context, accept func(nbd.ExportInfo, []byte) error) (*nbd.Client, error) {
-	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout+d.options.FirstReadTimeout)
 	defer cancel()
-	client, err := d.dial(ctx)
+	dialing, cancelDialing := context.WithTimeout(ctx, connectTimeout)
+	defer cancelDialing()
+	client, err := d.dial(dialing)
 	if err != nil {
 		return nil, dialError(d.info.Name, err)
 	}

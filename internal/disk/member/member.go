@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"time"
 
 	"ssrd/internal/disk/blockdev"
 )
@@ -27,7 +28,10 @@ type Options struct {
 	// Shared takes no lock, so that a disk in service can be examined. It implies
 	// ReadOnly.
 	Shared bool
-	Logger *slog.Logger
+	// FirstReadTimeout is the time that a remote disk gets for its first read, for which it
+	// may have to spin up, on top of what is left of the time for connecting.
+	FirstReadTimeout time.Duration
+	Logger           *slog.Logger
 	// Dial, if set, makes every connection to a remote member, given its URI. No
 	// name is looked up, no lock is taken and TLS is not used, so a test can run
 	// remote members over net.Pipe in virtual time.

@@ -243,3 +243,15 @@ func TestLabelMayHoldAnyVersionThatWasNotDurable(t *testing.T) {
 		wantBytes(t, device, 4096, filled(512, 1))
 	})
 }
+
+func TestAFirstReadCanBeGivenTimeToSpinUp(t *testing.T) {
+	withPipeServer(t, func(t *testing.T, s *pipeServer, first blockdev.Device) {
+		must(t, first.Close())
+		s.set(func() { s.delay = 3 * connectTimeout })
+		if _, err := Open("nbd://nowhere.invalid", Options{Dial: s.dial}); !errors.Is(err, ErrAbsent) {
+			t.Errorf("by default: %v", err)
+		}
+		time.Sleep(time.Minute)
+		mustOpen(t, "nbd://nowhere.invalid", Options{Dial: s.dial, FirstReadTimeout: 3 * connectTimeout})
+	})
+}

@@ -63,7 +63,7 @@ func CloseAll(disks []*Disk) {
 // Opener opens disks by name.
 type Opener struct {
 	Options member.Options
-	// Timeout is how long a disk may take to answer.
+	// Timeout is how long a disk may take over one request.
 	Timeout time.Duration
 	// OpenDisk, in tests, stands in for opening a real disk.
 	OpenDisk func(name string, o member.Options) (blockdev.Device, error)
@@ -113,29 +113,10 @@ func (c Opener) openSet(names []string) (*member.Set, error) {
 
 // Inspect reads what is on the disk. It writes nothing.
 func (d *Disk) Inspect(timeout time.Duration) {
-	name, device := d.Name, d.Device
+	name := d.Name
 	var err error
-	if d.Findings, err = Within(timeout, func() (Findings, error) { return inspect(name, device) }); err != nil {
+	if d.Findings, err = whileAnswering(d.Device, timeout, func(device blockdev.Device) (Findings, error) { return inspect(name, device) }); err != nil {
 		d.Findings = Findings{Unusable: fmt.Errorf("%s cannot be read: %w", name, err)}
-	}
-}
-
-// Within gives up on I/O to a disk that no watchdog looks after yet.
-func Within[T any](timeout time.Duration, work func() (T, error)) (T, error) {
-	var result, nothing T
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		result, err = work()
-		done <- err
-	}()
-	timer := time.NewTimer(timeout)
-	defer timer.Stop()
-	select {
-	case err := <-done:
-		return result, err
-	case <-timer.C:
-		return nothing, fmt.Errorf("no answer for %v", timeout)
 	}
 }
 
@@ -226,8 +207,7 @@ func (d *Disk) CheckSize(neededBytes int64) error {
 
 // Claim readies the disk for its first superblock.
 func (d *Disk) Claim(timeout time.Duration) error {
-	device := d.Device
-	_, err := Within(timeout, func() (struct{}, error) { return struct{}{}, superblock.Claim(device) })
+	_, err := whileAnswering(d.Device, timeout, func(device blockdev.Device) (struct{}, error) { return struct{}{}, superblock.Claim(device) })
 	if err != nil {
 		return fmt.Errorf("prepare %s: %w", d.Name, err)
 	}
