@@ -149,24 +149,6 @@ func (w *world) observeVolume(starting bool) {
 		w.observeColumn(c)
 	}
 	w.observeChecksums(starting)
-	if starting {
-		w.forgetDirtyRegions()
-	}
-}
-
-// forgetDirtyRegions follows a start. If a cut has come between a replacement's bitmap and its
-// superblock, the mirror bitmap no longer says what the slot's old member has missed.
-func (w *world) forgetDirtyRegions() {
-	for _, d := range w.disks {
-		if d.column < 0 || d.role != out || w.isSlotTaken(d) {
-			continue
-		}
-		for region := range d.currentFrom {
-			if w.dirtyRegions(d.column)&(1<<region) != 0 {
-				d.currentFrom[region] = never
-			}
-		}
-	}
 }
 
 func (w *world) roleOf(d *disk) (r role, slot int) {
@@ -229,7 +211,7 @@ func (w *world) leave(d *disk, next role, slot int, starting bool) {
 	}
 	d.draining = next == out && len(d.Pending()) > 0
 	if next != out && !d.served {
-		w.forgetFormerMembers(d.column)
+		w.takeSecondBitmap(d.column)
 	}
 	if next == rebuilding {
 		w.displaceOthers(d)
@@ -250,8 +232,16 @@ func (w *world) displaceOthers(holder *disk) {
 	}
 }
 
-// forgetFormerMembers follows the coming of a new disk, a growth or an upgrade. A column has
-// one bitmap for a member without a slot, and these end it. Checksums still apply.
+// takeSecondBitmap follows the coming of a new disk. A column's disks have one bitmap for a member
+// without a slot, so what earlier ones lack is then known only until the next cut.
+func (w *world) takeSecondBitmap(column int) {
+	for _, d := range w.disks {
+		d.trackedInMemory = d.trackedInMemory || d.column == column && d.displaced && d.role == out
+	}
+}
+
+// forgetFormerMembers follows a growth or an upgrade, which end the tracking of their regions.
+// Checksums still apply.
 func (w *world) forgetFormerMembers(column int) {
 	for _, d := range w.disks {
 		if d.column == column && d.displaced {
@@ -364,18 +354,10 @@ func (w *world) isKnownCurrent(d *disk, b int, since moment) bool {
 		return d.roleFrom <= since
 	case d.forgotten || d.erredInMetadata:
 		return false
-	case d.currentFrom[w.regionOf(place)] <= since && (w.isSlotTaken(d) || w.dirtyRegions(d.column)&(1<<w.regionOf(place)) == 0):
+	case d.currentFrom[w.regionOf(place)] <= since:
 		return true
 	}
 	return d.served && d.role == out && w.checksumNamesValue(b, since)
-}
-
-// isSlotTaken reports whether another disk serves or fills d's slot. Until then the mirror
-// bitmap speaks for d, and a replacement that is cut short leaves all of its bits set.
-func (w *world) isSlotTaken(d *disk) bool {
-	return slices.ContainsFunc(w.disks, func(other *disk) bool {
-		return other != d && other.slot == d.slot && (other.role == active || other.role == rebuilding)
-	})
 }
 
 // noteUnreadable follows a failed read. Where mirrors may differ and neither can be read, the

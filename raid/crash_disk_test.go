@@ -57,6 +57,7 @@ type run struct {
 	inDoubt, lostWrites    bool // as for a column
 	severed, reopened      bool // it was pulled, and the volume has not gone on with it; but is about to
 	draining               bool // it still holds requests from before it was dropped
+	trackedInMemory        bool // it is a former member whose bitmap may have gone to another
 }
 
 // spot is the condition of one block of a disk.

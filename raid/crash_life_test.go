@@ -163,6 +163,9 @@ func (w *world) cut() {
 	for _, d := range w.disks {
 		d.Sever()
 		w.setAbsent(d, false)
+		if d.trackedInMemory {
+			d.forgetRegions()
+		}
 		d.run = run{}
 	}
 	w.array, w.stopping, w.killed = nil, false, false

@@ -68,11 +68,17 @@ func (w *world) replace(slot int, former bool) {
 		d = w.addClaimedDisk()
 		w.config.Disks = append(slices.Clone(w.config.Disks), d.name)
 	}
-	if !d.served || d.forgotten {
-		w.forgetFormerMembers(slot / w.mirrors)
+	v, isNew := w.array.Volume(), !d.served || d.forgotten
+	if isNew {
+		w.takeSecondBitmap(slot / w.mirrors)
 	}
-	v := w.array.Volume()
-	w.command(fmt.Sprintf("replace slot %d with %s", slot, d.name), counted, func() error { _, err := v.Replace(slot, d.name, false); return err })
+	w.command(fmt.Sprintf("replace slot %d with %s", slot, d.name), counted, func() error {
+		_, err := v.Replace(slot, d.name, false)
+		if isNew { // a swap may have ended meanwhile
+			w.report(func() { w.takeSecondBitmap(slot / w.mirrors) })
+		}
+		return err
+	})
 }
 
 // wearOut gives one mirror bad sectors by the dozen and the other a few, and scrubs.

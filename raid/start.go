@@ -43,7 +43,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	v.addMirrors(members)
 	for _, d := range others {
 		if d.HoldsArray() && d.Identity == plan.Identity {
-			v.mirrors[d.Slot/plan.Mirrors].RememberDonor(d.Name)
+			v.mirrors[d.Slot/plan.Mirrors].AddDonorName(d.Name)
 		}
 	}
 	if config.ReadOnly {

@@ -161,6 +161,13 @@ func (m *Map) Include(other *Map) {
 	}
 }
 
+// Missed returns a new map that calls for a sync of what is dirty in this one.
+func (m *Map) Missed() *Map {
+	missed := New(m.columnBytes, m.regionBytes)
+	missed.Include(m)
+	return missed
+}
+
 // Retain cleans the idle regions that are clean in a map of the same column.
 func (m *Map) Retain(other *Map) {
 	for i := range m.regions {

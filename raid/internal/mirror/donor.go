@@ -5,33 +5,54 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/assembly"
+	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/metadata"
+	"ssrd/raid/internal/superblock"
 )
 
-// donorsRemembered bounds the names of former members that a mirror keeps.
-const donorsRemembered = 4
+// maxDonors bounds the former members whose names, and whose regions, a mirror keeps in memory.
+const maxDonors = 8
 
-// rememberDonor keeps the name of a disk that may still hold good blocks. The caller holds mu.
-func (m *Mirror) rememberDonor(name string) {
-	if name != "" && !slices.Contains(m.donors, name) {
-		m.donors = append(m.donors[max(0, len(m.donors)+1-donorsRemembered):], name)
-	}
+// forgottenMember is a former member for which the disks have no bitmap any more. What it
+// misses is tracked in memory, so it stays a donor until the volume closes or grows.
+type forgottenMember struct {
+	record  superblock.Slot
+	unnamed bool // it was absent at the start
+	missed  *bitmap.Map
 }
 
-// RememberDonor names a former member, whose blocks count where they match their checksums.
-func (m *Mirror) RememberDonor(name string) {
+// trackInMemory takes over from a copy's bitmap, before that gets another meaning. The caller
+// holds mu.
+func (m *Mirror) trackInMemory(c *memberCopy) {
+	m.addDonorName(c.name)
+	if c.role == metadata.Former || m.bitmaps[c.bitmap()] == nil {
+		return
+	}
+	f := forgottenMember{record: c.seat.Record(), unnamed: c.drive == nil, missed: m.bitmaps[c.bitmap()].Missed()}
+	m.forgotten = append(m.forgotten[max(0, len(m.forgotten)+1-maxDonors):], f)
+}
+
+// AddDonorName names a former member, whose blocks count where they match their checksums.
+func (m *Mirror) AddDonorName(name string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.rememberDonor(name)
+	m.addDonorName(name)
+}
+
+// addDonorName is AddDonorName for a caller that holds mu.
+func (m *Mirror) addDonorName(name string) {
+	if name != "" && !slices.Contains(m.donors, name) {
+		m.donors = append(m.donors[max(0, len(m.donors)+1-maxDonors):], name)
+	}
 }
 
 // OfferDonor names a former member, and calls for a new try at the lost blocks.
 func (m *Mirror) OfferDonor(name string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.rememberDonor(name)
+	m.addDonorName(name)
 	m.retryLost = true
 }
 
@@ -51,7 +72,8 @@ func (m *Mirror) donorNames() []string {
 		}
 	}
 	slices.Reverse(names) // the most recent first
-	if slices.ContainsFunc(m.all(), func(c *memberCopy) bool { return c.drive == nil }) {
+	if slices.ContainsFunc(m.all(), func(c *memberCopy) bool { return c.drive == nil }) ||
+		slices.ContainsFunc(m.forgotten, func(f forgottenMember) bool { return f.unnamed }) {
 		for _, name := range m.Absent {
 			if !slices.Contains(names, name) && !slices.ContainsFunc(m.online, func(t target) bool { return t.copy.name == name }) {
 				names = append(names, name)
@@ -70,15 +92,25 @@ func (m *Mirror) unchangedSince(d *inspect.Disk, offset, length int64) bool {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	record, b := m.missedBy(found.Member)
+	return b != nil && d.MayHaveStored(record.Seen) && b.Clean(offset, length) &&
+		!b.Marks(d.Bitmaps[pairBitmap], offset, length) && (!found.IsExtra() || !b.Marks(d.Bitmaps[extraBitmap], offset, length))
+}
+
+// missedBy returns the bitmap of what a member that is out has missed, or nil if there is none.
+// The caller holds mu.
+func (m *Mirror) missedBy(member superblock.UUID) (superblock.Slot, *bitmap.Map) {
 	for _, c := range m.all() {
-		record, which := c.seat.Record(), c.bitmap()
-		if record.Member != found.Member || c.state.Online() || c.role == metadata.Former || !d.MayHaveStored(record.Seen) {
-			continue
+		if record := c.seat.Record(); record.Member == member && !c.state.Online() && c.role != metadata.Former {
+			return record, m.bitmaps[c.bitmap()]
 		}
-		b := m.bitmaps[which]
-		return b.Clean(offset, length) && !b.Marks(d.Bitmaps[pairBitmap], offset, length) && (!found.IsExtra() || !b.Marks(d.Bitmaps[extraBitmap], offset, length))
 	}
-	return false
+	for _, f := range m.forgotten {
+		if f.record.Member == member {
+			return f.record, f.missed
+		}
+	}
+	return superblock.Slot{}, nil
 }
 
 // askDonors fills what it can of the window's gaps from disks that are not online. They

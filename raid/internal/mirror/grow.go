@@ -48,6 +48,7 @@ func (m *Mirror) BeginGrowth(to superblock.Geometry) (decided func(grown bool), 
 		m.mu.Lock()
 		if grown {
 			m.growing.Store(true)
+			m.forgotten = nil // their maps are in the old geometry
 		} else {
 			m.bitmaps = old
 		}

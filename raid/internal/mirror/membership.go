@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 
-	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/superblock"
 )
@@ -40,20 +39,29 @@ func (ms Members) Remove(slot int, reason string) error {
 	return nil
 }
 
-// install runs mark, makes its marks durable, and then runs connect. A bitmap must cover
-// what a disk lacks before any superblock names that disk. Both run under mu.
-func (ms Members) install(which int, mark func() error, connect func() (*memberCopy, error), disk Disk) error {
+// markDurably runs mark under mu, and stores what that has done to the bitmaps and seats.
+func (ms Members) markDurably(mark func() error) error {
 	m := ms.m
 	m.mu.Lock()
 	err := mark()
-	if err == nil && m.bitmaps.unsyncedBytes(which) > 0 {
-		m.Metadata.NoteWrite()
-	}
 	m.mu.Unlock()
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(m.StoreBitmaps(), m.Metadata.Commit()); err != nil {
+	return errors.Join(m.StoreBitmaps(), m.Metadata.Commit())
+}
+
+// install runs mark, makes its marks durable, and then runs connect. A bitmap must cover
+// what a disk lacks before that disk gets a superblock. Both run under mu.
+func (ms Members) install(which int, mark func(), connect func() (*memberCopy, error), disk Disk) error {
+	m := ms.m
+	err := ms.markDurably(func() error {
+		if mark(); m.bitmaps.unsyncedBytes(which) > 0 {
+			m.Metadata.NoteWrite()
+		}
+		return nil
+	})
+	if err != nil {
 		return err
 	}
 	m.mu.Lock()
@@ -76,10 +84,9 @@ func (ms Members) Return(slot int, successor bool, disk Disk) error {
 	if successor {
 		which = extraBitmap
 	}
-	return ms.install(which, func() error {
+	return ms.install(which, func() {
 		m.bitmaps[which].SpoilDirty()
 		m.bitmaps.mergeMissed(which, disk)
-		return nil
 	}, func() (*memberCopy, error) {
 		if successor {
 			return m.extra, nil
@@ -96,6 +103,17 @@ func (ms Members) Return(slot int, successor bool, disk Disk) error {
 // Rebuild puts a new member in a slot whose own is not active. That one stays on record as
 // a donor, if the third place is free or its holder less recent.
 func (ms Members) Rebuild(slot int, disk Disk, unlisted bool) error {
+	defer ms.dropUnusedBitmap()
+	fresh, err := ms.vacate(slot, disk.Name, unlisted)
+	if err != nil {
+		return err
+	}
+	return ms.install(pairBitmap, func() { ms.m.bitmaps[pairBitmap].SpoilAll() }, func() (*memberCopy, error) { return fresh, nil }, disk)
+}
+
+// vacate durably gives a slot to a member that no disk claims to be yet. Only then may the first
+// bitmap be filled, since until then it is what says how little the old member lacks.
+func (ms Members) vacate(slot int, newName string, unlisted bool) (fresh *memberCopy, err error) {
 	m := ms.m
 	m.mu.Lock()
 	c := m.copyIn(slot)
@@ -106,42 +124,34 @@ func (ms Members) Rebuild(slot int, disk Disk, unlisted bool) error {
 	m.mu.Unlock()
 	// The second bitmap is about to take another meaning.
 	if err := m.Metadata.Commit(); err != nil {
-		return err
+		return nil, err
 	}
-	var missed *bitmap.Map // what the slot's member lacks
-	err := ms.install(pairBitmap, func() error {
+	err = ms.markDurably(func() error {
 		if c.state == Active || c != m.copyIn(slot) {
 			return ErrSlotServed
 		}
 		if c.state.Online() {
-			m.drop(c, Failed, "replaced by "+disk.Name)
+			m.drop(c, Failed, "replaced by "+newName)
 		}
-		if keep {
-			missed = newBitmap(m.Metadata.Geometry())
-			missed.Include(m.bitmaps[pairBitmap])
-			m.bitmaps[extraBitmap] = missed
+		if m.Metadata.NoteWrite(); keep {
+			m.bitmaps[extraBitmap] = m.bitmaps[pairBitmap].Missed()
 		}
-		m.bitmaps[pairBitmap].SpoilAll()
 		return nil
-	}, func() (*memberCopy, error) {
-		fresh := &memberCopy{slot: slot, state: c.state, seat: c.seat}
-		if c.seat = c.seat.Replace(unlisted, keep); keep {
-			m.extra, c.role = c, metadata.Donor
-		}
-		m.rememberDonor(c.name)
-		m.copies[slot%m.Width] = fresh
-		return fresh, nil
-	}, disk)
-	if err != nil && missed != nil {
-		// Unless a superblock may name the new disk, the first bitmap speaks for the old one again.
-		m.mu.Lock()
-		if c == m.copyIn(slot) {
-			m.bitmaps[pairBitmap].Retain(missed)
-		}
-		m.mu.Unlock()
+	})
+	if err != nil {
+		return nil, err
 	}
-	ms.dropUnusedBitmap()
-	return err
+	m.mu.Lock()
+	fresh = &memberCopy{slot: slot, name: newName, problem: "its rebuild has not begun", state: c.state, seat: c.seat}
+	if !keep {
+		m.trackInMemory(c)
+	}
+	if c.seat = c.seat.Replace(unlisted, keep); keep {
+		m.extra, c.role = c, metadata.Donor
+	}
+	m.copies[slot%m.Width] = fresh
+	m.mu.Unlock()
+	return fresh, m.Metadata.Commit()
 }
 
 // Swap adds a successor for a slot's member, which serves until the successor is complete.
@@ -153,10 +163,9 @@ func (ms Members) Swap(slot int, disk Disk, unlisted bool) error {
 	if !m.Metadata.HasRoomForExtra() {
 		return fmt.Errorf("%d members are being replaced already; wait for one to finish", superblock.MaxExtras)
 	}
-	err := ms.install(extraBitmap, func() error {
+	err := ms.install(extraBitmap, func() {
 		m.bitmaps[extraBitmap] = newBitmap(m.Metadata.Geometry())
 		m.bitmaps[extraBitmap].SpoilAll()
-		return nil
 	}, func() (*memberCopy, error) {
 		record := superblock.Slot{Member: superblock.NewUUID(), State: superblock.Missing, Behind: true, Unlisted: unlisted}
 		m.extra = &memberCopy{slot: slot, role: metadata.Successor, seat: m.Metadata.AddSeat(slot, metadata.Successor, record)}
@@ -212,8 +221,8 @@ func (m *Mirror) forgetExtra() {
 	if c.state.Online() {
 		m.drop(c, Removed, "the replacement was cancelled")
 	}
+	m.trackInMemory(c)
 	c.seat.Forget()
-	m.rememberDonor(c.name)
 	m.extra = nil
 }
 
@@ -222,6 +231,7 @@ func (ms Members) Reinstate(slot int) error {
 	m := ms.m
 	m.mu.Lock()
 	former, given := m.extra, m.copyIn(slot)
+	m.trackInMemory(given)
 	m.bitmaps[pairBitmap].Include(m.bitmaps[extraBitmap])
 	m.mu.Unlock()
 	if err := errors.Join(m.StoreBitmaps(), m.Metadata.Commit()); err != nil {

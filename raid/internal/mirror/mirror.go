@@ -77,6 +77,7 @@ type Mirror struct {
 	bitmaps     bitmaps
 	damaged     blockset.Set // blocks that were found to have no good copy
 	donors      []string     // names of former members
+	forgotten   []forgottenMember
 	retryLost   bool
 	locks       rangelock.Table
 	// requests counts client requests, so that background work can yield.

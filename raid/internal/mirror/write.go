@@ -35,6 +35,9 @@ func (r *Request) beginWrite() {
 	m.mu.Lock()
 	r.bitmaps = m.bitmaps
 	marked, targets := r.bitmaps.beginWrite(r.Offset, r.Length), m.online
+	for _, f := range m.forgotten {
+		f.missed.Spoil(r.Offset, r.Length)
+	}
 	partial := !r.aligned() && (m.table != nil || m.anyLost(r.Offset, r.Length))
 	m.mu.Unlock()
 	if m.table != nil && !partial {

@@ -1,0 +1,55 @@
+package raid
+
+import (
+	"testing"
+	"time"
+
+	"ssrd/internal/rig/testdisk"
+)
+
+func TestAFormerMemberStaysADonorThroughTheNextSwap(t *testing.T) {
+	withPlainVolume(t, Level0, 2, func(r *rig) {
+		r.addBlank("c")
+		r.addBlank("d")
+		r.replace(0, "c")
+		r.idle()
+		r.restartOn("a", "b", "c")
+		r.spoil("c", 0)
+		r.replace(0, "d")
+		r.converge()
+
+		// What was written after its bitmap had gone must not come back from it.
+		r.write(0, block)
+		r.spoil("d", 0)
+		r.verifyExcept(0)
+	})
+}
+
+func TestTheOldMemberStaysADonorWhereverItsReplacementIsCut(t *testing.T) {
+	atEveryCut(t, Level10, 2, func(r *rig) {
+		r.createAs(noChecksums)
+		r.must(r.volume.Fail(1))
+		r.write(rigRegionBytes, block)
+		r.addBlank("new")
+	}, func(r *rig) error {
+		_, err := r.volume.Replace(1, "new", false)
+		return err
+	}, func(r *rig) {
+		r.spoil("a", 0, rigRegionBytes)
+		r.config.Degraded = true
+		r.restartOn("a", "b")
+		r.verifyExcept(rigRegionBytes)
+	})
+}
+
+func TestADiskThatIsSlowButDoesNotHangCanBeOpened(t *testing.T) {
+	withPlainVolume(t, Level10, 2, func(r *rig) {
+		r.must(r.volume.Fail(1))
+		r.spoil("a", 0)
+		r.disks["b"].Intercept(func(op *testdisk.Op) { time.AfterFunc(defaultHangTimeout/2, op.Run) })
+		r.verify()
+
+		r.addBlank("new").Intercept(func(op *testdisk.Op) { time.AfterFunc(defaultHangTimeout/2, op.Run) })
+		r.replace(1, "new")
+	})
+}
