@@ -41,11 +41,31 @@ func finishGrowth(v *Volume) error {
 	if err := mirror.Each(v.mirrors, (*mirror.Mirror).FinishGrowth); err != nil {
 		return err
 	}
+	if err := zeroOldMetadata(v); err != nil {
+		return fmt.Errorf("zero the start of the new space: %w", err)
+	}
 	v.sizeBytes.Store(v.metadata.Geometry().VolumeBytes)
 	for _, m := range v.mirrors {
 		v.background.Sync(m)
 	}
 	return nil
+}
+
+// zeroOldMetadata clears the part of the new space that lay between the members' data and their
+// ends, where the checksum table and the backup superblock were. The rest is left as it is, like
+// the space of a new array.
+func zeroOldMetadata(v *Volume) error {
+	grown := v.metadata.Geometry()
+	old := grown
+	if old.VolumeBytes = v.sizeBytes.Load(); old == grown || grown.Format == 1 {
+		return nil
+	}
+	columnEnd := old.ColumnBytes() + old.TableBytes() + largestMarginBytes + superblock.TailBytes + old.ChunkBytes
+	end := min(grown.VolumeBytes, (columnEnd/old.ChunkBytes+1)*v.layout.RowBytes())
+	done := blockdev.NewWaiter()
+	v.newOperation(&blockdev.Request{Op: blockdev.OpZero, FUA: true, Offset: old.VolumeBytes, Length: end - old.VolumeBytes, Completion: done}).startWrite()
+	v.Kick()
+	return <-done
 }
 
 // growth is one call of Grow.

@@ -6,6 +6,9 @@ import "ssrd/raid/internal/superblock"
 // would take a share that shows, and the checksums fit in the first MiB.
 const smallMemberBytes = 100 << 20
 
+// A member's margin is this share of it, up to a limit.
+const marginShare, largestMarginBytes = 256, 128 << 20
+
 // defaultVolumeBytes is the size of a new volume on members of a size.
 func defaultVolumeBytes(g superblock.Geometry, memberBytes int64, checksums bool) int64 {
 	if memberBytes < smallMemberBytes {
@@ -17,7 +20,6 @@ func defaultVolumeBytes(g superblock.Geometry, memberBytes int64, checksums bool
 // roomyVolumeBytes leaves members their tail, and a margin, since disks of one nominal size
 // differ.
 func roomyVolumeBytes(g superblock.Geometry, memberBytes int64, checksums bool) int64 {
-	const marginShare, largestMarginBytes = 256, 128 << 20
 	columnBytes := memberBytes - superblock.DataOffset - superblock.TailBytes - min(max(memberBytes/marginShare, 1<<20), largestMarginBytes)
 	if checksums {
 		columnBytes -= (columnBytes/superblock.TablePageSpanBytes + 1) * superblock.TablePageBytes

@@ -394,3 +394,23 @@ func TestWritesGoOnDuringGrowth(t *testing.T) {
 		}
 	})
 }
+
+func TestGrowthLeavesNoMetadataInTheNewSpace(t *testing.T) {
+	for _, level := range []Level{Level0, Level10} {
+		withRig(t, level, 2, func(r *rig) {
+			r.useDisks(roomyDiskBytes, rigColumnBytes, testdisk.Options{})
+			r.open()
+			r.fill()
+			r.close()
+			for name, small := range r.disks {
+				r.add(name, 8*mib, testdisk.Options{}).Poke(small.Peek(0, roomyDiskBytes), 0)
+			}
+			r.open()
+			r.must(r.volume.Grow(4 * mib))
+			r.want = append(r.want, make([]byte, 4*mib-len(r.want))...)
+			r.crash()
+			r.open()
+			r.converge()
+		})
+	}
+}
