@@ -216,7 +216,7 @@ func (w *world) recover() {
 	w.finish()
 	w.rewriteUnreadable()
 	w.compareMirrors(false)
-	if w.failure == nil && slices.ContainsFunc(w.disks, (*disk).isFlawed) && (w.mirrors == 2 || w.hasChecksums()) {
+	if w.failure == nil && slices.ContainsFunc(w.disks, (*disk).isFlawed) {
 		w.scrubFully()
 		w.compareMirrors(true)
 	}

@@ -213,9 +213,6 @@ func TestReplaceRefusals(t *testing.T) {
 	withVolume(t, Level0, 2, func(r *rig) {
 		r.refused(func() error { return r.volume.Fail(0) }, "RAID 0")
 	})
-	withPlainVolume(t, Level0, 2, func(r *rig) {
-		r.refused(func() error { _, err := r.volume.Scrub(false); return err }, "RAID 0", "ssrd upgrade")
-	})
 }
 
 func TestAReplacedMemberIsIgnoredButCanBeReused(t *testing.T) {

@@ -11,7 +11,8 @@ import (
 // Scrub starts reading every member, and returns the ID under which Status reports it.
 // Blocks that are unreadable or fail their checksums are rewritten from a good copy, and
 // blocks with no checksum get one. Where mirrors differ and there is no checksum to say
-// which is right, repair lets the lower slot win. A scrub goes on after a restart.
+// which is right, repair lets the lower slot win. On RAID 0 without checksums it finds only
+// unreadable blocks. A scrub goes on after a restart.
 func (v *Volume) Scrub(repair bool) (taskID int, err error) {
 	defer v.roster.takeTurn()() // the geometry must not change under it
 	if err := checkScrub(v, repair); err != nil {
@@ -27,8 +28,6 @@ func checkScrub(v *Volume, repair bool) error {
 	switch {
 	case v.closing.Load():
 		return errClosed
-	case v.shared.Width == 1 && v.mirrors[0].Checksums() == nil:
-		return errors.New("this RAID 0 has neither mirrors nor checksums to compare; ssrd upgrade adds checksums")
 	case repair && v.config.ReadOnly:
 		return errReadOnly
 	}

@@ -414,3 +414,14 @@ func TestGrowthLeavesNoMetadataInTheNewSpace(t *testing.T) {
 		})
 	}
 }
+
+func TestAScrubFindsBadSectorsOnRAID0WithoutChecksums(t *testing.T) {
+	withPlainVolume(t, Level0, 2, func(r *rig) {
+		r.spoil("a", block)
+		if task := r.scrub(true); task.UnreadableBytes != block {
+			t.Errorf("%+v", task)
+		}
+		r.wantLost(Range{block, block})
+		r.verifyExcept(block)
+	})
+}
