@@ -16,7 +16,7 @@ func (w *world) live() {
 	w.useClones()
 	defer w.cut()
 	faultOdds := []int{15, 60, 1 << 28}[w.random.IntN(3)]
-	if w.format == 1 && !w.upgraded && w.oneIn(3) && !w.upgrade(faultOdds) {
+	if w.format == 1 && !w.upgraded && w.oneIn(2) && !w.upgrade(faultOdds) {
 		return
 	}
 	if !w.start(faultOdds) {

@@ -142,7 +142,7 @@ func (w *world) upgrade(faultOdds int) bool {
 			w.tally[upgrades]++
 		}
 	})
-	if !w.await(200, 10*faultOdds) {
+	if !w.await(40*w.members, 10*faultOdds) {
 		w.tally[cutsInUpgrade]++
 		return false
 	}
