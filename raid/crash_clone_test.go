@@ -36,6 +36,7 @@ func (w *world) useClones() {
 func (w *world) snapshot() (bench, raid.Config) {
 	b := bench{}
 	config := w.shape.config(b.open)
+	config.AdmitCache = func([16]byte, raid.CacheMark) error { return nil }
 	for _, d := range w.disks {
 		b[d.name], config.Disks = d.Clone(testdisk.Options{Name: d.name}), append(config.Disks, d.name)
 	}

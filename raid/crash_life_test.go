@@ -109,11 +109,13 @@ func (w *world) open() {
 	w.logf("start %v", config.Disks)
 	w.startedAt = w.now
 	var opened *array.Array
+	checkMark := w.admitMark(&config)
 	w.call(func() (err error) {
 		opened, err = array.Open(config, options)
 		return err
 	}, func(err error) {
 		w.logf("started: %v", err)
+		checkMark(err)
 		if w.array, w.refusal = opened, err; err != nil || w.stopping {
 			return
 		}
@@ -187,6 +189,8 @@ func (w *world) step(faultOdds int) {
 		w.sleep(time.Duration(1+w.random.IntN(12)) * time.Second)
 	case n < 9 && w.calls == 0:
 		w.operate()
+	case n < 12 && w.calls == 0 && w.marks != nil:
+		w.setMark()
 	case n >= 97 && w.decay:
 		w.addBadSector(w.anyMember())
 	case n >= 92 && n < 97 && w.lying():

@@ -132,11 +132,12 @@ func (w *world) grow() {
 // upgrade gives a stopped array checksums. It reports false if the cut comes first.
 func (w *world) upgrade(faultOdds int) bool {
 	w.logf("upgrade")
-	config := w.config
+	config, checkMark := w.config, w.dropMark()
 	for column := range w.columns {
 		w.forgetFormerMembers(column)
 	}
 	w.call(func() error { return config.Upgrade() }, func(err error) {
+		checkMark(err)
 		if w.logf("upgrade: %v", err); err == nil {
 			w.upgraded = true
 			w.tally[upgrades]++

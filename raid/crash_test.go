@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/raid"
 )
 
 // The crash test sees the volume only from outside: through package array, through
@@ -28,6 +29,7 @@ import (
 //	history   which bytes a read may return
 //	copies    which disks hold a good copy of a block, and so which errors are needless
 //	damage    silent corruption, and the window in which it may go unnoticed
+//	mark      the record of cache disks, and which one a start may find
 //	clone     copies of the array that were used apart
 
 var (
@@ -47,6 +49,8 @@ const (
 	cutsInStop      event = "cuts in a stop"
 	cutsInGrowth    event = "cuts in growth"
 	cutsInUpgrade   event = "cuts in an upgrade"
+	cutsInMark      event = "cuts in setting a cache mark"
+	marksSet        event = "cache marks set"
 	degradedStarts  event = "degraded starts"
 	refusedStarts   event = "refused starts"
 	failedRequests  event = "disk requests failed"
@@ -74,6 +78,7 @@ var situations = []event{
 	cuts, cutsInStart, cutsInSync, cutsInStop, cutsInGrowth, cutsInUpgrade, degradedStarts, refusedStarts, failedRequests,
 	badSectors, badSectorReads, pulls, brokenLinks, corruptions, corruptReads, tableDamages, replacements, swaps,
 	cancelledSwaps, formerNamed, scrubs, stoppedScrubs, growths, upgrades, refusedMixtures, checkedReads, flushes,
+	cutsInMark, marksSet,
 }
 
 // Excuses are all the reasons for which an error, or old or wrong bytes, may pass.
@@ -164,6 +169,9 @@ func runSeed(t *testing.T, seed int, m mutant, counts tally) (failure error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // for a steadier order of goroutines
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(uint64(seed), m, counts)
+		if seed%3 == 2 {
+			w.marks = &markHistory{possible: []raid.CacheMark{{}}}
+		}
 		for range 2 + w.random.IntN(3) {
 			if w.failure == nil {
 				w.live()

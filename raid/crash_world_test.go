@@ -54,6 +54,7 @@ type world struct {
 	columns                []column
 	lastValue              value
 	clone                  *clone
+	marks                  *markHistory // nil in a seed that sets none
 
 	failure error
 	tally   tally
