@@ -7,6 +7,8 @@ import (
 	"math/bits"
 	"sync"
 
+	"github.com/cespare/xxhash/v2"
+
 	"ssrd/internal/disk/blockdev"
 )
 
@@ -21,7 +23,12 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// Sum is the CRC32C of p.
+// BlockSum is the checksum of a client's block. A CRC would not do: all blocks that end with
+// their own CRC have the same one, and file systems write such blocks. One version of a
+// block, left over from an earlier lap or fill, would then pass for another.
+func BlockSum(block []byte) uint32 { return uint32(xxhash.Sum64(block)) }
+
+// Sum is the CRC32C of p, which is ssrd's own metadata.
 func Sum(p []byte) uint32 { return crc32.Checksum(p, castagnoli) }
 
 // ContinueSum is the CRC32C of what gave sum, followed by p.
@@ -75,17 +82,22 @@ func (m *Memory) Give(buffer []byte) {
 	}
 }
 
-// Sums returns the checksum of each block in buffers, which hold that many whole blocks.
+// Sums returns the BlockSum of each block in buffers, which hold that many whole blocks.
 func (m *Memory) Sums(buffers [][]byte, blocks int64) []uint32 {
 	sums := make([]uint32, blocks)
 	if m.dummy != nil {
 		return sums
 	}
+	var digest xxhash.Digest
 	offset := 0
 	for _, buffer := range buffers {
 		for len(buffer) > 0 {
+			if offset%BlockBytes == 0 {
+				digest.Reset()
+			}
 			length := min(len(buffer), BlockBytes-offset%BlockBytes)
-			sums[offset/BlockBytes] = ContinueSum(sums[offset/BlockBytes], buffer[:length])
+			_, _ = digest.Write(buffer[:length]) // it never fails
+			sums[offset/BlockBytes] = uint32(digest.Sum64())
 			buffer, offset = buffer[length:], offset+length
 		}
 	}

@@ -38,7 +38,7 @@ func scan(d *drive.Drive, ring Ring, tail int64) *survey {
 				failedBlocks++
 				continue
 			}
-			s.sums[first+i] = payload.Sum(block)
+			s.sums[first+i] = payload.BlockSum(block)
 			if r := decodeRecord(block, ring); r != nil && r.Position%ring.Blocks == first+i && r.Position >= tail {
 				s.records[r.Position] = r
 			}
