@@ -85,6 +85,9 @@ func (a *admission) judgeDisks(array [16]byte, mark raid.CacheMark) (err error) 
 		}
 		anyCurrent = anyCurrent || d.current
 	}
+	if !anyCurrent {
+		a.spareUnknownLogs()
+	}
 	switch {
 	case a.config.AcceptLoss:
 	case a.firstAttachment():
@@ -181,7 +184,7 @@ func (a *admission) checkSuperseded(d *disk) error {
 	if h.Previous != 0 {
 		confirmed = h.Previous
 	}
-	switch advice := "If nothing needs those writes, run: ssrd wipe --force " + shellquote.Join(d.name); {
+	switch advice := wipeLogAdvice(d); {
 	case !h.Logging || a.sameEpoch(h):
 		return nil
 	case h.Set != a.mark.Set:
@@ -191,6 +194,21 @@ func (a *admission) checkSuperseded(d *disk) error {
 			"Start with the members that it was last used with. %s", raid.ErrWriteLog, d.name, advice)
 	}
 	return nil
+}
+
+// spareUnknownLogs is for members that count none of the disks. A log of an earlier epoch may
+// then be the original's, and the members a clone that has run since. Beside a current disk,
+// it is a mirror's that has returned.
+func (a *admission) spareUnknownLogs() {
+	for _, d := range a.disks {
+		if d.drive != nil && d.found.Logging && !a.sameEpoch(d.found) {
+			d.setAside(fmt.Errorf("%s is out of date, or belongs to a clone of the array, and its write log is left alone. %s", d.name, wipeLogAdvice(d)))
+		}
+	}
+}
+
+func wipeLogAdvice(d *disk) string {
+	return "If nothing needs those writes, run: ssrd wipe --force " + shellquote.Join(d.name)
 }
 
 func (a *admission) checkSize(d *disk) error {

@@ -121,3 +121,21 @@ func TestBadConfigurationsNameTheirCause(t *testing.T) {
 		}
 	}
 }
+
+func TestACloneThatHasRunSinceLeavesTheOriginalsLogAlone(t *testing.T) {
+	r := newRig(t, cachedisk.WriteBack)
+	r.open().close()
+	clone, clonedSSDs := r.readMembers(), r.cloneSSDs()
+	r.open().crash(r.writeSome)
+	original, originalSSDs := r.readMembers(), r.ssds
+
+	r.writeMembers(clone)
+	r.ssds = clonedSSDs
+	r.open().close()
+	r.ssds = originalSSDs
+	r.open().wantState(cachedisk.StateWriteThrough)
+	r.close()
+
+	r.writeMembers(original)
+	r.open().check(0, volumeBytes)
+}

@@ -2,6 +2,7 @@ package cachedisk
 
 import (
 	"sync/atomic"
+	"time"
 
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/cachedisk/internal/readcache"
@@ -22,6 +23,8 @@ type Cache struct {
 	reads  *readcache.Cache
 	log    *writelog.Log // nil if this run has had none
 	keeper *keeper       // nil if no mark or header will change
+
+	hangTimeout time.Duration
 
 	detached, closed atomic.Bool
 }

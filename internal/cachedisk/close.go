@@ -39,7 +39,7 @@ func (c *Cache) Detach(ctx context.Context) error {
 		}
 	}()
 	if c.log != nil {
-		if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrUnreadable) {
+		if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrDamagedBlock) {
 			return fmt.Errorf("%w, and %w. Overwrite that block, or give it up with: ssrd uncache --accept-loss", raid.ErrWriteLog, err)
 		} else if err != nil {
 			return fmt.Errorf("drain the write log: %w", err)
@@ -58,16 +58,38 @@ func (c *Cache) Detach(ctx context.Context) error {
 }
 
 // Close drains the log for up to 20 s, saves the read cache's index, and closes the cache
-// disks and the volume. No request may be in flight. A Model is closed as it stands.
+// disks and the volume. What stays safely in the log is no error. No request may be in
+// flight. A Model is closed as it stands.
 func (c *Cache) Close() error {
 	if c.closed.Swap(true) {
 		return os.ErrClosed
 	}
 	var err error
 	if c.keeper != nil {
-		err = c.leaveClean()
+		left := make(chan error)
+		go func() { left <- c.leaveClean() }()
+		err = c.awaitLeaving(left)
 	}
 	return errors.Join(err, closeAll(c.disks), c.volume.Close())
+}
+
+// awaitLeaving closes the volume early if the stop makes no headway. A volume waits for ever
+// for a hung member that has no mirror, and gives up only once it is closing.
+func (c *Cache) awaitLeaving(left <-chan error) error {
+	drainedBytes, deadline := int64(-1), time.Time{}
+	for ticks := time.Tick(time.Second); ; {
+		select {
+		case err := <-left:
+			return err
+		case now := <-ticks:
+			if latest := c.Status().Log.DrainedBytes; latest != drainedBytes {
+				drainedBytes, deadline = latest, now.Add(closingDrainTime+c.hangTimeout)
+			} else if now.After(deadline) {
+				_ = c.volume.Close() // the next Close returns the same
+				return <-left
+			}
+		}
+	}
 }
 
 func (c *Cache) leaveClean() error {
@@ -90,18 +112,19 @@ func (c *Cache) leaveClean() error {
 	if k.set.mark.Log {
 		plan = keptLog
 		k.logger.Warn("the write log still holds data, so the next start needs the cache disks", "bytes", c.log.Stats().DirtyBytes)
-	} else {
-		drainErr = nil
 	}
 	// Without a new epoch, the next start finds the log as after a crash, and no saved index.
-	if err != nil || c.detached.Load() || plan == keptLog && c.log.State().Broken {
+	if plan == keptLog && c.log.State().Broken {
 		return errors.Join(drainErr, err)
+	}
+	if err != nil || c.detached.Load() {
+		return err
 	}
 	saved := make([]readcache.Saved, header.MaxDisks)
 	k.set.eachWritable(func(d *disk) { saved[d.index] = c.reads.Save(d.drive) })
-	return errors.Join(drainErr, k.set.advance(plan, func(d *disk, h *header.Header) {
+	return k.set.advance(plan, func(d *disk, h *header.Header) {
 		h.Tail, h.Durable, h.SavedLines, h.SavedSum = tail, head, saved[d.index].Lines, saved[d.index].Sum
-	}))
+	})
 }
 
 // drainToClose takes as long as it must for a log whose last disk is failing.

@@ -47,7 +47,7 @@ func Open(volumeConfig raid.Config, config Config) (*Cache, error) {
 		a.close()
 		return nil, err
 	}
-	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks}}
+	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, hangTimeout: a.opener.hangTimeout}}
 	if err := s.run(); err != nil {
 		a.close()
 		return nil, errors.Join(err, volume.Close())

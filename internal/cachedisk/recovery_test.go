@@ -3,7 +3,6 @@ package cachedisk_test
 import (
 	"bytes"
 	"context"
-	"errors"
 	"syscall"
 	"testing"
 
@@ -115,11 +114,7 @@ func TestADamagedBlockFailsItsReadsUntilItIsOverwritten(t *testing.T) {
 	r.wantState(cachedisk.StateStuck)
 
 	r.write(8*mib, 4*kib, 9)
-	err := r.cache.Detach(context.Background())
-	if errors.Is(err, raid.ErrWriteLog) { // from a try that began before the write
-		err = r.cache.Detach(context.Background())
-	}
-	r.must(err)
+	r.detachOnceRepaired()
 	r.close()
 	r.checkMembers()
 }

@@ -124,6 +124,10 @@ type AbandonedError struct {
 
 func (*AbandonedError) Error() string { return "read abandoned on a disk that hangs" }
 
+// ErrNoGoodCopy is wrapped by the failure to read, or to change part of, a block that is
+// damaged on every disk. Writing the whole block heals it.
+var ErrNoGoodCopy = errors.New("no good copy")
+
 // Grower is a Device whose disk can become larger while it is open.
 type Grower interface {
 	// Grow measures the disk again, and first extends a file to wantBytes if it is

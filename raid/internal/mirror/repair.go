@@ -224,5 +224,5 @@ func (w *window) explainGap() error {
 	if cause == nil {
 		cause = errors.New("it was lost in a rebuild")
 	}
-	return fmt.Errorf("%w: the block at volume offset %d has no good copy: %w", syscall.EIO, at, cause)
+	return fmt.Errorf("%w: the block at volume offset %d has %w: %w", syscall.EIO, at, blockdev.ErrNoGoodCopy, cause)
 }

@@ -1,6 +1,8 @@
 package writelog
 
 import (
+	"slices"
+
 	"ssrd/internal/base/list"
 	"ssrd/internal/disk/blockdev"
 )
@@ -11,6 +13,8 @@ const (
 	recordShare = 16
 	// Data leaves this free for cancel records, which must not wait for a drain that is stuck.
 	cancelShare = 16
+	// Of that, this is only for the cancel records that free a stuck drain.
+	remedyShare = 2 * cancelShare
 	// Writers are held to the drain's pace once less than this is free.
 	pacedShare = 4
 )
@@ -71,14 +75,32 @@ func (l *Log) place(c *change) bool {
 			return false
 		}
 		l.appendData(c)
-	case len(l.index.within(c.first, c.end)) == 0:
+	default:
+		return l.placePastLog(c)
+	}
+	return true
+}
+
+func (l *Log) placePastLog(c *change) bool {
+	switch held := l.index.within(c.first, c.end); {
+	case len(held) == 0:
 		l.sendDirect(c)
-	case l.freeBlocks() > 0:
+	case l.hasRoomToCancel(held):
 		l.startOverwrite(c)
 	default:
 		return l.failIfStuck(c)
 	}
 	return true
+}
+
+// hasRoomToCancel keeps the last of the ring for overwriting the blocks on which the drain
+// is stuck. Nothing else can free room then.
+func (l *Log) hasRoomToCancel(held []entry) bool {
+	if l.freeBlocks() > l.ring.Blocks/remedyShare {
+		return true
+	}
+	return l.freeBlocks() > 0 && l.condition.stuck != nil &&
+		slices.ContainsFunc(held, func(e entry) bool { return !l.index.at(e.position).drained })
 }
 
 func (l *Log) failIfStuck(c *change) bool {

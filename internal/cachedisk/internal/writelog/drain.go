@@ -150,12 +150,12 @@ func (r *run) finish(written []entry, err error) {
 		switch {
 		case !l.index.holds(e):
 			continue
-		case !e.unreadable:
+		case e.fault() == nil:
 			l.stats.DrainedBytes += blockBytes
 		case l.config.AcceptLoss:
 			l.stats.LostBytes += blockBytes
 		default:
-			r.fail(unreadableError(e.block))
+			r.fail(e.fault())
 			continue
 		}
 		l.index.setDrained(l.index.at(e.position), true)

@@ -2,9 +2,7 @@ package writelog
 
 import (
 	"errors"
-	"fmt"
 	"slices"
-	"syscall"
 
 	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
@@ -13,13 +11,6 @@ import (
 
 // errFreed says that a block left the log while it was being read. The members have it.
 var errFreed = errors.New("the block has left the log")
-
-// ErrUnreadable is for a block of the log that is wrong, or cannot be read, on every drive.
-var ErrUnreadable = errors.New("no cache disk has a good copy of a write")
-
-func unreadableError(block int64) error {
-	return fmt.Errorf("%w to the 4 KiB at offset %d: %w", ErrUnreadable, block*blockBytes, syscall.EIO)
-}
 
 // fetch reads entries from the ring and verifies them, trying every drive. The entries are
 // in order, and into starts at the volume's block firstBlock. It is called without the lock.
@@ -88,7 +79,8 @@ func (l *Log) fetchFrom(drives []*drive.Drive, entries []entry, buffers [][]byte
 				others = append(slices.Clone(others), d)
 			}
 			if len(others) == 0 {
-				entries[i].unreadable, fault = true, unreadableError(entries[i].block)
+				entries[i].unreadable = true
+				fault = entries[i].fault()
 				continue
 			}
 			l.fetchFrom(others, entries[i:i+1], payload.Slice(buffers, int64(i)*blockBytes, blockBytes), join)

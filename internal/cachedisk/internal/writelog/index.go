@@ -1,5 +1,16 @@
 package writelog
 
+import (
+	"errors"
+	"fmt"
+	"syscall"
+)
+
+// ErrDamagedBlock is for a block that stays in the log until it is overwritten or given up.
+var ErrDamagedBlock = errors.New("damaged block")
+
+var errDamagedBlock = fmt.Errorf("%w: %w", ErrDamagedBlock, syscall.EIO)
+
 const (
 	// zoneBlocks are counted together, so that a long range is quick to rule out.
 	zoneBlocks = 256
@@ -24,7 +35,20 @@ type entry struct {
 	block, position int64
 	sum             uint32
 	sectors         uint8
-	unreadable      bool // set by fetch
+	// unreadable is set by fetch, and restLost by writeOut for a part of a block that the
+	// members have lost, which they cannot take.
+	unreadable, restLost bool
+}
+
+// fault says why an entry could not be written out, or is nil.
+func (e entry) fault() error {
+	switch {
+	case e.unreadable:
+		return fmt.Errorf("no cache disk has a good copy of a write to the 4 KiB at offset %d: %w", e.block*blockBytes, errDamagedBlock)
+	case e.restLost:
+		return fmt.Errorf("the log has a write to part of the 4 KiB at offset %d, and the members have lost the rest: %w", e.block*blockBytes, errDamagedBlock)
+	}
+	return nil
 }
 
 // index finds the newest data of each block that the log holds. The newest record of a

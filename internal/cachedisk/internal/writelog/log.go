@@ -81,6 +81,7 @@ func New(config Config) *Log {
 		lastLogged: config.Clock.Now(), lastVolumeRead: -readerPresence,
 	}
 	l.stats.LostBytes = contents.LostBytes
+	contents.index, contents.surveys, contents.holders = nil, nil, nil // the caller may keep it for long
 	l.condition.changed = make(chan struct{})
 	l.condition.stopped = config.ReadOnly
 	l.drain.restartAt(l.tail)

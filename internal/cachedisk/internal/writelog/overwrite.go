@@ -34,8 +34,8 @@ func (o *overwrite) Granted() {
 	for _, e := range edges {
 		done := join.Piece()
 		l.writeOut([]entry{e}, true, func(written []entry, err error) {
-			if err == nil && len(written) > 0 && written[0].unreadable {
-				err = unreadableError(e.block)
+			if err == nil && len(written) > 0 {
+				err = written[0].fault()
 			}
 			done(err)
 		})

@@ -2,6 +2,7 @@ package writelog
 
 import (
 	"errors"
+	"slices"
 
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -9,7 +10,7 @@ import (
 
 // writeOut copies entries, which are in order and span at most a run, from the log to the
 // members. The caller holds their blocks in blockLocks. done is given those that were still
-// the newest, of which any that are unreadable were left out.
+// the newest, of which any that have a fault were left out.
 func (l *Log) writeOut(entries []entry, fua bool, done func(written []entry, err error)) {
 	live := make([]entry, 0, len(entries))
 	l.mu.Lock()
@@ -31,8 +32,14 @@ func (l *Log) writeOut(entries []entry, fua bool, done func(written []entry, err
 			return
 		}
 		join := payload.NewJoin(func(err error) {
-			if err == nil {
+			switch {
+			case err == nil:
 				l.config.Memory.Give(buffer)
+			case errors.Is(err, blockdev.ErrNoGoodCopy) && len(live) > 1:
+				l.writeOutSingly(live, fua, done)
+				return
+			case errors.Is(err, blockdev.ErrNoGoodCopy):
+				live[0].restLost, err = true, nil
 			}
 			done(live, err)
 		})
@@ -45,4 +52,19 @@ func (l *Log) writeOut(entries []entry, fua bool, done func(written []entry, err
 		l.config.Volume.Kick()
 		join.Seal()
 	})
+}
+
+// writeOutSingly finds the entries that the members cannot take, so that they do not cost
+// their neighbours.
+func (l *Log) writeOutSingly(entries []entry, fua bool, done func(written []entry, err error)) {
+	results := make([][]entry, len(entries))
+	join := payload.NewJoin(func(err error) { done(slices.Concat(results...), err) })
+	for i := range entries {
+		piece := join.Piece()
+		l.writeOut(entries[i:i+1], fua, func(written []entry, err error) {
+			results[i] = written
+			piece(err)
+		})
+	}
+	join.Seal()
 }
