@@ -56,7 +56,8 @@ func (h *healing) plan(r *replica) (due []bool, mismatches, corrupt int64) {
 	due = make([]bool, len(h.good))
 	for block, good := range h.good {
 		differs := h.differs(r, block)
-		if differs && r.current && h.verifiable(block) {
+		failsChecksum := differs && h.corrupt(r, block)
+		if failsChecksum {
 			corrupt++
 		}
 		switch {
@@ -70,7 +71,7 @@ func (h *healing) plan(r *replica) (due []bool, mismatches, corrupt int64) {
 		case h.want != nil && h.want[block] == checksum.Trimmed:
 		default:
 			mismatches++
-			due[block] = h.verifiable(block) || h.level
+			due[block] = failsChecksum || h.level
 			h.disputed[block] = h.disputed[block] || !due[block]
 		}
 	}
@@ -133,7 +134,7 @@ func (h *healing) count(r *replica, mismatches, corrupt int64, healed bool) {
 		if healed && good != nil && r.current && h.differs(r, block) && !h.contested && !h.stale && !h.disputed[block] {
 			repaired++
 		}
-		if healed && good != nil && r.current && h.differs(r, block) && h.verifiable(block) {
+		if healed && good != nil && h.corrupt(r, block) {
 			corruptHealed++
 		}
 	}

@@ -161,12 +161,23 @@ func (r *Repairer) search() {
 	if w.choose(); r.speculative {
 		return
 	}
-	// The second turn keeps a passing fault from making a block lost.
-	for turn := 0; w.hasGaps() && (turn == 0 || turn == 1 && r.background); turn++ {
-		w.narrow()
+	r.narrow()
+	// A rebuild waits for a source that is away, rather than keep what its target had.
+	outdated := slices.ContainsFunc(w.replicas, func(c replica) bool { return !c.current })
+	if outdated && w.hasGaps() && (!r.background || w.sourcesAnswer()) {
+		w.lastResort = true
+		w.choose()
+		r.narrow()
 	}
 	if w.hasGaps() {
 		w.askDonors()
+	}
+}
+
+// narrow takes a second turn in the background, so that a passing fault makes no block lost.
+func (r *Repairer) narrow() {
+	for turn := 0; r.window.hasGaps() && (turn == 0 || turn == 1 && r.background); turn++ {
+		r.window.narrow()
 	}
 }
 

@@ -36,8 +36,11 @@ type window struct {
 	unsynced, contested bool
 	// stale is set if the checksums may be older than the data.
 	stale bool
-	want  []checksum.Sum // nil without checksums
-	good  [][]byte       // each block's content, or nil while it has not been found
+	// lastResort lets a copy that is not current count where it matches the checksum. That is no
+	// proof: all versions of a block that ends with its own CRC32C have the same checksum.
+	lastResort bool
+	want       []checksum.Sum // nil without checksums
+	good       [][]byte       // each block's content, or nil while it has not been found
 }
 
 // replica is one copy's view of a window.
@@ -102,6 +105,11 @@ func (w *window) verifiable(block int) bool {
 	return w.want != nil && !w.stale && w.want[block].Known()
 }
 
+// mayCount reports whether a replica's block can be the good one.
+func (w *window) mayCount(r *replica, block int) bool {
+	return r.current || w.lastResort && w.verifiable(block)
+}
+
 func (w *window) startRead(r *replica, p []byte, offset int64) <-chan error {
 	request := blockdev.Request{Op: blockdev.OpRead, Offset: w.mirror.DataOffset + offset, Length: int64(len(p)), Buffers: [][]byte{p}}
 	return r.drive.Start(request, w.background)
@@ -137,10 +145,11 @@ func (w *window) await(answer <-chan error) error {
 
 // narrow reads the blocks that are still missing one by one, where the whole read failed.
 // Going straight to single blocks meets a bad sector once, and each meeting takes seconds.
+// It asks the current copies, and as a last resort only the others.
 func (w *window) narrow() {
 	for i := range w.replicas {
 		r := &w.replicas[i]
-		if r.err == nil || drive.IsOutage(r.err) {
+		if r.err == nil || drive.IsOutage(r.err) || r.current == w.lastResort {
 			continue
 		}
 		if r.readable == nil {
@@ -148,7 +157,7 @@ func (w *window) narrow() {
 		}
 		answers := map[int]<-chan error{}
 		for block, good := range w.good {
-			if good == nil && !r.readable[block] && (r.current || w.verifiable(block)) {
+			if good == nil && !r.readable[block] && w.mayCount(r, block) {
 				answers[block] = w.startRead(r, r.data[block*blockdev.BlockBytes:][:blockdev.BlockBytes], w.offsetOf(block))
 			}
 		}
@@ -180,7 +189,7 @@ func (w *window) best(block int) (fallback []byte) {
 		r := &w.replicas[i]
 		data := r.block(block)
 		switch {
-		case data == nil, !r.current && !verifiable, r.lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes):
+		case data == nil, !w.mayCount(r, block), r.lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes):
 		case !known || checksum.Of(data) == w.want[block]:
 			// A stale checksum must not let a copy that is not active undo a write.
 			if r.active || verifiable || fallback == nil {
@@ -197,6 +206,12 @@ func (w *window) best(block int) (fallback []byte) {
 func (w *window) differs(r *replica, block int) bool {
 	data := r.block(block)
 	return data != nil && !r.lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) && !bytes.Equal(data, w.good[block])
+}
+
+// corrupt reports whether a current replica's block fails its checksum. One that only differs
+// from the good block may not: see lastResort.
+func (w *window) corrupt(r *replica, block int) bool {
+	return r.current && w.verifiable(block) && w.differs(r, block) && checksum.Of(r.block(block)) != w.want[block]
 }
 
 // content puts the good blocks side by side.
