@@ -17,6 +17,8 @@ type CacheMark struct {
 	Set [16]byte
 	// Epoch tells their current contents from older ones.
 	Epoch uint64
+	// LogTail is a position up to which the write log is known to have been drained.
+	LogTail int64
 	// Disks has bit i set if cache disk i is current.
 	Disks uint8
 	// Log is set while a write log may hold newer data than the members.

@@ -17,7 +17,7 @@ import (
 
 var (
 	readMark = CacheMark{Set: [16]byte{0xab}, Epoch: 7, Disks: 1}
-	logMark  = CacheMark{Set: [16]byte{0xab}, Epoch: 8, Disks: 3, Log: true}
+	logMark  = CacheMark{Set: [16]byte{0xab}, Epoch: 8, LogTail: 9, Disks: 3, Log: true}
 )
 
 // markAtStart restarts the volume without these disks, and returns what AdmitCache was shown.

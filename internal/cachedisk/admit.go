@@ -60,7 +60,7 @@ func (a *admission) admit(array [16]byte, mark raid.CacheMark) error {
 		return nil
 	}
 	var err error
-	if a.recovered, err = writelog.Recover(drives, headers, a.config.AcceptLoss); err != nil {
+	if a.recovered, err = writelog.Recover(drives, headers, mark.LogTail, a.config.AcceptLoss); err != nil {
 		return errors.Join(fmt.Errorf("%w, and %w. If another cache disk has the log, connect it. "+
 			"Otherwise save what is left, and give up the rest, with: ssrd uncache --accept-loss", raid.ErrWriteLog, err), a.problems())
 	}
@@ -141,7 +141,7 @@ func (a *admission) judge(d *disk) error {
 		return fmt.Errorf("%s is a cache disk of the ssrd array %s; if that is no longer wanted, run: %s", d.name, uuidText(d.found.Array), wipe)
 	}
 	if d.current = a.counts(d.found); d.current {
-		return nil
+		return a.checkMembersKeptUp(d)
 	}
 	if err := a.checkSuperseded(d); err != nil {
 		return err
@@ -174,6 +174,16 @@ func (a *admission) sameEpoch(h header.Header) bool {
 
 func (a *admission) counts(h header.Header) bool {
 	return a.sameEpoch(h) && a.mark.Disks&(1<<h.Index) != 0 && (h.LogBytes > 0 || !a.mark.Log)
+}
+
+// checkMembersKeptUp refuses members that were copied earlier in the log's own epoch. They
+// lack what has been drained since.
+func (a *admission) checkMembersKeptUp(d *disk) error {
+	if !a.mark.Log || d.found.MarkedTail <= a.mark.LogTail || a.config.AcceptLoss {
+		return nil
+	}
+	return fmt.Errorf("%w: the log on %s has been drained further than these members know of, so they are an old copy or a clone. "+
+		"Start with the members that it was last used with. If they are gone, give up what they had with: ssrd uncache --accept-loss", raid.ErrWriteLog, d.name)
 }
 
 // checkSuperseded refuses to overwrite a log that the members are not known to have left

@@ -115,8 +115,13 @@ const (
 func (s *diskSet) advance(plan logPlan, change func(*disk, *header.Header)) error {
 	epoch := header.NextEpoch(s.latestEpoch, uint32(randomUint64()))
 	s.latestEpoch = epoch
+	var markedTail int64
+	if plan == keptLog {
+		markedTail = s.mark.LogTail
+	}
 	s.storeHeaders(func(d *disk, h *header.Header) {
 		change(d, h)
+		h.MarkedTail = markedTail
 		h.Set, h.Index, h.Epoch, h.Previous, h.Logging = s.id, d.index, epoch, 0, false
 		if d.current {
 			h.Previous, h.Logging = s.mark.Epoch, plan == keptLog
@@ -127,7 +132,7 @@ func (s *diskSet) advance(plan logPlan, change func(*disk, *header.Header)) erro
 			d.drive.Fail(errors.New("it does not return the header that was written to it, or is the same disk as the other"))
 		}
 	})
-	mark := raid.CacheMark{Set: s.id, Epoch: epoch, Disks: s.writableBits(), Log: plan == keptLog || plan == newLog && s.allSound()}
+	mark := raid.CacheMark{Set: s.id, Epoch: epoch, LogTail: markedTail, Disks: s.writableBits(), Log: plan == keptLog || plan == newLog && s.allSound()}
 	if mark.Log && mark.Disks == 0 {
 		return errNoCopy
 	}

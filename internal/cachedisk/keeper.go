@@ -19,8 +19,12 @@ const (
 	EventLogDrained raid.EventKind = "cache-log-drained"
 )
 
-// markRetryTime is the pause after the members have failed to store a mark.
-const markRetryTime = 5 * time.Second
+const (
+	// markRetryTime is the pause after the members have failed to store a mark.
+	markRetryTime = 5 * time.Second
+	// The log's tail goes into the mark at most this often, since that costs each member a seek.
+	tailMarkPeriod = 10 * time.Second
+)
 
 // keeper is the goroutine that answers faults. It tells the operator, changes the members'
 // mark, and only then lets the log go on without what the mark no longer counts.
@@ -37,6 +41,7 @@ type keeper struct {
 	log           *writelog.Log // or nil
 	reportedDisks map[*disk]DiskState
 	reportedStuck bool
+	tailMarkedAt  time.Time
 	// closing is set once the log is drained only because the array stops.
 	closing bool
 }
@@ -106,9 +111,26 @@ func (k *keeper) reconcile() (retry <-chan time.Time) {
 			k.reportDrained()
 			k.log.Finish()
 		}
+	} else if state.Tail > k.set.mark.LogTail && !state.Broken {
+		retry = k.markTail(state.Tail)
 	}
 	k.reportStuck()
 	return retry
+}
+
+// markTail lets a start tell if the members or the cache disks have gone back in time. No
+// request waits for it. It returns when to try again, or nil.
+func (k *keeper) markTail(tail int64) (retry <-chan time.Time) {
+	if early := time.Until(k.tailMarkedAt.Add(tailMarkPeriod)); early > 0 {
+		return time.After(early)
+	}
+	k.tailMarkedAt = time.Now()
+	mark := k.set.mark
+	if mark.LogTail = tail; k.set.setMark(mark) != nil {
+		return time.After(tailMarkPeriod)
+	}
+	k.log.NoteMarked(tail)
+	return nil
 }
 
 func (k *keeper) excludeFailed() {

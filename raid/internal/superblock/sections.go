@@ -24,10 +24,10 @@ const (
 
 	sectionHeaderBytes = 4
 	// otherSectionsBytes is the most that all but the lost ranges take, headers included.
-	otherSectionsBytes = 8*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + 32 + reservedBytes
+	otherSectionsBytes = 8*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + 40 + reservedBytes
 	// reservedBytes are kept free, so that a later section is sure to fit. A new section
 	// takes its room from them, since MaxLostRanges must not change.
-	reservedBytes = 28
+	reservedBytes = 20
 
 	// A run's flags are the top bits of its generation, and a lost range's count of blocks,
 	// less one, is the top 16 bits of its first block.

@@ -16,7 +16,7 @@ func fullest(members int) *Superblock {
 	s.Geometry, _ = s.WithTable(1 << 62)
 	s.BackupOffset, s.FormerArray = s.Geometry.BackupOffset(s.RoomyBytes()), UUID{3}
 	s.Scrub = Scrub{Running: true, Repair: true, Position: 1, Found: ScrubCounts{2, 3, 4}, EndedUnix: 5, Last: ScrubCounts{6, 7, 8}}
-	s.Cache = CacheMark{Set: UUID{5}, Epoch: 1 << 63, Disks: 3, Log: true}
+	s.Cache = CacheMark{Set: UUID{5}, Epoch: 1 << 63, LogTail: 1 << 62, Disks: 3, Log: true}
 	s.Lineage = Lineage{Forgotten: 2, ForgottenWritten: 1}
 	for i := range uint64(MaxRuns) {
 		s.Lineage.Runs = append(s.Lineage.Runs, Run{^i, maxGeneration - i, i&1 != 0, i&2 != 0, i&4 != 0})

@@ -114,10 +114,11 @@ type ScrubCounts struct{ MismatchBytes, RepairedBytes, UnreadableBytes int64 }
 
 // CacheMark is raid.CacheMark, which documents it.
 type CacheMark struct {
-	Set   [16]byte
-	Epoch uint64
-	Disks uint8
-	Log   bool
+	Set     [16]byte
+	Epoch   uint64
+	LogTail int64
+	Disks   uint8
+	Log     bool
 }
 
 // Superblock is one decoded copy.

@@ -48,6 +48,8 @@ type Header struct {
 	// Tail is the position of the oldest record that counts. Records before Durable were
 	// flushed, and those from there on must be of this Epoch.
 	Tail, Durable int64
+	// MarkedTail is a tail that the members' mark has had. Members with an earlier one are an old copy.
+	MarkedTail int64
 
 	// SavedLines of the read cache were described at a clean stop, with the CRC SavedSum.
 	SavedLines int64

@@ -10,7 +10,7 @@ import (
 
 var sample = Header{
 	Index: 1, Array: [16]byte{2}, Set: [16]byte{3}, Sequence: 4, Epoch: 5, Previous: 6, LogBytes: MinLogBytes,
-	Salt: 8, Tail: 9, Durable: 10, SavedLines: 11, SavedSum: 12, Logging: true,
+	Salt: 8, Tail: 9, Durable: 10, MarkedTail: 7, SavedLines: 11, SavedSum: 12, Logging: true,
 }
 
 const secondCopy = Bytes / 2
@@ -22,7 +22,7 @@ func seal(sector []byte) {
 func TestFieldsLieWhereTheManualSays(t *testing.T) {
 	want := make([]byte, 512)
 	copy(want, "ssrdCACH")
-	for offset, value := range map[int]uint32{8: 1, 12: 1, 16: 2, 32: 3, 48: 4, 56: 5, 64: 6, 72: MinLogBytes, 80: 8, 88: 9, 96: 10, 104: 11, 112: 12, 116: 1} {
+	for offset, value := range map[int]uint32{8: 1, 12: 1, 16: 2, 32: 3, 48: 4, 56: 5, 64: 6, 72: MinLogBytes, 80: 8, 88: 9, 96: 10, 104: 7, 112: 11, 120: 12, 124: 1} {
 		binary.LittleEndian.PutUint32(want[offset:], value)
 	}
 	seal(want)

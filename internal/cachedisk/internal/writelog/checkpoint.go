@@ -18,6 +18,8 @@ type checkpointState struct {
 	storing bool
 	newTail int64
 	stored  mirrored
+	// markedTail is the tail in the members' mark, or 0 once it is on its way to the headers.
+	markedTail int64
 }
 
 func (c *checkpointState) busy() bool { return c.flushingMembers || c.storing }
@@ -27,6 +29,7 @@ func (l *Log) advanceCheckpoint() {
 	if ended, succeeded := l.outcome(&c.stored); c.storing && ended {
 		if c.storing = false; succeeded {
 			l.free(c.newTail)
+			l.config.OnChange()
 		}
 	}
 	if l.condition.stopped {
@@ -35,15 +38,25 @@ func (l *Log) advanceCheckpoint() {
 	if !c.flushingMembers && l.drain.written > c.settled {
 		l.settle()
 	}
-	if !c.storing && c.settled > l.tail && l.durable >= c.needsDurable && l.condition.broken == nil {
+	if !c.storing && (c.settled > l.tail || c.markedTail > 0) && l.durable >= c.needsDurable && l.condition.broken == nil {
 		c.storing, c.newTail = true, c.settled
-		tail, durable := c.newTail, l.durable
+		tail, durable, markedTail := c.newTail, l.durable, c.markedTail
+		c.markedTail = 0
 		l.sendToCopies(&c.stored, func(d *drive.Drive, join *payload.Join) {
-			write := d.HeaderWrite(func(h *header.Header) { h.Tail, h.Durable = tail, durable })
+			write := d.HeaderWrite(func(h *header.Header) {
+				h.Tail, h.Durable, h.MarkedTail = tail, durable, max(h.MarkedTail, markedTail)
+			})
 			write.Completion = join.Piece()
 			d.Submit(&write)
 		})
 	}
+}
+
+// NoteMarked says that the members' mark has a tail, which the headers then record.
+func (l *Log) NoteMarked(tail int64) {
+	l.mu.Lock()
+	l.checkpoint.markedTail = tail
+	l.advance()
 }
 
 func (l *Log) settle() {

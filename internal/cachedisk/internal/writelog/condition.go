@@ -36,6 +36,8 @@ type State struct {
 	Finished bool
 	Broken   bool
 	Stuck    error
+	// Tail is in the header of every copy.
+	Tail int64
 }
 
 func (c *condition) stuckError() error {
@@ -73,7 +75,7 @@ func (l *Log) state() State {
 	}
 	return State{
 		Retiring: c.retiring, Drained: c.retiring && empty && !l.checkpoint.busy() && l.drain.runs == 0,
-		Finished: l.finished.Load(), Broken: c.broken != nil, Stuck: c.stuck,
+		Finished: l.finished.Load(), Broken: c.broken != nil, Stuck: c.stuck, Tail: l.tail,
 	}
 }
 

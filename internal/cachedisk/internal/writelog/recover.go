@@ -14,6 +14,9 @@ import (
 // ErrDamaged says that a record which was flushed is on no copy.
 var ErrDamaged = errors.New("the write log is damaged")
 
+// ErrRolledBack says that the members have been given more of the log than any copy knows of.
+var ErrRolledBack = errors.New("the write log has gone back to an earlier time, as a restored snapshot would")
+
 // Contents are the records of a ring, from the position Tail up to Head.
 type Contents struct {
 	Tail, Head int64
@@ -45,8 +48,9 @@ type replay struct {
 }
 
 // Recover reads the log from the drives that the members' mark counts, given their headers,
-// and writes nothing. Each block may come from either. With salvage it passes over damage.
-func Recover(drives []*drive.Drive, headers []header.Header, salvage bool) (*Contents, error) {
+// and the mark's tail. It writes nothing. Each block may come from either drive. With salvage
+// it passes over damage.
+func Recover(drives []*drive.Drive, headers []header.Header, markedTail int64, salvage bool) (*Contents, error) {
 	p := replay{Contents: NewContents(RingOf(headers[0]))}
 	for _, h := range headers {
 		if RingOf(h) != p.ring {
@@ -67,6 +71,10 @@ func Recover(drives []*drive.Drive, headers []header.Header, salvage bool) (*Con
 			p.Tail, p.durable = max(p.Tail, r.Tail), max(p.durable, r.Durable)
 		}
 	}
+	if p.Tail < markedTail && !salvage {
+		return nil, ErrRolledBack
+	}
+	p.Tail = max(p.Tail, markedTail) // earlier records would undo what the members have been given since
 	if err := p.follow(salvage); err != nil {
 		return nil, err
 	}

@@ -1,0 +1,67 @@
+package cachedisk_test
+
+import (
+	"context"
+	"sync"
+	"testing"
+
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/rig/testdisk"
+	"ssrd/raid"
+)
+
+// drainUntilMarked overwrites the first blocks, and waits until the members' mark and the
+// headers know that two records, which are four blocks of the ring, were drained.
+func (r *rig) drainUntilMarked() {
+	var marked sync.WaitGroup
+	for _, ssd := range r.ssds {
+		marked.Add(1)
+		done := sync.OnceFunc(marked.Done)
+		ssd.Intercept(func(op *testdisk.Op) {
+			var h header.Header
+			if op.Request.Offset == header.Offset && op.Request.FUA {
+				h, _ = header.Decode(op.Data()) // a zero header is passed over
+			}
+			if op.Run(); h.MarkedTail >= 4 {
+				done()
+			}
+		})
+	}
+	r.write(0, 4*kib, 2)
+	r.write(4*kib, 4*kib, 2)
+	marked.Wait()
+}
+
+func smallLogRig(t *testing.T) *rig {
+	r := newRig(t, cachedisk.WriteBack)
+	r.config.LogBytes = 128 * kib
+	return r.open()
+}
+
+func TestALogThatHasGoneBackDoesNotUndoWhatWasDrained(t *testing.T) {
+	r := smallLogRig(t)
+	r.write(0, 4*kib, 1)
+	earlier := r.cloneSSDs()
+	r.drainUntilMarked()
+	r.crash(func() {})
+
+	r.ssds = earlier
+	r.wantRefusal(raid.ErrWriteLog, "gone back to an earlier time", "--accept-loss")
+	r.config.AcceptLoss = true
+	r.must(r.open().cache.Detach(context.Background()))
+	r.check(0, 4*kib)
+}
+
+func TestMembersFromEarlierInTheEpochDoNotTakeTheLog(t *testing.T) {
+	r := smallLogRig(t)
+	earlier := r.readMembers()
+	r.drainUntilMarked()
+	r.crash(func() { r.write(mib, 4*kib, 3) })
+	current := r.readMembers()
+
+	r.writeMembers(earlier)
+	r.wantRefusal(raid.ErrWriteLog, "drained further than these members know")
+	r.writeMembers(current)
+	r.open().check(0, volumeBytes)
+}
