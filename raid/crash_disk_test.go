@@ -262,7 +262,20 @@ func (w *world) disconnect(d *disk, power bool) {
 	w.cutLinks(d)
 	if d.Unplug(); power {
 		w.prepareLoss(d)
-		d.PowerCut()
+		d.losePower()
+	}
+}
+
+// losePower may bring back bits that only a failed write of the bitmap had cleared. The volume
+// must believe those, so the disk is then not known to be current there.
+func (d *disk) losePower() {
+	before := binary.LittleEndian.Uint64(d.Peek(mirrorBitmapOffset, 8))
+	d.PowerCut()
+	revived := binary.LittleEndian.Uint64(d.Peek(mirrorBitmapOffset, 8)) &^ before
+	for region := range d.currentFrom {
+		if revived&(1<<region) != 0 {
+			d.currentFrom[region] = never
+		}
 	}
 }
 
