@@ -25,9 +25,9 @@ type batch struct {
 type drainState struct {
 	// Everything before cursor is in a batch, and before written in one that succeeded.
 	cursor, written int64
-	// progress moves from written to cursor as runs end.
-	progress int64
-	batches  []*batch // oldest first
+	// progress moves up to promised as runs end. Only a long batch leaves that short of cursor.
+	progress, promised int64
+	batches            []*batch // oldest first
 	// attempt counts the restarts. A run of an earlier attempt proves nothing.
 	attempt int
 	// blocked is set once a batch has failed. Later ones go on, but written stays.
@@ -42,7 +42,8 @@ type drainState struct {
 }
 
 func (d *drainState) restartAt(position int64) {
-	d.cursor, d.written, d.progress, d.batches, d.blocked = position, position, position, nil, false
+	d.cursor, d.written, d.progress, d.promised = position, position, position, position
+	d.batches, d.blocked = nil, false
 	d.attempt++
 }
 
@@ -71,10 +72,10 @@ func (l *Log) advanceDrain() {
 
 func (l *Log) startBatch() {
 	d := &l.drain
-	b := &batch{end: d.cursor}
+	b, longest := &batch{end: d.cursor}, l.nextBatchBlocks()
 	for ; b.end < l.committed; b.end++ {
 		s := l.index.at(b.end)
-		if s.leads && b.end-d.cursor >= l.batchBlocks() {
+		if s.leads && b.end-d.cursor >= longest {
 			break
 		}
 		if s.live && !s.drained {
@@ -82,7 +83,8 @@ func (l *Log) startBatch() {
 		}
 	}
 	slices.SortFunc(b.unissued, func(x, y entry) int { return cmp.Compare(x.block, y.block) })
-	b.unpaidBlocks, d.cursor, d.waitingAt = b.end-d.cursor, b.end, 0
+	b.unpaidBlocks = l.promise(b.end)
+	d.cursor, d.waitingAt = b.end, 0
 	d.batches = append(d.batches, b)
 }
 
@@ -91,6 +93,9 @@ func (l *Log) endBatch() {
 	b := d.batches[0]
 	d.batches = d.batches[1:]
 	d.progress += b.unpaidBlocks
+	if len(d.batches) == 0 {
+		d.progress, d.promised = d.cursor, d.cursor
+	}
 	if d.blocked = d.blocked || b.failed; !d.blocked {
 		d.written = b.end
 	}

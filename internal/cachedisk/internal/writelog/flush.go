@@ -30,6 +30,7 @@ type durableWaiter struct {
 func (l *Log) flush(completion blockdev.Completion) {
 	join := payload.NewJoin(completion.Done)
 	l.mu.Lock()
+	l.stream.flushed()
 	f := &l.flushes
 	if f.membersFault != nil {
 		l.answer(join.Piece(), f.membersFault)

@@ -3,8 +3,8 @@ package writelog
 import "time"
 
 const (
-	// batchShare of the ring is sorted at once. A larger batch gives longer runs, but room
-	// comes back later.
+	// A batch is due once batchShare of the ring waits. If more does, batches grow: that gives
+	// longer runs and shorter seeks, but room comes back later.
 	batchShare = 8
 	// A shorter batch is drained once writers have paused for idleTime, or after oldestTime.
 	idleTime   = time.Second
@@ -21,6 +21,23 @@ const (
 )
 
 func (l *Log) batchBlocks() int64 { return l.ring.Blocks / batchShare }
+
+// nextBatchBlocks is the most that the next batch takes. During a long batch, writers get only
+// the room that the one before it freed. So a batch is at most twice the last, which leaves
+// them half of the drain's pace, and half of what they can fill, which leaves as much for the next.
+func (l *Log) nextBatchBlocks() int64 {
+	withheldBlocks := l.drain.cursor - l.drain.promised
+	return min(2*(l.batchBlocks()+withheldBlocks), (l.batchBlocks()+l.pacedBlocks())/2)
+}
+
+// promise returns the progress that a batch from the cursor to end will give the writers.
+// Its own room is freed only at its end, so all beyond batchBlocks is withheld for the next batch.
+func (l *Log) promise(end int64) (blocks int64) {
+	d := &l.drain
+	blocks = min(end, d.cursor+l.batchBlocks()) - d.promised
+	d.promised += blocks
+	return blocks
+}
 
 // batchIsDue reports whether to begin a batch now. If one will be due later, it sets a timer.
 func (l *Log) batchIsDue() bool {

@@ -5,9 +5,11 @@ import "ssrd/internal/disk/blockdev"
 const (
 	// A write of a lone stream goes past the log if it is this long, and the stream has run
 	// for provenStreamBytes.
-	largeWriteBytes   = 128 << 10
+	largeWriteBytes   = 64 << 10
 	provenStreamBytes = 4 << 20
 	maxCreditBytes    = 16 << 20
+	// A stream that flushes more often than this is logged, where a flush costs no seek.
+	unflushedStreamBytes = 1 << 20
 	// A deep queue delivers a stream out of order, by up to this many requests.
 	reorderedRequests = 32
 )
@@ -18,6 +20,8 @@ const (
 type loneStream struct {
 	nextOffset  int64
 	creditBytes int64
+	// wroteLast is set while the stream's write is the latest request, so a flush is likely its own.
+	wroteLast bool
 }
 
 // continuedBy notes a write, and reports whether it should go straight to the members.
@@ -36,5 +40,13 @@ func (s *loneStream) continuedBy(r *blockdev.Request) bool {
 	if s.creditBytes < 0 {
 		*s = loneStream{nextOffset: end, creditBytes: r.Length}
 	}
+	s.wroteLast = near
 	return near && s.creditBytes > provenStreamBytes && r.Length >= largeWriteBytes && !r.FUA
+}
+
+// flushed notes a client's flush.
+func (s *loneStream) flushed() {
+	if s.wroteLast {
+		s.creditBytes, s.wroteLast = max(s.creditBytes-unflushedStreamBytes, 0), false
+	}
 }
