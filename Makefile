@@ -1,4 +1,4 @@
-.PHONY: build quick test boot-test bench package
+.PHONY: build quick test boot-test bench bench-cache-disks package
 
 build:
 	CGO_ENABLED=0 go build -o ssrd ./cmd/ssrd
@@ -19,6 +19,9 @@ ifndef BENCHFLAGS
 	.ci/with-tools go run ./benchmarks/hostile -ssrd ./ssrd
 	go test ./array ./raid -run '^$$' -bench .
 endif
+
+bench-cache-disks: build
+	.ci/with-tools go run ./benchmarks/cachedisk -ssrd ./ssrd $(BENCHFLAGS)
 
 package:
 	internal/release/packaging/build.sh

@@ -1,0 +1,48 @@
+package main
+
+import (
+	"cmp"
+	"time"
+
+	"ssrd/benchmarks/internal/launch"
+)
+
+const (
+	mib, gib = 1 << 20, 1 << 30
+
+	hardDiskBytes = 16 * gib
+	ssdBytes      = 2 * gib
+
+	leastMemoryCacheBytes = 4 * mib
+
+	// guestSlowdown keeps the guest's processor from being the limit.
+	guestSlowdown = 25
+)
+
+// setting is the scale of one trial. Loads are written at full size and speed.
+type setting struct {
+	shrink, slowdown int
+	memoryCacheBytes int64
+}
+
+func (o options) settingFor(l load) setting {
+	s := setting{shrink: cmp.Or(o.shrink, 1), slowdown: cmp.Or(o.slowdown, l.slowdown, 1)}
+	if o.inGuest {
+		s.shrink, s.slowdown = cmp.Or(o.shrink, l.guestShrink, 32), cmp.Or(o.slowdown, guestSlowdown)
+	}
+	s.memoryCacheBytes = max(s.sized(l.memoryCacheBytes), leastMemoryCacheBytes)
+	return s
+}
+
+func (s setting) sized(bytes int64) int64 { return bytes / int64(s.shrink) }
+
+// lasting is how long a step of that many seconds takes by the clock.
+func (s setting) lasting(seconds int) time.Duration {
+	return time.Duration(seconds*s.slowdown) * time.Second / time.Duration(s.shrink)
+}
+
+func (s setting) hardDisk() launch.Model { return launch.HardDisk().Slowed(s.slowdown) }
+
+func (s setting) ssd() launch.Model {
+	return launch.Model{LatencyMicroseconds: 100, MegabytesPerSecond: 500}.Slowed(s.slowdown)
+}
