@@ -7,6 +7,7 @@ import (
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/probe"
+	"ssrd/raid"
 )
 
 // ErrNotCacheDisk is for a disk that is blank, a member, or someone else's.
@@ -26,6 +27,17 @@ type Metadata struct {
 	HoldsLog bool  `json:"holds_log"`
 	// Warm is set if the read cache's index was saved at a clean stop.
 	Warm bool `json:"warm"`
+
+	header header.Header
+}
+
+// CountedBy reports whether a start on members with this mark would trust the disk.
+func (m Metadata) CountedBy(mark raid.CacheMetadata) bool {
+	a := admission{mark: raid.CacheMark{Set: m.header.Set, Epoch: mark.Epoch, Log: mark.Log}}
+	for _, index := range mark.Disks {
+		a.mark.Disks |= 1 << index
+	}
+	return m.SetUUID == mark.SetUUID && a.counts(m.header)
 }
 
 // Examine reads a cache disk's header. The disk may be in use.
@@ -44,7 +56,7 @@ func Examine(name string) (Metadata, error) {
 	h := d.found
 	return Metadata{
 		Path: name, FormatVersion: header.Version, ArrayUUID: uuidText(h.Array), SetUUID: uuidText(h.Set), Index: int(h.Index),
-		Epoch: h.Epoch, LogBytes: h.LogBytes, HoldsLog: h.Logging, Warm: h.SavedLines > 0,
+		Epoch: h.Epoch, LogBytes: h.LogBytes, HoldsLog: h.Logging, Warm: h.SavedLines > 0, header: h,
 	}, nil
 }
 

@@ -26,10 +26,12 @@ type CacheDisk struct {
 // CacheDiskState says whether a start would trust what a cache disk holds.
 type CacheDiskState string
 
-// The states of a cache disk. It is Unknown when the members do not assemble.
+// The states of a cache disk. It is Newer when the members are an old copy or a clone, and
+// Unknown when they do not assemble.
 const (
 	Current CacheDiskState = "current"
 	Stale   CacheDiskState = "stale"
+	Newer   CacheDiskState = "newer"
 	Unknown CacheDiskState = "unknown"
 )
 
@@ -61,8 +63,10 @@ func stateOf(disk cachedisk.Metadata, array raid.FoundArray) CacheDiskState {
 	switch mark := array.CacheMark; {
 	case array.State == raid.StateFailed:
 		return Unknown
-	case mark != nil && mark.SetUUID == disk.SetUUID && disk.Epoch >= mark.Epoch && slices.Contains(mark.Disks, disk.Index):
+	case mark != nil && disk.CountedBy(*mark):
 		return Current
+	case mark != nil && disk.SetUUID == mark.SetUUID && disk.Epoch > mark.Epoch:
+		return Newer
 	}
 	return Stale
 }

@@ -91,6 +91,15 @@ func TestAnArrayIsNotUsedWithoutItsLog(t *testing.T) {
 	s.unchangedSince(before)
 }
 
+func TestScanTellsAnOldCopyOfTheMembers(t *testing.T) {
+	s := newSandbox(t)
+	s.run(makeCacheDisks + "; " + briefly + twoNewDisks + writeBack + "; cp a.img old-a; cp b.img old-b")
+	s.serve(twoNewDisks + writeBack).kill()
+	s.contains(s.run("ssrd scan old-a old-b x.img"), "cache    newer       x.img")
+	s.contains(s.run("ssrd scan a.img b.img x.img"), "cache    current     x.img")
+	s.refuses("ssrd serve --check --disks old-a,old-b"+writeBack, "old copy")
+}
+
 func TestWaysBackFromAKillWithALog(t *testing.T) {
 	for name, way := range map[string]string{
 		"restart":             briefly + "--disks b.img,a.img --cache-disks y.img,x.img --cache-mode writeback",
