@@ -41,7 +41,17 @@ func Scan(diskNames []string) ([]FoundArray, error) {
 	return scan(Config{Disks: diskNames}.withDefaults())
 }
 
+// ScanWithCacheDisks is Scan, and also returns the names of the cache disks that it passed over.
+func ScanWithCacheDisks(diskNames []string) (arrays []FoundArray, cacheDisks []string, err error) {
+	return scanWithCacheDisks(Config{Disks: diskNames}.withDefaults())
+}
+
 func scan(config Config) ([]FoundArray, error) {
+	arrays, _, err := scanWithCacheDisks(config)
+	return arrays, err
+}
+
+func scanWithCacheDisks(config Config) (_ []FoundArray, cacheDisks []string, _ error) {
 	names := config.Disks
 	if len(names) == 0 {
 		names = config.hostDisks()
@@ -49,7 +59,9 @@ func scan(config Config) ([]FoundArray, error) {
 	disks, arrays := config.look(names), []FoundArray{}
 	var errs []error
 	for _, d := range disks {
-		if !errors.Is(d.Refusal, probe.ErrCacheDisk) {
+		if errors.Is(d.Refusal, probe.ErrCacheDisk) {
+			cacheDisks = append(cacheDisks, d.Name)
+		} else {
 			errs = append(errs, d.Unusable, d.Refusal)
 		}
 		if d.HoldsArray() && !slices.ContainsFunc(arrays, func(a FoundArray) bool { return a.UUID == d.Array.String() }) {
@@ -57,7 +69,7 @@ func scan(config Config) ([]FoundArray, error) {
 			arrays = append(arrays, describeArray(own))
 		}
 	}
-	return arrays, errors.Join(errs...)
+	return arrays, cacheDisks, errors.Join(errs...)
 }
 
 func describeArray(disks []*inspect.Disk) FoundArray {

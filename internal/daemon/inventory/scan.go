@@ -1,12 +1,10 @@
 package inventory
 
 import (
+	"errors"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"ssrd/internal/cachedisk"
-	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -37,12 +35,17 @@ const (
 
 // Scan is raid.Scan, with each array's cache disks.
 func Scan(names []string) ([]Array, error) {
-	found, err := raid.Scan(names)
+	found, cacheDisks, err := raid.ScanWithCacheDisks(names)
 	arrays := []Array{}
 	for _, array := range found {
 		arrays = append(arrays, Array{FoundArray: array})
 	}
-	for _, disk := range findCacheDisks(names) {
+	for _, name := range cacheDisks {
+		disk, examineErr := cachedisk.Examine(name)
+		if examineErr != nil {
+			err = errors.Join(err, examineErr)
+			continue
+		}
 		i := slices.IndexFunc(arrays, func(a Array) bool { return a.UUID == disk.ArrayUUID })
 		if i < 0 {
 			i, arrays = len(arrays), append(arrays, Array{FoundArray: raid.FoundArray{
@@ -69,27 +72,4 @@ func stateOf(disk cachedisk.Metadata, array raid.FoundArray) CacheDiskState {
 		return Newer
 	}
 	return Stale
-}
-
-// findCacheDisks passes over disks that cannot be read, which raid.Scan reports.
-func findCacheDisks(names []string) []cachedisk.Metadata {
-	const atOnce = 16
-	if len(names) == 0 {
-		for _, device := range member.BlockDevices() {
-			names = append(names, device.Path)
-		}
-	}
-	disks := make([]cachedisk.Metadata, len(names))
-	var group errgroup.Group
-	group.SetLimit(atOnce)
-	for i, name := range names {
-		group.Go(func() error {
-			if disk, err := cachedisk.Examine(name); err == nil {
-				disks[i] = disk
-			}
-			return nil
-		})
-	}
-	_ = group.Wait() // none fails
-	return slices.DeleteFunc(disks, func(disk cachedisk.Metadata) bool { return disk.Path == "" })
 }

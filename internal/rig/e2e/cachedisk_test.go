@@ -91,13 +91,15 @@ func TestAnArrayIsNotUsedWithoutItsLog(t *testing.T) {
 	s.unchangedSince(before)
 }
 
-func TestScanTellsAnOldCopyOfTheMembers(t *testing.T) {
+func TestScanTellsOfOldMembersAndADamagedCacheDisk(t *testing.T) {
 	s := newSandbox(t)
 	s.run(makeCacheDisks + "; " + briefly + twoNewDisks + writeBack + "; cp a.img old-a; cp b.img old-b")
 	s.serve(twoNewDisks + writeBack).kill()
 	s.contains(s.run("ssrd scan old-a old-b x.img"), "cache    newer       x.img")
 	s.contains(s.run("ssrd scan a.img b.img x.img"), "cache    current     x.img")
 	s.refuses("ssrd serve --check --disks old-a,old-b"+writeBack, "old copy")
+	s.run("for at in 4200 8300; do echo damage | dd of=y.img bs=1 seek=$at conv=notrunc; done")
+	s.fails(1, "ssrd scan a.img b.img y.img", "y.img", "damaged")
 }
 
 func TestWaysBackFromAKillWithALog(t *testing.T) {
