@@ -36,7 +36,7 @@ type fetch struct {
 	kind     cache.Kind
 	owner    cache.Owner
 	urgency  urgency
-	extent   ssr.Extent    // that it is a piece of, if any
+	extentOf ssr.Handle    // the stream, if this is a piece of an extent
 	issuedAt time.Duration // of a prefetch, by pace.now
 	overdue  bool          // it had waiters at the last look
 }
@@ -100,7 +100,7 @@ func (a *Array) buffersOf(frames []cache.Frame, buffers [][]byte) [][]byte {
 func (t *fetchTable) recycle(ft *fetch) {
 	ft.frames, ft.waiters = emptyForReuse(ft.frames), emptyForReuse(ft.waiters)
 	ft.request.Buffers = emptyForReuse(ft.request.Buffers)
-	ft.reader, ft.urgency, ft.overdue, ft.extent = nil, neverUrgent, false, ssr.Extent{}
+	ft.reader, ft.urgency, ft.overdue, ft.extentOf = nil, neverUrgent, false, ssr.Handle{}
 	t.free = append(t.free, ft)
 }
 
@@ -131,7 +131,7 @@ func (ft *fetch) Done(err error) {
 		a.fetchAbandoned(ft, abandoned.Released, f)
 	} else if err != nil {
 		a.fetchFailed(ft, err)
-	} else if ft.extent != (ssr.Extent{}) {
+	} else if ft.extentOf != (ssr.Handle{}) {
 		a.pieceArrived(ft, f)
 	}
 	a.cache.Unpin(ft.frames)

@@ -75,9 +75,12 @@ func (a *Array) prefetchAfter(p prediction, f *deferredWork) {
 		a.sources[owner].report(p.read)
 	}
 	if p.RunBytes > 0 {
-		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, extent: p.Extent, roomPages: p.roomPages}
+		order := prefetchOrder{owner: ssrOwner, kind: cache.Unread, urgency: urgentWhenWanted, roomPages: p.roomPages}
 		if p.Prefetch.Length > memberPieceBytes {
 			order.urgency = urgentForOthers
+		}
+		if p.IsExtent {
+			order.extentOf = p.Handle
 		}
 		if p.startsExtent {
 			f.demoteMiss(p.read)
@@ -147,7 +150,7 @@ type prefetchOrder struct {
 	owner     cache.Owner
 	kind      cache.Kind
 	urgency   urgency
-	extent    ssr.Extent
+	extentOf  ssr.Handle
 	roomPages int
 }
 
@@ -187,7 +190,7 @@ func (a *Array) prefetchGap(firstPage int64, pageCount int, order prefetchOrder,
 	}
 	a.budget.prefetchInFlight += pageCount
 	fetch := a.newFetch(firstPage, pageCount, order.kind, order.owner)
-	fetch.urgency, fetch.extent, fetch.issuedAt = order.urgency, order.extent, a.pace.now
+	fetch.urgency, fetch.extentOf, fetch.issuedAt = order.urgency, order.extentOf, a.pace.now
 	a.sources[order.owner].counters.IssuedBytes += fetch.request.Length
 	f.prefetch = append(f.prefetch, &fetch.request)
 	return true

@@ -7,6 +7,7 @@ import (
 	"ssrd/cache"
 	"ssrd/internal/base/list"
 	"ssrd/internal/base/rangelock"
+	"ssrd/ssr"
 )
 
 // maxKeptFrames bounds the list of frames that an idle read or fetch keeps.
@@ -27,6 +28,7 @@ type read struct {
 	observed, scan bool
 	// inStream is set if SSR claims it.
 	inStream bool
+	stream   ssr.Handle
 	// Pages before firstUncounted are in the statistics, which each enters only once
 	// however often it is tried.
 	firstUncounted int64
@@ -83,7 +85,7 @@ func (a *Array) pinSlice(r *read, f *deferredWork) {
 	if !r.observed {
 		r.observed = true
 		ahead = a.recognise(r, found)
-		r.scan, r.inStream = ahead.Scan, ahead.RunBytes > 0
+		r.scan, r.inStream, r.stream = ahead.Scan, ahead.RunBytes > 0, ahead.Handle
 	}
 	if found.missBytes < r.sliceBytes() {
 		a.touch(r, found)
@@ -240,6 +242,9 @@ func (a *Array) unpinSlice(r *read) {
 }
 
 func (a *Array) retire(r *read) {
+	if r.stream != (ssr.Handle{}) {
+		a.recogniser.Answered(r.stream, a.clock.Now())
+	}
 	*r = read{frames: emptyForReuse(r.frames), loan: r.loan}
 	a.freeReads = append(a.freeReads, r)
 	a.end()

@@ -12,9 +12,6 @@ const (
 	idleChance  = 0.75
 	// A stream is not read ahead past a place that fewer than this share of the runs pass.
 	minPassChance = 1.0 / 3
-	// An extent is called off about this many times Read.SeekBytes past its run's end: the
-	// disks hold some of it, are not quite in step, and the silence takes time to show.
-	overrunSeeks = 3
 	// Extents end on a multiple of this, so that no layer below has to split a block.
 	extentAlignBytes = 64 << 10
 )
@@ -29,7 +26,9 @@ func (r *Recogniser) extentEnd(s *stream, read Read, floorBytes, usual int64) in
 		s.extentBytes > 0 && aheadBytes >= leadBytes && (!read.DisksIdle || aheadBytes >= idleExtents*s.extentBytes) {
 		return s.ahead
 	}
-	r.lengths.solve(read.SeekBytes, overrunSeeks*read.SeekBytes+pauseFactor*r.usualPauseBytes)
+	// An extent is called off about SeekBytes past its run's end: the disks hold some of it,
+	// and are not quite in step.
+	r.lengths.solve(read.SeekBytes, read.SeekBytes+pauseFactor*r.usualPauseBytes)
 	wantBytes := min(r.lengths.bestFetch(s.runBytes+aheadBytes), maxExtentSeeks*read.SeekBytes, s.ceilingBytes)
 	// Taking half of what is free gives each of n streams 1/(n+1) of the room. A
 	// sixteenth is kept for streams that need no extents.

@@ -35,7 +35,7 @@ func playRun(r *Recogniser, number, runBytes int64, base Read) (batches []Range)
 func TestExtentsFollowRecentRuns(t *testing.T) {
 	r, read := New(Config{}), Read{RoomBytes: 1 << 30, SeekBytes: testSeekBytes}
 	number := int64(0)
-	for _, runBytes := range []int64{3 * mib, 20 * mib, 7 * mib} {
+	for _, runBytes := range []int64{3 * mib, 20 * mib, 64 * mib, 7 * mib} {
 		var batches []Range
 		for range 4 * rememberedRuns {
 			number++
@@ -48,13 +48,14 @@ func TestExtentsFollowRecentRuns(t *testing.T) {
 }
 
 func TestExtentsGrowWithWhatASeekCosts(t *testing.T) {
-	fewest := 1 << 30
+	var shorterBytes int64
 	for _, seekBytes := range []int64{0, mib, 4 * mib} {
-		count := len(playRun(New(Config{}), 0, 200*mib, Read{RoomBytes: 1 << 30, SeekBytes: seekBytes}))
-		if count >= fewest {
-			t.Errorf("%d batches when a seek costs %d bytes, and %d when it costs less", count, seekBytes, fewest)
+		batches := playRun(New(Config{}), 0, 200*mib, Read{RoomBytes: 1 << 30, SeekBytes: seekBytes})
+		lastBytes := batches[len(batches)-1].Length
+		if lastBytes <= shorterBytes {
+			t.Errorf("batches of %d bytes when a seek costs %d, and of %d when it costs less", lastBytes, seekBytes, shorterBytes)
 		}
-		fewest = count
+		shorterBytes = lastBytes
 	}
 }
 

@@ -99,7 +99,9 @@ func (l *runLengths) cheapestReach(class int) (runBytes int64, cost float64) {
 	var previous int64
 	for share, going, behind := 1.0, 1.0, class; class < lengthClasses; class++ {
 		limit := classLimit(class)
-		for ; behind < class && classLimit(behind)+l.overrunBytes <= (previous+limit)/2; behind++ {
+		for ; behind < class && classLimit(behind)+l.overrunBytes <= limit; behind++ {
+			calledOffAt := classLimit(behind) + l.overrunBytes
+			stop, previous = stop+going*float64(calledOffAt-previous), calledOffAt
 			going *= l.passShare[behind]
 		}
 		stop, previous = stop+going*float64(limit-previous), limit

@@ -55,8 +55,10 @@ type Decision struct {
 	// streams are short of room. Short runs are read again as often as random data.
 	Scan     bool
 	Prefetch Range
-	// Extent is set if Prefetch is an extent. Report its progress with Arrived.
-	Extent Extent
+	// Handle names the read's stream on disks that seek. It is owed one call of Answered.
+	Handle Handle
+	// IsExtent is set if Prefetch is an extent. Report its progress with Arrived.
+	IsExtent bool
 	// Abandoned was prefetched for some other stream, which has stopped.
 	Abandoned Range
 }
@@ -80,7 +82,7 @@ type Recogniser struct {
 	swaps    swapCounts
 	// reorderDebtBytes is what reordered streams have prefetched and not paid for.
 	reorderDebtBytes int64
-	// usualPauseBytes is the mean of recent streams' pauseBytes, which a new one starts with.
+	// usualPauseBytes is about the highest pauseBytes of recent streams.
 	usualPauseBytes int64
 }
 
@@ -107,8 +109,9 @@ func (r *Recogniser) Observe(read Read) Decision {
 	if s := r.recognise(read); s != nil {
 		r.advance(s, read)
 		decision = Decision{RunBytes: s.runBytes, Prefetch: r.plan(s, read)}
-		if decision.Prefetch.Length > 0 && s.extentBytes > 0 {
-			decision.Extent = Extent{s, s.firstRead}
+		if read.SeekBytes > 0 {
+			s.openReads++
+			decision.Handle, decision.IsExtent = Handle{s, s.firstRead}, decision.Prefetch.Length > 0 && s.extentBytes > 0
 		}
 		decision.Scan = s.runBytes >= longRunBytes || r.streams.claimBytes > read.RoomBytes
 		r.chargeReordering(s, read, decision.Prefetch)
@@ -156,7 +159,7 @@ func (r *Recogniser) start(read Read, runBytes int64) *stream {
 	}
 	s := r.streams.add()
 	s.position, s.ahead, s.runBytes = read.Offset, read.Offset, runBytes
-	s.firstRead, s.pauseBytes = r.reads, r.usualPauseBytes
+	s.firstRead = r.reads
 	s.ceilingBytes = r.maxCeiling(read)
 	return s
 }
@@ -180,7 +183,7 @@ func (r *Recogniser) rejoin(s *stream, read Read) *stream {
 
 // advance moves a stream past a read.
 func (r *Recogniser) advance(s *stream, read Read) {
-	s.notePause()
+	r.notePause(s)
 	if s.stopped {
 		r.history.resumed(s.runBytes)
 		r.lengths.countEnd(s.runBytes, -1)
@@ -212,6 +215,9 @@ func (r *Recogniser) retireOne(now time.Duration) Range {
 }
 
 func (r *Recogniser) retire(s *stream) {
+	if s.silentBytes > 0 {
+		r.usualPauseBytes -= r.usualPauseBytes / pauseDecayDivisor
+	}
 	r.history.ended(s.runBytes)
 	r.lengths.countEnd(s.runBytes, 1)
 	r.streams.stop(s)

@@ -1,46 +1,63 @@
 package ssr
 
-// A stream has fallen silent when a third of Read.SeekBytes has arrived for it unheeded,
-// and pauseFactor times what it is known to come back after.
+import "time"
+
 const (
-	silenceDivisor = 3
+	// turnaround is about the longest that a waiting client takes to send its next read.
+	turnaround = 500 * time.Microsecond
+	// A stream has fallen silent when, after that, an eighth of Read.SeekBytes has arrived for
+	// it unheeded, and pauseFactor times what it or recent streams have come back after.
+	silenceDivisor = 8
 	pauseFactor    = 2
+	// Each run that ends in silence takes this share off the pause that is expected.
+	pauseDecayDivisor = 32
 )
 
-// Extent names the stream that an extent is fetched for. The zero value names none.
-type Extent struct {
+// Handle names a stream. The zero value names none.
+type Handle struct {
 	stream    *stream
 	firstRead uint64 // tells the stream from a later one in the same memory
 }
 
-// Arrived takes a piece of an extent that has come from the disks with no read waiting for
-// it. isFilling tells whether the byte at an offset is still on its way.
+func (h Handle) valid() bool { return h.stream != nil && h.stream.firstRead == h.firstRead }
+
+// Answered says that the client has been given a read whose Decision had this Handle.
+func (r *Recogniser) Answered(h Handle, now time.Duration) {
+	if h.valid() {
+		h.stream.openReads--
+		h.stream.answeredAt = now
+	}
+}
+
+// Arrived takes a piece of a stream's extent that has come from the disks.
 //
 // A stream that waits for the disks reads on as soon as it is answered. If it does not, its
 // run has ended, and Arrived returns its prefetch. What the disks have not begun of that
 // should be called off. A stream that had only paused asks again, and may then pause for longer.
-func (r *Recogniser) Arrived(e Extent, pieceBytes int64, isFilling func(offset int64) bool) (unwanted Range) {
-	s := e.stream
-	if s == nil || s.firstRead != e.firstRead || s.stopped || s.endKey == noKey || isFilling(s.endKey-1) {
+func (r *Recogniser) Arrived(h Handle, pieceBytes int64, now time.Duration) (unwanted Range) {
+	s := h.stream
+	if !h.valid() || s.stopped || s.endKey == noKey || s.openReads > 0 || now-s.answeredAt < turnaround {
 		return Range{}
 	}
 	s.silentBytes += pieceBytes
-	if s.silentBytes < r.lengths.seekBytes/silenceDivisor+pauseFactor*s.pauseBytes {
+	if s.silentBytes < r.lengths.seekBytes/silenceDivisor+pauseFactor*max(s.pauseBytes, r.usualPauseBytes) {
 		return Range{}
 	}
 	unwanted = Range{Offset: s.position, Length: max(s.ahead-s.position, 0)}
-	// Halving lets new streams try a shorter patience than the last ones needed.
-	r.usualPauseBytes += (s.pauseBytes/2 - r.usualPauseBytes) / 8
 	s.ahead, s.extentBytes, s.calledOff = s.position, 0, true
 	r.retire(s)
 	return unwanted
 }
 
-// notePause ends a stream's silence. One that was called off was longer than was seen.
-func (s *stream) notePause() {
+// notePause ends a stream's silence. One that was called off was longer than was seen. Only a
+// stream's longest pause so far counts, so that one slow reader does not set the pace for ever.
+func (r *Recogniser) notePause(s *stream) {
 	if s.calledOff {
 		s.silentBytes *= 2
 	}
-	s.pauseBytes = max(s.pauseBytes, s.silentBytes)
+	if s.silentBytes > s.pauseBytes {
+		s.pauseBytes = s.silentBytes
+		r.usualPauseBytes = max(r.usualPauseBytes, s.pauseBytes)
+	}
 	s.silentBytes, s.calledOff = 0, false
 }

@@ -36,6 +36,8 @@ type stream struct {
 	restReads, lastRestReads int
 	refused                  bool // so its next miss is no loss
 
+	openReads  int // not yet answered
+	answeredAt time.Duration
 	// silentBytes of its extents have arrived since its last read was answered. pauseBytes
 	// is about the most that it has come back after.
 	silentBytes, pauseBytes int64
