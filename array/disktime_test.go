@@ -2,6 +2,7 @@ package array
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -53,7 +54,7 @@ func TestShortRunsAreFetchedWhole(t *testing.T) {
 	for _, c := range []struct {
 		runBytes         int64
 		leastMBPerSecond float64
-	}{{3 * mib, 200}, {8 * mib, 350}, {21 * mib, 480}} {
+	}{{3 * mib, 200}, {8 * mib, 350}, {21 * mib, 480}, {64 * mib, 650}} {
 		s := simulateHardDisks(t)
 		var all tally
 		for i := range uint64(8) {
@@ -64,13 +65,38 @@ func TestShortRunsAreFetchedWhole(t *testing.T) {
 	}
 }
 
-func TestExtentIsCalledOffWhenItsRunEnds(t *testing.T) {
+// Run lengths are spread evenly on a log scale from 256 KiB to 256 MiB, so no end can be foreseen.
+func TestRunsOfAllLengthsWasteLittle(t *testing.T) {
 	s := simulateHardDisks(t)
-	s.streams(new(tally), 4, 256*kib)
-	s.runFor(3 * time.Second)
-	s.finish()
-	// Each of the four had asked for up to 75 MB more.
-	expectRatio(t, "MiB read past the end of a run", s.diskReadBytes()-s.array.reads.Bytes, 4*mib, 0, 16)
+	var all tally
+	for i := range uint64(8) {
+		random := seeded(t, i)
+		var offset, end int64
+		s.reader(&all, 128*kib, func() int64 {
+			if offset += 128 * kib; offset >= end {
+				offset = random.Int64N(60*gib/page) * page
+				end = offset + int64(256*kib*math.Pow(1024, random.Float64()))
+			}
+			return offset
+		})
+	}
+	s.runFor(15 * time.Second)
+	expectRatio(t, "MB/s", all.bytes, 15e6, 560, 800)
+	expectRatio(t, "disk reads over client reads", s.diskReadBytes(), all.bytes, 1, 1.2)
+}
+
+func TestExtentIsCalledOffWhenItsRunEnds(t *testing.T) {
+	// The waste depends on where in its extent a run ends, so this takes the mean.
+	const trials, streams = 8, 4
+	var wastedBytes int64
+	for trial := range time.Duration(trials) {
+		s := simulateHardDisks(t)
+		s.streams(new(tally), streams, 256*kib)
+		s.runFor(2*time.Second + trial*171*time.Millisecond)
+		s.finish()
+		wastedBytes += s.diskReadBytes() - s.array.reads.Bytes
+	}
+	expectRatio(t, "MiB read past the end of a run", wastedBytes, trials*streams*mib, 0, 20)
 }
 
 func TestStreamThatPausesIsNotCalledOffAgainAndAgain(t *testing.T) {
@@ -96,8 +122,8 @@ func TestReadersAndADeepWriterShareTheDisks(t *testing.T) {
 		s.writer(&written, next)
 	}
 	s.count(&streamed, &random, &written)
-	expectRatio(t, "the streams' MB/s", streamed.bytes, 5e6, 220, 800)
-	expectRatio(t, "the writer's MB/s", written.bytes, 5e6, 140, 400)
+	expectRatio(t, "the streams' MB/s", streamed.bytes, 5e6, 250, 800)
+	expectRatio(t, "the writer's MB/s", written.bytes, 5e6, 150, 400)
 	expectRatio(t, "a random read's ms", random.waited.Milliseconds(), random.reads, 8, 40)
 }
 

@@ -33,6 +33,7 @@ type Queue struct {
 	held    waitList // writes
 	spare   list.List[entry]
 	meter   meter
+	doubt   doubt
 	passes  int // calls of Cost since the last read
 
 	// What the device holds.
@@ -116,6 +117,7 @@ func (q *Queue) Withdraw(memberOffset int64, isCallers func(blockdev.Completion)
 		return
 	}
 	q.waiting.remove(e)
+	q.doubt.withdrawn(q.clock.Now() + time.Duration(doubtSeeks*q.meter.seekNanos()))
 	completion := q.recycle(e)
 	q.mu.Unlock()
 	completion.Done(err)
@@ -169,6 +171,7 @@ func (q *Queue) start(e *entry, background bool) {
 	t := q.meter.timing()
 	e.background, e.seeks = background, q.needsSeek(e, t)
 	q.account(e, 1)
+	q.doubt.started(!background)
 	if e.transfers() {
 		e.startedAt = q.clock.Now()
 		e.overdueAt = e.startedAt + overdueFactor*time.Duration(q.deviceWait(t))

@@ -13,6 +13,10 @@ const (
 	windowBytes = 2560 << 10
 	// Writes occupy both mirrors, so beside them a demand read interrupts more work.
 	windowBesideWritesBytes = 4 << 20
+	// For doubtSeeks after a withdrawal, the window may be just two pieces, and those that the latency hides.
+	narrowWindowPieces = 2
+	pieceBytes         = 512 << 10
+	doubtSeeks         = 128
 	// These bound the wait when prefetches or writes are small and scattered.
 	windowRequests  = 8
 	windowScattered = 2
@@ -28,7 +32,7 @@ const (
 	patienceSeeks = 128
 	// Prefetch and writes alternate in slices. That of writes is the longer because it
 	// often ends early, when the writer waits for another member.
-	prefetchSliceSeeks = 7
+	prefetchSliceSeeks = 8
 	writeSliceSeeks    = 10
 	// The next write is chosen among this many of the oldest.
 	sortedWrites = 64
@@ -56,7 +60,7 @@ func (q *Queue) feed() (started bool) {
 		t := q.meter.timing()
 		from, e := q.next(t)
 		writing := from == &q.held
-		if q.windowFull(writing && q.needsSeek(e, t)) || q.demand.requests > 0 && q.turnNanos <= 0 {
+		if q.windowFull(t, writing && q.needsSeek(e, t)) || q.demand.requests > 0 && q.turnNanos <= 0 {
 			return started
 		}
 		q.charge(e, writing, t)
@@ -112,14 +116,16 @@ func (q *Queue) nearestWrite(fromOffset int64, t timing) (nearest *entry) {
 
 func (q *Queue) mayExtend(t timing, limitSeeks float64) bool {
 	oldest := q.waiting.entries.First()
-	return q.meter.seeks() && float64(q.extentBytes)*t.perByte < limitSeeks*t.seek &&
+	return q.meter.seeks() && !q.doubt.keepsOrder(q.meter.lastCompletion) && float64(q.extentBytes)*t.perByte < limitSeeks*t.seek &&
 		(oldest == nil || float64(q.meter.lastCompletion-oldest.queuedAt) < patienceSeeks*t.seek)
 }
 
-func (q *Queue) windowFull(forScatteredWrite bool) bool {
+func (q *Queue) windowFull(t timing, forScatteredWrite bool) bool {
 	limit := int64(windowBytes)
 	if q.meter.lastCompletion < q.deepUntil {
 		limit = windowBesideWritesBytes
+	} else if q.doubt.narrowsWindow(q.meter.lastCompletion) {
+		limit = min(limit, (narrowWindowPieces+int64(t.latency/t.perByte/pieceBytes))*pieceBytes)
 	}
 	return q.background.bytes >= limit || q.background.requests >= windowRequests ||
 		forScatteredWrite && q.background.seeks >= windowScattered
