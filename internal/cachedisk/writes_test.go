@@ -126,6 +126,21 @@ func TestDetachLeavesWholeMembersAndBlankDisks(t *testing.T) {
 	}
 }
 
+// Other tools, and other members, go by the label and the header after a power cut too.
+func TestLabelsAndHeadersAreChangedDurably(t *testing.T) {
+	r := newRig(t, cachedisk.WriteBack).open()
+	wantDurable := func(after string) {
+		for name, ssd := range r.ssds {
+			if ssd.Volatile(0) || ssd.Volatile(headerOffset) {
+				t.Errorf("after %s, a power cut could change what %s is", after, name)
+			}
+		}
+	}
+	wantDurable("a start")
+	r.must(r.cache.Detach(context.Background()))
+	wantDurable("detaching")
+}
+
 // A copying client skips holes, so it would lose a logged write that lies in one.
 func TestLoggedWritesAreNoHoles(t *testing.T) {
 	r := newRig(t, cachedisk.WriteBack).open()

@@ -99,3 +99,12 @@ func (l *Log) anyFreed(entries []entry) bool {
 	defer l.mu.Unlock()
 	return slices.ContainsFunc(entries, func(e entry) bool { return e.position < l.tail })
 }
+
+// unlessFreed turns an error into errFreed if one of the entries has left the log by now. A
+// request may wait long for its other pieces, and must not fail for a block that the members have.
+func (l *Log) unlessFreed(err error, entries []entry) error {
+	if err != nil && !payload.IsAbandoned(err) && l.anyFreed(entries) {
+		return errFreed
+	}
+	return err
+}

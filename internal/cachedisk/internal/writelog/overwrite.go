@@ -1,6 +1,8 @@
 package writelog
 
 import (
+	"errors"
+
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -30,7 +32,7 @@ func (o *overwrite) Granted() {
 	l.mu.Lock()
 	edges := l.partialEdges(o.change)
 	l.mu.Unlock()
-	join := payload.NewJoin(o.send)
+	join := payload.NewJoin(func(err error) { o.send(l.unlessFreed(err, edges)) })
 	for _, e := range edges {
 		done := join.Piece()
 		l.writeOut([]entry{e}, true, func(written []entry, err error) {
@@ -45,6 +47,10 @@ func (o *overwrite) Granted() {
 
 func (o *overwrite) send(err error) {
 	l := o.log
+	if errors.Is(err, errFreed) {
+		o.Granted()
+		return
+	}
 	if err != nil {
 		l.locked(o.finish)(err)
 		return

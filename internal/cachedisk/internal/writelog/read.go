@@ -28,7 +28,7 @@ func (l *Log) read(r *blockdev.Request) bool {
 			partial = append(partial, partialBlock{[]entry{e}, l.config.Memory.Take(blockBytes)})
 		}
 	}
-	join := payload.NewJoin(func(err error) { l.finishRead(r, partial, err) })
+	join := payload.NewJoin(func(err error) { l.finishRead(r, partial, l.unlessFreed(err, entries)) })
 	l.readAround(r, whole, join)
 	l.fetch(whole, r.Buffers, first, join.Piece())
 	for _, p := range partial {

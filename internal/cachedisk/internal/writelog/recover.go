@@ -65,10 +65,14 @@ func Recover(drives []*drive.Drive, headers []header.Header, markedTail int64, s
 	}
 	scans.Wait()
 	// Records repeat what the headers say, so a header that is out of date does no harm.
+	// One of an earlier epoch knows no more than the header, or is left over from records
+	// that were lost, whose positions have been given out again.
 	p.durable = p.sealed
-	for _, s := range p.surveys {
+	for i, s := range p.surveys {
 		for _, r := range s.records {
-			p.Tail, p.durable = max(p.Tail, r.Tail), max(p.durable, r.Durable)
+			if r.Epoch == headers[i].Epoch {
+				p.Tail, p.durable = max(p.Tail, r.Tail), max(p.durable, r.Durable)
+			}
 		}
 	}
 	if p.Tail < markedTail && !salvage {
@@ -171,8 +175,7 @@ func (c *Contents) CopyTo(target *drive.Drive) {
 			count++
 		}
 		if source >= 0 {
-			chunk := blockdev.AlignedBuffer(int(count) * blockBytes)
-			if err := blockdev.ReadAt(c.surveys[source].drive, chunk, c.ring.diskOffset(position)); err != nil && own < 0 {
+			if chunk, err := c.surveys[source].reread(position, count); err != nil && own < 0 {
 				target.Fail(fmt.Errorf("the write log could not be copied to it: %w", err))
 				return
 			} else if err == nil && blockdev.WriteAt(target, chunk, c.ring.diskOffset(position)) != nil {

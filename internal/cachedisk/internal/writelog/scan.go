@@ -1,6 +1,8 @@
 package writelog
 
 import (
+	"fmt"
+
 	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -10,6 +12,7 @@ const (
 	scanChunkBlocks = 256
 	// A chunk that cannot be read is tried block by block, until so many have failed.
 	maxFailedBlocks = 1024
+	rereadTries     = 3
 )
 
 // survey is what one drive's ring holds.
@@ -45,6 +48,24 @@ func scan(d *drive.Drive, ring Ring, tail int64) *survey {
 		}
 	}
 	return s
+}
+
+// reread returns blocks as the scan found them, so that a bad read is not copied to another drive.
+func (s *survey) reread(position, count int64) (chunk []byte, err error) {
+	chunk = blockdev.AlignedBuffer(int(count) * blockBytes)
+	for range rereadTries {
+		err = blockdev.ReadAt(s.drive, chunk, s.ring.diskOffset(position))
+		for i := int64(0); i < count && err == nil; i++ {
+			if !s.hasData(position+i, payload.BlockSum(chunk[i*blockBytes:][:blockBytes])) {
+				s.drive.NoteBadRead()
+				err = fmt.Errorf("two reads of its source at byte %d differ", s.ring.diskOffset(position+i))
+			}
+		}
+		if err == nil {
+			break
+		}
+	}
+	return chunk, err
 }
 
 func (s *survey) readable(position int64) bool { return !s.unreadable[position%s.ring.Blocks] }
