@@ -149,6 +149,14 @@ func (d *Disk) PowerCut() {
 	d.medium.lose(d.random)
 }
 
+// PowerCutLosingAll severs the disk, and loses all that is not durable.
+func (d *Disk) PowerCutLosingAll() {
+	d.Sever()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.medium.loseAll()
+}
+
 // Peek returns the current content of a range.
 func (d *Disk) Peek(offset, length int64) []byte {
 	p := make([]byte, length)
@@ -170,7 +178,7 @@ func (d *Disk) Poke(p []byte, offset int64) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if len(p) > 0 {
-		d.medium.change(p, offset, int64(len(p)), true)
+		d.medium.change(slices.Clone(p), offset, int64(len(p)), true)
 	}
 }
 

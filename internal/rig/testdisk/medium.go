@@ -49,7 +49,8 @@ func (m *medium) read(p []byte, offset int64) {
 	}
 }
 
-// change writes data, or zeros if it is nil. Zeros free whole pages.
+// change writes data, or zeros if it is nil. Zeros free whole pages. Pages share the memory
+// of data, so it must never be changed.
 func (m *medium) change(data []byte, offset, length int64, durable bool) {
 	m.changes++
 	for _, number := range m.affected(offset, length, data == nil) {
@@ -100,6 +101,9 @@ func patched(old page, data []byte, from, to int64) page {
 	if data == nil && (old == nil || to-from == pageBytes) {
 		return nil
 	}
+	if to-from == pageBytes {
+		return page(data)
+	}
 	content := new([pageBytes]byte)
 	if old != nil {
 		*content = *old
@@ -140,6 +144,13 @@ func (m *medium) lose(random *rand.Rand) {
 		default:
 			m.set(number, m.mixed(append(versions, version{content: m.pages[number]}), random))
 		}
+	}
+	clear(m.older)
+}
+
+func (m *medium) loseAll() {
+	for number, versions := range m.older {
+		m.set(number, versions[0].content)
 	}
 	clear(m.older)
 }
