@@ -25,9 +25,10 @@ func (w *cacheWorld) complete(r diskRequest) {
 	if request.Op != blockdev.OpRead && request.Op != blockdev.OpFlush {
 		w.wrote = true
 	}
-	if request.FUA && request.Op == blockdev.OpWrite && (d.copy != nil || writesSuperblock(request)) {
-		w.promised = true
+	if writesSuperblock(request) {
+		w.superblockWrites++
 	}
+	w.promised = w.promised || request.FUA && (d.copy != nil || writesSuperblock(request))
 	switch {
 	case r.Doomed():
 		r.Run()

@@ -108,10 +108,14 @@ func (w *cacheWorld) stop(faultOdds int) {
 	for slow && w.calls > 0 && time.Since(began) <= closingDrainTime {
 		w.sleep(hangTimeout / 4)
 	}
-	if slow || w.oneIn(2) {
+	switch n := w.random.IntN(4); {
+	case slow || n < 2:
 		w.finish()
-	} else {
+	case n < 3:
 		w.await(60, faultOdds)
+	default: // the members have a new mark, and the volume has not yet been closed
+		for until := w.superblockWrites + 1 + w.random.IntN(2*w.members); w.superblockWrites < until && w.advance(); {
+		}
 	}
 }
 

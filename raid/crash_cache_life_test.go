@@ -27,6 +27,10 @@ func (w *cacheWorld) anyLaunch() launch {
 	if w.oneIn(5) {
 		l.mode = cachedisk.WriteThrough
 	}
+	if w.lastMode != "" && w.oneIn(2) {
+		l.mode = w.lastMode // or the read cache would seldom start warm
+	}
+	w.lastMode = l.mode
 	l.direct = !l.uncached && w.oneIn(2)
 	return l
 }

@@ -42,6 +42,7 @@ type cacheWorld struct {
 	lastValue value
 	sentAt    map[value]moment
 	hot       []cells // blocks that the clients keep coming back to
+	lastMode  cachedisk.Mode
 	copies    logCopies
 	disks     []*cacheWorldDisk // the members, and then the cache disks
 	process
@@ -60,7 +61,8 @@ type process struct {
 	launch
 	startedAt moment
 	// wrote is set once it has asked a disk for a change.
-	wrote bool
+	wrote            bool
+	superblockWrites int
 	// All of these are nil until it serves. cache stays so without cache disks, and array
 	// if the clients use the cache disks directly.
 	cache  *cachedisk.Cache
