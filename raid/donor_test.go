@@ -4,7 +4,9 @@ import (
 	"testing"
 	"time"
 
+	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
+	"ssrd/raid/internal/superblock"
 )
 
 func TestAFormerMemberStaysADonorThroughTheNextSwap(t *testing.T) {
@@ -51,5 +53,20 @@ func TestADiskThatIsSlowButDoesNotHangCanBeOpened(t *testing.T) {
 
 		r.addBlank("new").Intercept(func(op *testdisk.Op) { time.AfterFunc(defaultHangTimeout/2, op.Run) })
 		r.replace(1, "new")
+	})
+}
+
+func TestALinkThatDropsAsAMemberReturnsDoesNotSpoilItsRegions(t *testing.T) {
+	withPlainVolume(t, Level10, 2, func(r *rig) {
+		r.must(r.volume.Fail(1))
+		r.spoil("a", 0)
+		r.disks["b"].FailIf(blockdev.ErrDisconnected, func(q *blockdev.Request) bool {
+			return q.Op == blockdev.OpRead && q.Offset == superblock.BitmapOffset
+		})
+		r.refused(func() error { _, err := r.volume.Replace(1, "b", false); return err }, "b cannot be read", "disconnected")
+		r.disks["b"].Intercept(nil)
+		r.replace(1, "b")
+		r.idle()
+		r.verify()
 	})
 }

@@ -159,8 +159,14 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 	f.Found = found
 	for i := range f.Bitmaps {
 		image := blockdev.AlignedBuffer(bitmap.Bytes)
-		if !found.HeadLost && device.Info().SizeBytes >= superblock.DataOffset && readTwice(device, image, superblock.BitmapOffset+int64(i)*bitmap.Bytes) {
+		if found.HeadLost || device.Info().SizeBytes < superblock.DataOffset {
+			break
+		}
+		// An unreadable bitmap counts as all set, for good. A link that is down is no reason for that.
+		if err := readTwice(device, image, superblock.BitmapOffset+int64(i)*bitmap.Bytes); err == nil {
 			f.Bitmaps[i] = image
+		} else if errors.Is(err, blockdev.ErrDisconnected) {
+			return Findings{}, fmt.Errorf("read bitmap: %w", err)
 		}
 	}
 	// A clean stop leaves no checksum stale, and they are needed to find what else was hit.
@@ -170,14 +176,12 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 	return f, nil
 }
 
-// readTwice reports whether a first or second try succeeded.
-func readTwice(device blockdev.Device, p []byte, offset int64) bool {
-	for range 2 {
-		if blockdev.ReadAt(device, p, offset) == nil {
-			return true
-		}
+// readTwice fails only if a second try does.
+func readTwice(device blockdev.Device, p []byte, offset int64) error {
+	if blockdev.ReadAt(device, p, offset) == nil {
+		return nil
 	}
-	return false
+	return blockdev.ReadAt(device, p, offset)
 }
 
 // CheckOverwritable applies the rules for a disk that is to become a new member.
