@@ -2,8 +2,11 @@ package raid_test
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/blockdev"
@@ -12,35 +15,57 @@ import (
 	"ssrd/raid"
 )
 
-// This test is here since only this package's tests can give a volume test disks.
+// hangRig is a RAID 0 on a and b, with the cache disks x and y. Its tests are here since only
+// this package's tests can give a volume test disks.
+type hangRig map[string]*testdisk.Disk
+
+func (r hangRig) open(name string, _ member.Options) (blockdev.Device, error) {
+	if r[name] == nil {
+		return nil, member.ErrAbsent
+	}
+	return r[name].Open(), nil
+}
+
+func newHangRig() hangRig {
+	r := hangRig{}
+	for _, name := range []string{"a", "b", "x", "y"} {
+		r[name] = testdisk.New(16<<20, testdisk.Options{Name: name})
+	}
+	return r
+}
+
+func (r hangRig) start(t *testing.T, mode cachedisk.Mode) *cachedisk.Cache {
+	cache, err := cachedisk.Open(
+		raid.Config{Disks: []string{"a", "b"}, Level: raid.Level0, SizeBytes: 1 << 20}.WithTestDisks(r.open, 0, 0),
+		cachedisk.Config{Disks: []string{"x", "y"}, Mode: mode, OpenDisk: r.open})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return cache
+}
+
+func (r hangRig) hang(name string) { r[name].Hold(func(*blockdev.Request) bool { return true }) }
+
 func TestAStopWithCacheDisksGivesUpAHungMember(t *testing.T) {
 	for _, mode := range []cachedisk.Mode{cachedisk.WriteThrough, cachedisk.WriteBack} {
 		synctest.Test(t, func(t *testing.T) {
-			disks := map[string]*testdisk.Disk{}
-			open := func(name string, _ member.Options) (blockdev.Device, error) { return disks[name].Open(), nil }
-			for _, name := range []string{"a", "b", "x", "y"} {
-				disks[name] = testdisk.New(16<<20, testdisk.Options{Name: name})
-			}
-			start := func() *cachedisk.Cache {
-				cache, err := cachedisk.Open(
-					raid.Config{Disks: []string{"a", "b"}, Level: raid.Level0, SizeBytes: 1 << 20}.WithTestDisks(open, 0, 0),
-					cachedisk.Config{Disks: []string{"x", "y"}, Mode: mode, OpenDisk: open})
-				if err != nil {
-					t.Fatal(err)
-				}
-				return cache
-			}
-			cache, want, got := start(), bytes.Repeat([]byte{1}, 4096), make([]byte, 4096)
+			r := newHangRig()
+			cache, want, got := r.start(t, mode), bytes.Repeat([]byte{1}, 4096), make([]byte, 4096)
 			if err := blockdev.WriteAt(cache, want, 0); err != nil {
 				t.Fatal(err)
 			}
-			disks["a"].Hold(func(*blockdev.Request) bool { return true })
+			r.hang("a")
+			ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+			defer cancel()
+			if err := cache.Detach(ctx); !errors.Is(err, context.DeadlineExceeded) {
+				t.Errorf("%s: the detach ended with %v", mode, err)
+			}
 			if cache.Close() == nil {
 				t.Error("the stop passed for a clean one")
 			}
 
-			disks["a"] = disks["a"].Clone(testdisk.Options{Name: "a"})
-			cache = start()
+			r["a"] = r["a"].Clone(testdisk.Options{Name: "a"})
+			cache = r.start(t, mode)
 			if err := blockdev.ReadAt(cache, got, 0); err != nil || !bytes.Equal(got, want) {
 				t.Errorf("%s: the write is gone: %v", mode, err)
 			}
@@ -49,4 +74,23 @@ func TestAStopWithCacheDisksGivesUpAHungMember(t *testing.T) {
 			}
 		})
 	}
+}
+
+// The daemon takes an error for lost writes, and fails a mounted device's I/O.
+func TestHungReadCachesDoNotFailAStop(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newHangRig()
+		cache := r.start(t, cachedisk.WriteThrough)
+		for range 2 {
+			if err := blockdev.ReadAt(cache, make([]byte, 512<<10), 0); err != nil {
+				t.Fatal(err)
+			}
+		}
+		synctest.Wait()
+		r.hang("x") // at its saved index, and y only afterwards, at its header
+		r["y"].Hold(func(request *blockdev.Request) bool { return request.Offset == 4096 })
+		if err := cache.Close(); err != nil {
+			t.Error(err)
+		}
+	})
 }

@@ -177,9 +177,9 @@ func (a *admission) counts(h header.Header) bool {
 }
 
 // checkMembersKeptUp refuses members that were copied earlier in the log's own epoch. They
-// lack what has been drained since.
+// lack what has been drained since. Without locks, a running server would look the same.
 func (a *admission) checkMembersKeptUp(d *disk) error {
-	if !a.mark.Log || d.found.MarkedTail <= a.mark.LogTail || a.config.AcceptLoss {
+	if !a.mark.Log || d.found.MarkedTail <= a.mark.LogTail || a.config.AcceptLoss || a.opener.options.Shared {
 		return nil
 	}
 	return fmt.Errorf("%w: the log on %s has been drained further than these members know of, so they are an old copy or a clone. "+

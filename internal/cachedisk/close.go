@@ -45,6 +45,18 @@ func (c *Cache) Detach(ctx context.Context) error {
 			return fmt.Errorf("drain the write log: %w", err)
 		}
 	}
+	// A member may hang. Close gives it up, and then waits for the turn.
+	cleared := make(chan error, 1)
+	go func() { cleared <- c.clearMark() }()
+	select {
+	case err := <-cleared:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (c *Cache) clearMark() error {
 	c.reads.Stop()
 	defer c.keeper.takeTurn()()
 	if c.closed.Load() {
@@ -76,20 +88,30 @@ func (c *Cache) Close() error {
 // awaitLeaving closes the volume early if the stop makes no headway. A volume waits for ever
 // for a hung member that has no mirror, and gives up only once it is closing.
 func (c *Cache) awaitLeaving(left <-chan error) error {
-	drainedBytes, deadline := int64(-1), time.Time{}
+	headwayBytes, deadline := int64(-1), time.Time{}
 	for ticks := time.Tick(time.Second); ; {
 		select {
 		case err := <-left:
 			return err
 		case now := <-ticks:
-			if latest := c.Status().Log.DrainedBytes; latest != drainedBytes {
-				drainedBytes, deadline = latest, now.Add(closingDrainTime+c.hangTimeout)
+			if latest := c.headwayBytes(); latest != headwayBytes {
+				headwayBytes, deadline = latest, now.Add(closingDrainTime+c.hangTimeout)
 			} else if now.After(deadline) {
 				_ = c.volume.Close() // the next Close returns the same
 				return <-left
 			}
 		}
 	}
+}
+
+// headwayBytes grows while a stop drains the log or saves the index.
+func (c *Cache) headwayBytes() int64 {
+	status := c.Status()
+	bytes := status.Log.DrainedBytes
+	for _, d := range status.Disks {
+		bytes += d.WrittenBytes
+	}
+	return bytes
 }
 
 func (c *Cache) leaveClean() error {
@@ -122,9 +144,14 @@ func (c *Cache) leaveClean() error {
 	}
 	saved := make([]readcache.Saved, header.MaxDisks)
 	k.set.eachWritable(func(d *disk) { saved[d.index] = c.reads.Save(d.drive) })
-	return k.set.advance(plan, func(d *disk, h *header.Header) {
+	err = k.set.advance(plan, func(d *disk, h *header.Header) {
 		h.Tail, h.Durable, h.SavedLines, h.SavedSum = tail, head, saved[d.index].Lines, saved[d.index].Sum
 	})
+	if err != nil && !errors.Is(err, errNoCopy) { // all is flushed, and either mark is safe
+		k.logger.Warn("the stop could not be recorded, so the read cache may start empty", "error", err)
+		return nil
+	}
+	return err
 }
 
 // drainToClose takes as long as it must for a log whose last disk is failing.

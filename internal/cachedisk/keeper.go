@@ -118,8 +118,8 @@ func (k *keeper) reconcile() (retry <-chan time.Time) {
 	return retry
 }
 
-// markTail lets a start tell if the members or the cache disks have gone back in time. No
-// request waits for it. It returns when to try again, or nil.
+// markTail lets a start tell if the members or the cache disks have gone back in time.
+// Writes to the members wait for it, and logged ones do not. It returns when to try again, or nil.
 func (k *keeper) markTail(tail int64) (retry <-chan time.Time) {
 	if early := time.Until(k.tailMarkedAt.Add(tailMarkPeriod)); early > 0 {
 		return time.After(early)

@@ -65,3 +65,14 @@ func TestMembersFromEarlierInTheEpochDoNotTakeTheLog(t *testing.T) {
 	r.writeMembers(current)
 	r.open().check(0, volumeBytes)
 }
+
+// A check takes no lock, so it may read the members just before a server marks its tail.
+func TestACheckDoesNotTakeRunningMembersForOldOnes(t *testing.T) {
+	r := smallLogRig(t)
+	mark := r.cache.Volume().CacheMark()
+	r.drainUntilMarked()
+	r.crash(func() {})
+	h, err := header.Decode(r.ssds["x"].Peek(header.Offset, header.Bytes))
+	r.must(err)
+	r.must(cachedisk.Admit(r.config, false)(h.Array, mark))
+}

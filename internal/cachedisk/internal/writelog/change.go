@@ -99,8 +99,7 @@ func (l *Log) hasRoomToCancel(held []entry) bool {
 	if l.freeBlocks() > l.ring.Blocks/remedyShare {
 		return true
 	}
-	return l.freeBlocks() > 0 && l.condition.stuck != nil &&
-		slices.ContainsFunc(held, func(e entry) bool { return !l.index.at(e.position).drained })
+	return l.freeBlocks() > 0 && slices.ContainsFunc(held, func(e entry) bool { return l.index.at(e.position).damaged })
 }
 
 func (l *Log) failIfStuck(c *change) bool {

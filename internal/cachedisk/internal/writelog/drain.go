@@ -160,6 +160,7 @@ func (r *run) finish(written []entry, err error) {
 		case l.config.AcceptLoss:
 			l.stats.LostBytes += blockBytes
 		default:
+			l.index.at(e.position).damaged = true
 			r.fail(e.fault())
 			continue
 		}

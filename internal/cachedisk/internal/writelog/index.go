@@ -26,8 +26,8 @@ type slot struct {
 	sectors uint8 // a bit for each that counts
 	// live is set while the index leads here, and drained once the members were given it.
 	live, drained bool
-	// leads is set for the first block of a record.
-	leads bool
+	// leads is set for the first block of a record, and damaged once the drain has failed on it.
+	leads, damaged bool
 }
 
 // entry is a block of the volume as the log has it.
