@@ -58,6 +58,19 @@ func TestFarRequestIsNotStarved(t *testing.T) {
 	}
 }
 
+// A disk that served a long backlog in order of arrival would make a larger cache, which lets
+// more reads in, look slower.
+func TestBacklogIsStillSorted(t *testing.T) {
+	var offsets []int64
+	for i := range int64(400) {
+		offsets = append(offsets, i%2*5e9+i/2*1e6)
+	}
+	const transfer = 400 * 5 * ms
+	if got := slices.Max(finishTimes(HDD(), offsets...)); got > transfer*11/10 {
+		t.Errorf("two interleaved runs took %v, of which %v is transfer", got, transfer)
+	}
+}
+
 func TestCheetahSeeksMatchThePaper(t *testing.T) {
 	profile, random := Cheetah9LP(), rand.New(rand.NewPCG(1, 1))
 	const samples = 50000

@@ -48,8 +48,12 @@ type mark struct {
 type legendEntry struct{ Label, Colour string }
 
 // colour cycles through a palette whose neighbours colour-blind readers can tell apart.
+// Every other round is pale.
 func colour(index int) string {
 	palette := [...]string{"#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a5195", "#8c8c00", "#a0522d", "#222222"}
+	if index/len(palette)%2 == 1 {
+		return palette[index%len(palette)] + "70"
+	}
 	return palette[index%len(palette)]
 }
 

@@ -52,3 +52,13 @@ func TestEqualPointsAreDrawnApart(t *testing.T) {
 		drawn = append(drawn, spot)
 	}
 }
+
+func TestTwentySettingsHaveTheirOwnColours(t *testing.T) {
+	seen := map[string]bool{}
+	for i := range 20 {
+		if seen[colour(i)] {
+			t.Errorf("setting %d repeats %s", i, colour(i))
+		}
+		seen[colour(i)] = true
+	}
+}
