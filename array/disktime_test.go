@@ -65,21 +65,26 @@ func TestShortRunsAreFetchedWhole(t *testing.T) {
 	}
 }
 
-// Run lengths are spread evenly on a log scale from 256 KiB to 256 MiB, so no end can be foreseen.
-func TestRunsOfAllLengthsWasteLittle(t *testing.T) {
-	s := simulateHardDisks(t)
-	var all tally
+// fileReaders starts eight readers whose runs are spread evenly on a log scale, up to span
+// times shortestBytes. So no end can be foreseen.
+func (s *simulation) fileReaders(group *tally, shortestBytes, span float64) {
 	for i := range uint64(8) {
-		random := seeded(t, i)
+		random := seeded(s.t, i)
 		var offset, end int64
-		s.reader(&all, 128*kib, func() int64 {
+		s.reader(group, 128*kib, func() int64 {
 			if offset += 128 * kib; offset >= end {
 				offset = random.Int64N(60*gib/page) * page
-				end = offset + int64(256*kib*math.Pow(1024, random.Float64()))
+				end = offset + int64(shortestBytes*math.Pow(span, random.Float64()))
 			}
 			return offset
 		})
 	}
+}
+
+func TestRunsOfAllLengthsWasteLittle(t *testing.T) {
+	s := simulateHardDisks(t)
+	var all tally
+	s.fileReaders(&all, 256*kib, 1024)
 	s.runFor(15 * time.Second)
 	expectRatio(t, "MB/s", all.bytes, 15e6, 560, 800)
 	expectRatio(t, "disk reads over client reads", s.diskReadBytes(), all.bytes, 1, 1.2)

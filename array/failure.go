@@ -26,8 +26,9 @@ type unreadableRange struct {
 // that the other waiters asked for, so they try again.
 func (a *Array) fetchFailed(ft *fetch, err error) {
 	a.cache.Invalidate(pagesOf(ft.request.Offset, ft.request.Length))
-	// A miss that was queued with prefetch can be called off with it. Its reader tries again too.
-	if ft.reader != nil && !errors.Is(err, syscall.ECANCELED) {
+	// A miss that was queued with prefetch can be called off with it, or fail for its sake. Its
+	// reader tries again too.
+	if ft.reader != nil && !ft.joined && !errors.Is(err, syscall.ECANCELED) {
 		ft.reader.err = err
 	}
 	if errors.Is(err, syscall.ECANCELED) || errors.Is(err, blockdev.ErrDisconnected) || errors.Is(err, blockdev.ErrWritesLost) {

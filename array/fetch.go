@@ -38,6 +38,7 @@ type fetch struct {
 	urgency  urgency
 	extentOf ssr.Handle    // the stream, if this is a piece of an extent
 	issuedAt time.Duration // of a prefetch, by pace.now
+	joined   bool          // it is a miss, read together with prefetch
 	overdue  bool          // it had waiters at the last look
 }
 
@@ -100,7 +101,7 @@ func (a *Array) buffersOf(frames []cache.Frame, buffers [][]byte) [][]byte {
 func (t *fetchTable) recycle(ft *fetch) {
 	ft.frames, ft.waiters = emptyForReuse(ft.frames), emptyForReuse(ft.waiters)
 	ft.request.Buffers = emptyForReuse(ft.request.Buffers)
-	ft.reader, ft.urgency, ft.overdue, ft.extentOf = nil, neverUrgent, false, ssr.Handle{}
+	ft.reader, ft.urgency, ft.overdue, ft.joined, ft.extentOf = nil, neverUrgent, false, false, ssr.Handle{}
 	t.free = append(t.free, ft)
 }
 

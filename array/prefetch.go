@@ -82,12 +82,14 @@ func (a *Array) prefetchAfter(p prediction, f *deferredWork) {
 		if p.IsExtent {
 			order.extentOf = p.Handle
 		}
+		first := len(f.prefetch)
 		if p.startsExtent {
 			f.demoteMiss(p.read)
 		}
 		if !a.prefetch(p.Prefetch.Offset, p.Prefetch.Length, order, f) {
 			a.recogniser.Refused()
 		}
+		f.joinMiss(first)
 		f.endBatch()
 		if a.ssrClaims(p.read) {
 			return

@@ -52,8 +52,13 @@ on_ssrd() {
 }
 
 # cover has ssrd record checksums for the 24 GiB that loads read. Other blocks are not verified.
+# It then restarts ssrd, which would otherwise be writing them out during the load.
 cover() {
 	for gib in {0..23}; do echo "write -z ${gib}G 1G"; done | qemu-io -f raw nbd+unix:///?socket=/tmp/ssrd >/dev/null
+	kill $!
+	wait $!
+	on_ssrd
+	until ssrd status --json --control /tmp/control | grep -q "covered_bytes.: *$((24 << 30))"; do sleep 5; done
 }
 
 mount_files() {
