@@ -84,6 +84,8 @@ type Recogniser struct {
 	reorderDebtBytes int64
 	// usualPauseBytes is about the highest pauseBytes of recent streams.
 	usualPauseBytes int64
+	// arrivedBytes of extents have come so far. They are a clock that stands while the disks do.
+	arrivedBytes int64
 }
 
 // New returns a Recogniser that has seen nothing.

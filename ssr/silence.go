@@ -35,11 +35,12 @@ func (r *Recogniser) Answered(h Handle, now time.Duration) {
 // run has ended, and Arrived returns its prefetch. What the disks have not begun of that
 // should be called off. A stream that had only paused asks again, and may then pause for longer.
 func (r *Recogniser) Arrived(h Handle, pieceBytes int64, now time.Duration) (unwanted Range) {
+	r.arrivedBytes += pieceBytes
 	s := h.stream
 	if !h.valid() || s.stopped || s.endKey == noKey || s.openReads > 0 || now-s.answeredAt < turnaround {
 		return Range{}
 	}
-	s.silentBytes += pieceBytes
+	s.silentBytes, s.silentAtBytes = s.silentBytes+pieceBytes, r.arrivedBytes
 	if s.silentBytes < r.lengths.seekBytes/silenceDivisor+pauseFactor*max(s.pauseBytes, r.usualPauseBytes) {
 		return Range{}
 	}
@@ -51,13 +52,17 @@ func (r *Recogniser) Arrived(h Handle, pieceBytes int64, now time.Duration) (unw
 
 // notePause ends a stream's silence. One that was called off was longer than was seen. Only a
 // stream's longest pause so far counts, so that one slow reader does not set the pace for ever.
+//
+// A read that comes much later says nothing about other streams. Files lie side by side, so it
+// is often another reader, beginning the next file.
 func (r *Recogniser) notePause(s *stream) {
-	if s.calledOff {
+	isSoon := r.arrivedBytes-s.silentAtBytes <= maxExtentSeeks*r.lengths.seekBytes
+	if s.calledOff && isSoon {
 		s.silentBytes *= 2
 	}
-	if s.silentBytes > s.pauseBytes {
-		s.pauseBytes = s.silentBytes
-		r.usualPauseBytes = max(r.usualPauseBytes, s.pauseBytes)
+	if s.silentBytes > s.pauseBytes && isSoon {
+		r.usualPauseBytes = max(r.usualPauseBytes, s.silentBytes)
 	}
+	s.pauseBytes = max(s.pauseBytes, s.silentBytes)
 	s.silentBytes, s.calledOff = 0, false
 }

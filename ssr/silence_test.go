@@ -69,3 +69,17 @@ func TestPauseMakesLaterStreamsWaitLongerForAWhile(t *testing.T) {
 		t.Errorf("pieces until each run was called off: %v, want from 5 down to 1", counts)
 	}
 }
+
+func TestNextFileIsNotTakenForAPause(t *testing.T) {
+	r := New(Config{})
+	ended := newWaitingStream(r, 0, 0)
+	ended.answer()
+	ended.piecesUntilCalledOff(50, time.Millisecond)
+	newWaitingStream(r, 1<<32, 0).piecesUntilCalledOff(1000, time.Millisecond)
+	ended.read()
+	s := newWaitingStream(r, 2<<32, time.Second)
+	s.answer()
+	if got := s.piecesUntilCalledOff(50, time.Millisecond); got != 1 {
+		t.Errorf("called off after %d pieces of silence, want 1", got)
+	}
+}

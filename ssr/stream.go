@@ -41,7 +41,8 @@ type stream struct {
 	// silentBytes of its extents have arrived since its last read was answered. pauseBytes
 	// is about the most that it has come back after.
 	silentBytes, pauseBytes int64
-	calledOff               bool // it was silent for too long, and has not read since
+	silentAtBytes           int64 // Recogniser.arrivedBytes, when silentBytes last grew
+	calledOff               bool  // it was silent for too long, and has not read since
 
 	mayHaveSkipped bool // it began inside prefetched data, and has had one read
 	waited         bool // its last read had to wait for the disks
