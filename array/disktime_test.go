@@ -94,10 +94,10 @@ func TestExtentIsCalledOffWhenItsRunEnds(t *testing.T) {
 	// The waste depends on where in its extent a run ends, so this takes the mean.
 	const trials, streams = 8, 4
 	var wastedBytes int64
-	for trial := range time.Duration(trials) {
+	for trial := range trials {
 		s := simulateHardDisks(t)
 		s.streams(new(tally), streams, 256*kib)
-		s.runFor(2*time.Second + trial*171*time.Millisecond)
+		s.runFor(time.Duration(2000+171*trial) * time.Millisecond)
 		s.finish()
 		wastedBytes += s.diskReadBytes() - s.array.reads.Bytes
 	}
