@@ -94,6 +94,9 @@ measure() {
 	sh /share/logged-fio --filename="$(readlink /tmp/volume)" --ioengine=libaio --direct=1 "$@" >logs
 	read -r ended idle_after </proc/uptime
 	echo "the guest's processor was $((100 - 100 * (10#${idle_after/./} - 10#${idle_before/./}) / (10#${ended/./} - 10#${began/./})))% busy"
+	if [ -e /sys/block/md0/bcache ]; then
+		(cd /sys/block/md0/bcache && grep -H . dirty_data stats_total/bypassed cache/cache_available_percent)
+	fi
 	printf '\0' >>logs
 	dd if=logs of=/dev/sda bs=1M conv=fsync status=none
 }

@@ -21,14 +21,19 @@ const (
 
 // setting is the scale of one trial. Loads are written at full size and speed.
 type setting struct {
-	shrink, slowdown int
-	memoryCacheBytes int64
+	// Sizes are divided by shrink, and times by shorten.
+	shrink, shorten, slowdown int
+	memoryCacheBytes          int64
 }
 
 func (o options) settingFor(l load) setting {
 	s := setting{shrink: cmp.Or(o.shrink, 1), slowdown: cmp.Or(o.slowdown, l.slowdown, 1)}
 	if o.inGuest {
 		s.shrink, s.slowdown = cmp.Or(o.shrink, l.guestShrink, 32), cmp.Or(o.slowdown, guestSlowdown)
+	}
+	s.shorten = s.shrink
+	if l.kind == syncLoad { // It fills no cache, so its disks can stay whole.
+		s.shrink = 1
 	}
 	s.memoryCacheBytes = max(s.sized(l.memoryCacheBytes), leastMemoryCacheBytes)
 	return s
@@ -38,7 +43,7 @@ func (s setting) sized(bytes int64) int64 { return bytes / int64(s.shrink) }
 
 // lasting is how long a step of that many seconds takes by the clock.
 func (s setting) lasting(seconds int) time.Duration {
-	return time.Duration(seconds*s.slowdown) * time.Second / time.Duration(s.shrink)
+	return time.Duration(seconds*s.slowdown) * time.Second / time.Duration(s.shorten)
 }
 
 func (s setting) hardDisk() launch.Model { return launch.HardDisk().Slowed(s.slowdown) }

@@ -19,6 +19,7 @@
 #include <pthread.h>
 #include <stdbool.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/queue.h>
 #include <time.h>
 #include <unistd.h>
@@ -158,6 +159,9 @@ static int check_configuration(void) {
     nbdkit_error("file= is required, rate must be above zero, and seek not below");
     return -1;
   }
+  // By default the kernel may wake a thread 50 us late, which is half of an SSD's latency.
+  if (model.latency_us > 0 && model.latency_us < 1000)
+    prctl(PR_SET_TIMERSLACK, 1);
   return 0;
 }
 
