@@ -8,6 +8,7 @@ import (
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/raid"
 )
 
 // MinDiskBytes is the size of the smallest cache disk.
@@ -50,6 +51,9 @@ type Config struct {
 	// LogBytes is a multiple of 64 KiB, from 128 KiB to 4 GiB. By default a new log takes
 	// half of the smallest disk, up to that.
 	LogBytes int64
+	// BeforeMark, if set, is called once the volume is open. The new mark that follows counts
+	// as a write for raid.Volume.Continues, even if the run then fails.
+	BeforeMark func(*raid.Volume)
 	// OpenDisk, in tests, stands in for opening a disk by name.
 	OpenDisk func(name string, o member.Options) (blockdev.Device, error)
 }

@@ -47,6 +47,9 @@ func Open(volumeConfig raid.Config, config Config) (*Cache, error) {
 		a.close()
 		return nil, err
 	}
+	if config.BeforeMark != nil {
+		config.BeforeMark(volume)
+	}
 	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, hangTimeout: a.opener.hangTimeout}}
 	if err := s.run(); err != nil {
 		a.close()

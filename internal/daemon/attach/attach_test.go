@@ -120,6 +120,25 @@ func TestOnlyTheRecordedDisksAndRunResume(t *testing.T) {
 	expect("cannot tell", "first", "b")
 }
 
+func TestOnlyARunThatCouldResumeTakesOverTheRecord(t *testing.T) {
+	h := busyHost(t)
+	t.Chdir(writeTree(t, map[string]string{"a": "same", "copy": "same"}))
+	must(t, h.writeRecord(3, record{ArrayID: "ours", KernelPID: "9", Run: "first", DiskIDs: []string{diskID("a")}}))
+	for _, step := range []struct{ array, disk, lastRun, run, want string }{
+		{"another", "a", "first", "second", "first"},
+		{"ours", "copy", "first", "second", "first"},
+		{"ours", "a", "a writer", "second", "first"},
+		{"ours", "a", "first", "", "first"},
+		{"ours", "a", "first", "second", "second"},
+	} {
+		continues := func(run string) bool { return run == step.lastRun }
+		must(t, h.carryOver(Config{ID: step.array, SizeBytes: 4096, Disks: []string{step.disk}, Run: step.run, Continues: continues}))
+		if r, err := h.readRecord(3); err != nil || r.Run != step.want {
+			t.Errorf("%+v left %+v, %v", step, r, err)
+		}
+	}
+}
+
 func TestBlockDevicesAreKnownByTheirSerialNumbers(t *testing.T) {
 	sysfs := writeTree(t, map[string]string{
 		"sda/device/wwid": "one", "sda/diskseq": "1", "sda/sda1/partition": "1", "sda/sda1/start": "2048",

@@ -77,6 +77,26 @@ func (h host) checkSameData(index int, c Config) error {
 	return nil
 }
 
+// CarryOver names c.Run in the record of the device that Attach would resume, if there is one.
+// It is for a run that counts as a write before it can attach, and that leaves the data as it
+// is unless Attach succeeds. If that run dies early, the next can still resume the device.
+func CarryOver(c Config) error { return thisHost.carryOver(c) }
+
+func (h host) carryOver(c Config) error {
+	index, resume, refusal := h.choose(anyIndex, c)
+	if !resume || refusal != nil || c.Run == "" {
+		return nil //nolint:nilerr // Attach reports the refusal
+	}
+	r, err := h.readRecord(index)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	r.Run = c.Run
+	return h.writeRecord(index, r)
+}
+
 func (d *Device) startRecord() {
 	d.record = record{
 		ArrayID: d.config.ID, KernelPID: thisHost.attribute(d.index, "pid"), Connections: d.connections,

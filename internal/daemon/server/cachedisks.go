@@ -63,7 +63,11 @@ func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 		}
 		return err
 	}
-	if s.cacheDisks, err = cachedisk.Open(volumeConfig, s.cacheConfig); err != nil {
+	cacheConfig := s.cacheConfig
+	if s.settings.Attach != "" && !s.settings.ReadOnly {
+		cacheConfig.BeforeMark = s.carryDeviceOver
+	}
+	if s.cacheDisks, err = cachedisk.Open(volumeConfig, cacheConfig); err != nil {
 		return err
 	}
 	gcbudget.Start(s.options.CacheBytes, s.cacheDisks.Status().IndexLimitBytes)

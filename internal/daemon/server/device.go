@@ -31,6 +31,17 @@ func (s *server) describeDisks() (attach.Config, error) {
 	}, err
 }
 
+// carryDeviceOver relies on start, which lets no client in unless the device is attached.
+func (s *server) carryDeviceOver(volume *raid.Volume) {
+	status := volume.Status()
+	err := attach.CarryOver(attach.Config{
+		ID: status.UUID, SizeBytes: status.SizeBytes, Disks: disksInService(status), Run: status.Run, Continues: volume.Continues,
+	})
+	if err != nil {
+		s.logger.Warn("cannot update the record of the waiting device, so it cannot be resumed if this start fails", "error", err)
+	}
+}
+
 func (s *server) attachDevice() (err error) {
 	volume := s.array.Volume()
 	status := volume.Status()
