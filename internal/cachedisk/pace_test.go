@@ -88,10 +88,10 @@ func TestABacklogIsSortedInLongerBatches(t *testing.T) {
 }
 
 func TestAStreamThatFlushesOftenIsLogged(t *testing.T) {
-	for flushEveryBytes, wantBypassed := range map[int64]bool{64 * kib: false, mib: false, 8 * mib: true} {
+	for flushEveryBytes, wantBypassed := range map[int64]bool{128 * kib: false, mib: false, 8 * mib: true} {
 		m := newModelRig(t, 1<<30)
-		for end := int64(64 * kib); end <= 16*mib; end += 64 * kib {
-			m.do(blockdev.OpWrite, end-64*kib, 64*kib)
+		for end := int64(128 * kib); end <= 16*mib; end += 128 * kib {
+			m.do(blockdev.OpWrite, end-128*kib, 128*kib)
 			if end%flushEveryBytes == 0 {
 				m.do(blockdev.OpFlush, 0, 0)
 			}
@@ -99,6 +99,16 @@ func TestAStreamThatFlushesOftenIsLogged(t *testing.T) {
 		if log := m.cache.Status().Log; (log.BypassedBytes > 0) != wantBypassed {
 			t.Errorf("with a flush every %d bytes: %+v", flushEveryBytes, log)
 		}
+	}
+}
+
+func TestABurstOfMediumWritesIsLoggedAndALongStreamIsNot(t *testing.T) {
+	m := newModelRig(t, 1<<30)
+	for offset := int64(0); offset < 160*mib; offset += 64 * kib {
+		m.do(blockdev.OpWrite, offset, 64*kib)
+	}
+	if log := m.cache.Status().Log; log.LoggedBytes != 128*mib || log.BypassedBytes != 32*mib {
+		t.Errorf("%+v", log)
 	}
 }
 

@@ -5,9 +5,13 @@ import "ssrd/internal/disk/blockdev"
 const (
 	// A write of a lone stream goes past the log if it is this long, and the stream has run
 	// for provenStreamBytes.
-	largeWriteBytes   = 64 << 10
+	largeWriteBytes   = 128 << 10
 	provenStreamBytes = 4 << 20
 	maxCreditBytes    = 16 << 20
+	// The log takes shorter writes almost as fast, and a burst of them without seeks. They go
+	// past it only once the stream has run for longStreamBytes.
+	mediumWriteBytes = 64 << 10
+	longStreamBytes  = 128 << 20
 	// A stream that flushes more often than this is logged, where a flush costs no seek.
 	unflushedStreamBytes = 1 << 20
 	// A deep queue delivers a stream out of order, by up to this many requests.
@@ -20,6 +24,7 @@ const (
 type loneStream struct {
 	nextOffset  int64
 	creditBytes int64
+	runBytes    int64
 	// wroteLast is set while the stream's write is the latest request, so a flush is likely its own.
 	wroteLast bool
 }
@@ -31,7 +36,7 @@ func (s *loneStream) continuedBy(r *blockdev.Request) bool {
 	switch {
 	case near && end > s.nextOffset:
 		s.creditBytes = min(s.creditBytes+min(end-s.nextOffset, 2*r.Length), maxCreditBytes)
-		s.nextOffset = end
+		s.nextOffset, s.runBytes = end, s.runBytes+r.Length
 	case near: // late, or a rewrite
 		s.creditBytes -= r.Length / 4
 	default:
@@ -41,7 +46,8 @@ func (s *loneStream) continuedBy(r *blockdev.Request) bool {
 		*s = loneStream{nextOffset: end, creditBytes: r.Length}
 	}
 	s.wroteLast = near
-	return near && s.creditBytes > provenStreamBytes && r.Length >= largeWriteBytes && !r.FUA
+	large := r.Length >= largeWriteBytes || r.Length >= mediumWriteBytes && s.runBytes > longStreamBytes
+	return near && s.creditBytes > provenStreamBytes && large && !r.FUA
 }
 
 // flushed notes a client's flush.
