@@ -52,7 +52,7 @@ func inGuest(name, binary, kind string, loads ...loadKind) contender {
 			}
 			v.guest, err = guest.Boot(ctx, guest.Config{
 				// The model disks keep in memory what is written to them.
-				Folder: folder, MemoryMiB: int(1536 + 14*gib/mib/int64(s.shorten)), VirtualTime: true,
+				Folder: folder, MemoryMiB: int(1536 + 32*gib/mib/int64(s.shorten)), VirtualTime: true,
 				Disks: []guest.Disk{{Source: v.logDisk, SectorBytes: 512}},
 				Print: func(line string) { fmt.Fprintln(&v.screen, line) },
 			})

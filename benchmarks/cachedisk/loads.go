@@ -30,7 +30,7 @@ func allLoads() []load {
 		{name: "Synchronous writes", measure: synchronousWrites, memoryCacheBytes: 64 * mib, kind: syncLoad},
 		{name: "Full log", measure: fullLog, memoryCacheBytes: 64 * mib, kind: writeLoad},
 		{name: "Random reads", measure: randomReads, memoryCacheBytes: 64 * mib, kind: readLoad},
-		{name: "Streams", measure: streams, memoryCacheBytes: 512 * mib, slowdown: 2, kind: streamLoad},
+		{name: "Streams", measure: streams, memoryCacheBytes: 512 * mib, slowdown: 4, kind: streamLoad},
 	}
 }
 
@@ -174,17 +174,17 @@ func randomReads(t *trial) error {
 }
 
 func streams(t *trial) error {
-	for _, s := range []struct {
+	for i, s := range []struct {
 		name, options string
-		count         int
+		settle, count int
 		areaBytes     int64
 	}{
-		{"1 reader", "--rw=read --bs=64k", 1, 24 * gib},
-		{"8 readers", "--rw=read --bs=64k", 8, 3 * gib},
-		{"1 writer of 1 MiB, 8 at a time", "--rw=write --bs=1m --iodepth=8", 1, 512 * mib},
-		{"1 writer of 64 KiB, 16 at a time", "--rw=write --bs=64k --iodepth=16", 1, 512 * mib},
+		{"1 reader", "--rw=read --bs=64k", 1, 1, 24 * gib},
+		{"8 readers", "--rw=read --bs=64k", 2, 8, 3 * gib},
+		{"1 writer of 1 MiB, 8 at a time", "--rw=write --bs=1m --iodepth=8", 1, 1, 2 * gib},
+		{"1 writer of 64 KiB, 16 at a time", "--rw=write --bs=64k --iodepth=16", 1, 1, 2 * gib},
 	} {
-		got, err := t.timed(2, 4, t.sequential("streams", s.options, s.count, 3*gib, s.areaBytes))
+		got, err := t.timed(s.settle, s.settle+1, t.sequential("streams", s.options, s.count, int64(i)*2*gib, s.areaBytes))
 		if err != nil {
 			return err
 		}
