@@ -198,7 +198,8 @@ func (a *admission) checkSuperseded(d *disk) error {
 	case !h.Logging || a.sameEpoch(h):
 		return nil
 	case h.Set != a.mark.Set:
-		return fmt.Errorf("%s holds a write log that these members do not know: its loss was accepted, or it belongs to a clone of the array. %s", d.name, advice)
+		return fmt.Errorf("%s holds a write log that these members do not know: its loss was accepted, the disk failed and the array has "+
+			"since run without cache disks, or it belongs to a clone of the array. %s", d.name, advice)
 	case header.Age(confirmed) >= header.Age(a.mark.Epoch):
 		return fmt.Errorf("%w: the log on %s is from a later run than these members know of, so they are an old copy or a clone. "+
 			"Start with the members that it was last used with. %s", raid.ErrWriteLog, d.name, advice)

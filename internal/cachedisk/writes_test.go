@@ -3,12 +3,14 @@ package cachedisk_test
 import (
 	"context"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/testdisk"
 )
 
 func always(*blockdev.Request) bool { return true }
@@ -163,4 +165,20 @@ func TestLoggedWritesAreNoHoles(t *testing.T) {
 	if holeBytes < volumeBytes/2 {
 		t.Errorf("only %d bytes are holes", holeBytes)
 	}
+}
+
+func TestAPulledDiskIsNotCalledFull(t *testing.T) {
+	r := newRig(t, cachedisk.WriteBack).open()
+	writes := r.ssds["x"].Hold(func(request *blockdev.Request) bool { return request.FUA })
+	r.write(0, 4*kib, 1)
+	detached := make(chan error)
+	go func() { detached <- r.cache.Detach(context.Background()) }()
+	header := <-writes
+	r.ssds["x"].Intercept(nil)
+	r.ssds["x"].Unplug()
+	header.Refuse(syscall.ENOSPC)
+	if e := r.awaitEvent(cachedisk.EventDiskFailed); !strings.Contains(e.Detail, testdisk.ErrGone.Error()) {
+		t.Errorf("the cause is given as %q", e.Detail)
+	}
+	r.must(<-detached)
 }

@@ -3,6 +3,7 @@
 package drive
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -126,11 +127,19 @@ func (i *io) Done(err error) {
 	case r.Op == blockdev.OpRead && !errors.Is(err, blockdev.ErrWritesLost):
 		d.NoteBadRead()
 	case r.Op == blockdev.OpFlush:
-		d.Fail(fmt.Errorf("a flush failed: %w", err))
+		d.Fail(fmt.Errorf("a flush failed: %w", d.causeOf(err)))
 	default:
-		d.Fail(fmt.Errorf("a write failed: %w", err))
+		d.Fail(fmt.Errorf("a write failed: %w", d.causeOf(err)))
 	}
 	i.then.Done(err)
+}
+
+// causeOf names a disk's removal, which the kernel may report as a lack of space.
+func (d *Drive) causeOf(err error) error {
+	if removable, ok := d.device.(blockdev.Removable); ok {
+		return cmp.Or(removable.Removed(), err)
+	}
+	return err
 }
 
 // NoteBadRead counts a read that failed or gave wrong bytes.
