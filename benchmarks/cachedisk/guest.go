@@ -25,7 +25,7 @@ func guestContenders(binary string) []contender {
 		inGuest("ssrd", binary, "ssrd", writeLoad, syncLoad, readLoad),
 		// bcache's default cutoff keeps a scan out of the cache, but the interleaved writers too.
 		inGuest("bcache", binary, "bcache 0 40", writeLoad, syncLoad),
-		inGuest("bcache", binary, "bcache 4M 40", readLoad),
+		inGuest("bcache", binary, "bcache 4194304 40", readLoad),
 		inGuest("bcache, eager", binary, "bcache 0 0", writeLoad),
 		inGuest("dm-writecache", binary, "writecache", writeLoad, syncLoad),
 	}

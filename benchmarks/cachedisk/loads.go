@@ -165,9 +165,10 @@ func randomReads(t *trial) error {
 		}
 		t.report("A second, after a restart", got["readers"].perSecond())
 	}
-	// Hits as fast as they come would take the processor from the scan.
-	got, err = t.timed(2, 10, readers()+"--rate_iops=1000 "+t.sequential("scan", "--rw=read --bs=1m --iodepth=4", 1, 3*gib, 24*gib))
-	t.report("A second beside a scan, of 8,000 offered", got["readers"].perSecond())
+	// Hits as fast as they come would take the processor from the scan. Its requests shrink with
+	// the memory cache, or they would fill it.
+	got, err = t.timed(2, 10, readers()+"--rate_iops=1000 "+t.sequential("scan", fmt.Sprint("--rw=read --iodepth=4 --bs=", max(t.sized(mib), 64<<10)), 1, 3*gib, 24*gib))
+	t.report("A second beside a scan", got["readers"].perSecond())
 	t.report("Their mean, ms", got["readers"].meanMilliseconds())
 	t.report("The scan, MB/s", got["scan"].megabytesPerSecond())
 	return err
