@@ -30,6 +30,8 @@ kill_server
 refused "cache disks" ssrd serve "${array[@]}"
 refused "nbd2 is still attached" ssrd uncache --disks sdd,sde --cache-disks sdg,sdh
 [[ $(ssrd scan) == *"cache    current     /dev/sdh"* ]]
+# This start fails after it has marked the members, and before it attaches.
+refused "cannot map" prlimit --data=$((224 << 20)) ssrd serve "${array[@]}" "${cached[@]}" --cache 256M
 serve "${array[@]}" "${cached[@]}"
 grep -q Resumed banner
 wait $copier
