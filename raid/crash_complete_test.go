@@ -116,7 +116,9 @@ func (w *world) noteFailure(d *disk, r *blockdev.Request, touches []touch) {
 	}
 	w.noteFault(d)
 	// A remote member may carry out a FUA request in steps, of which only the last has FUA.
-	d.inDoubt = d.inDoubt || r.FUA || r.Op == blockdev.OpFlush || d.remote && w.durableChanges > 0
+	// Growth sends one of its own, which zeroes the old metadata in the new space.
+	durable := w.durableChanges > 0 || w.growing && r.Op == blockdev.OpZero && len(touches) == 0
+	d.inDoubt = d.inDoubt || r.FUA || r.Op == blockdev.OpFlush || d.remote && durable
 }
 
 func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
