@@ -104,12 +104,14 @@ func TestStatusHasTheKeysThatScriptsUse(t *testing.T) {
 	s := newSandbox(t, "fio", "jq")
 	s.serve(fourNewDisks)
 	s.run(`fio --name=scan --ioengine=nbd --uri="$uri" --rw=read --bs=64k --size=16M`)
+	// If fio ends while prefetch is still arriving, its stream is called off.
 	var got struct{ State, Member string }
 	s.must(json.Unmarshal([]byte(s.run(`ssrd status --json | jq -e '
 		select(.size_bytes == 33554432 and .members[3].slot == 3 and .members[3].path == "d.img"
 			and ([.members[].read_bytes] | add) >= 16777216 and .reads.bytes == 16777216 and .reads.hit_bytes > 15000000
-			and .prefetch.streams == 1 and .prefetch.issued_bytes >= .prefetch.used_bytes and .prefetch.used_bytes > 15000000
-			and .prefetch.late_bytes >= 0 and .prefetch.wasted_bytes == 0)
+			and .prefetch.issued_bytes >= .prefetch.used_bytes + .prefetch.wasted_bytes and .prefetch.used_bytes > 15000000
+			and .prefetch.late_bytes >= 0 and .prefetch.wasted_bytes >= 0
+			and (.prefetch.streams == 1 or .prefetch.streams == 0 and .prefetch.wasted_bytes > 0))
 		| {State: .state, Member: .members[0].state}'`)), &got))
 	if got.State != "clean" || got.Member != "active" {
 		t.Errorf("got %+v", got)
