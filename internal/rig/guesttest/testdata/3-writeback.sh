@@ -1,5 +1,5 @@
 # Files are being written to ext4 on a write-back array when the server is killed, and when a
-# cache disk is pulled.
+# cache disk is pulled. It runs before any other disk is, so that this one returns under its name.
 modprobe nbd
 blank sdd sde sdg sdh
 errors=$(io_errors)
