@@ -16,6 +16,7 @@ import (
 
 	"ssrd/cache"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/linearizable"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -158,30 +159,6 @@ func TestHungDiskCannotWriteIntoReusedFrames(t *testing.T) {
 	})
 }
 
-type pageAccess struct {
-	page  int64
-	write bool
-	value byte
-}
-
-func pageRegisters() porcupine.Model {
-	return porcupine.Model{
-		Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
-			byPage := make([][]porcupine.Operation, historyPages)
-			for _, operation := range history {
-				page := operation.Input.(pageAccess).page
-				byPage[page] = append(byPage[page], operation)
-			}
-			return byPage
-		},
-		Init: func() any { return byte(0) },
-		Step: func(state, input, _ any) (bool, any) {
-			access := input.(pageAccess)
-			return access.write || access.value == state.(byte), access.value
-		},
-	}
-}
-
 const historyPages = 96
 
 type history struct {
@@ -212,7 +189,7 @@ func (h *history) client(t *testing.T, a *Array, random *rand.Rand, writer bool)
 			if !bytes.Equal(p[i*page:][:page], filled(p[i*page], page)) {
 				t.Errorf("page %d is torn", first+i)
 			}
-			h.operations = append(h.operations, porcupine.Operation{Input: pageAccess{first + i, writer, p[i*page]}, Call: call, Return: returned})
+			h.operations = append(h.operations, porcupine.Operation{Input: linearizable.Access{Page: first + i, Write: writer, Value: p[i*page]}, Call: call, Return: returned})
 		}
 		h.mu.Unlock()
 		first += count
@@ -261,7 +238,7 @@ func TestLinearizableWithPrefetchInFlight(t *testing.T) {
 				}
 			}
 		})
-		if !porcupine.CheckOperations(pageRegisters(), h.operations) {
+		if !linearizable.Check(h.operations, historyPages) {
 			t.Fatalf("round %d is not linearizable", round)
 		}
 	}

@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"syscall"
@@ -157,33 +156,11 @@ func TestBlockStatusShowsWhatOnlyTheLogHolds(t *testing.T) {
 func TestKillUnderLoadWithWriteBack(t *testing.T) {
 	s := newSandbox(t, "fio")
 	s.run(makeCacheDisks)
-	server, book := s.serve(fourNewDisks+writeBack+smallCache), s.newLedger()
-	random := rand.New(rand.NewPCG(book.seed, 0))
-	s.run(fioArea + "--rw=write")
-	for range *kills {
-		verifier, stop := s.startFio(), book.load()
-		book.awaitWrites(1 + random.Int64N(200))
-		verifier.requireRunning()
+	s.killUnderLoad(writeBack+smallCache, func() {
 		if status := s.cacheStatus(); status.State != cachedisk.StateWriteBack || status.Log.LoggedBytes == 0 {
 			t.Fatalf("the log is not in use: %+v", status)
 		}
-		server.kill()
-		_ = stop() // the server has gone
-		verifier.kill()
-
-		server = s.serve("--disks c.img,a.img,d.img,b.img" + writeBack + smallCache)
-		book.check()
-		s.run(fioArea + "--rw=read")
-		s.untilState(raid.StateClean)
-		s.run("ssrd scrub")
-	}
-	server.stop()
-	for _, half := range []string{"a.img,c.img", "b.img,d.img"} {
-		server = s.serve("--read-only --degraded --disks " + half)
-		book.check()
-		s.run(fioArea + "--rw=read")
-		server.stop()
-	}
+	})
 }
 
 func TestCacheDiskDiesUnderLoad(t *testing.T) {

@@ -43,20 +43,24 @@ func (s *sandbox) underLoad(book *ledger, fault func()) {
 	book.check()
 }
 
-func TestKillUnderLoad(t *testing.T) {
-	s := newSandbox(t, "fio")
-	server, book := s.serve(fourNewDisks), s.newLedger()
+func TestKillUnderLoad(t *testing.T) { newSandbox(t, "fio").killUnderLoad("", func() {}) }
+
+// killUnderLoad kills a server that has the flags, again and again, and then reads each half
+// of its array alone.
+func (s *sandbox) killUnderLoad(flags string, beforeKill func()) {
+	server, book := s.serve(fourNewDisks+flags), s.newLedger()
 	random := rand.New(rand.NewPCG(book.seed, 0))
 	s.run(fioArea + "--rw=write")
 	for range *kills {
 		verifier, stop := s.startFio(), book.load()
 		book.awaitWrites(1 + random.Int64N(200))
 		verifier.requireRunning()
+		beforeKill()
 		server.kill()
 		_ = stop() // the server has gone
 		verifier.kill()
 
-		server = s.serve("--disks c.img,a.img,d.img,b.img")
+		server = s.serve("--disks c.img,a.img,d.img,b.img" + flags)
 		book.check()
 		s.run(fioArea + "--rw=read")
 		s.untilState(raid.StateClean)
@@ -66,6 +70,7 @@ func TestKillUnderLoad(t *testing.T) {
 	for _, half := range []string{"a.img,c.img", "b.img,d.img"} {
 		server = s.serve("--read-only --degraded --disks " + half)
 		book.check()
+		s.run(fioArea + "--rw=read")
 		server.stop()
 	}
 }

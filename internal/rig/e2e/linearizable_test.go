@@ -10,6 +10,7 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
+	"ssrd/internal/rig/linearizable"
 	"ssrd/nbd"
 )
 
@@ -19,28 +20,6 @@ const (
 	// longPages is more than the log of the smallest cache disks takes in one write.
 	longPages = 48
 )
-
-type pageAccess struct {
-	page  int64
-	write bool
-	value byte
-}
-
-var pageRegisters = porcupine.Model{
-	Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
-		byPage := make([][]porcupine.Operation, historyPages)
-		for _, operation := range history {
-			page := operation.Input.(pageAccess).page
-			byPage[page] = append(byPage[page], operation)
-		}
-		return byPage
-	},
-	Init: func() any { return byte(0) },
-	Step: func(state, input, _ any) (bool, any) {
-		access := input.(pageAccess)
-		return access.write || access.value == state.(byte), access.value
-	},
-}
 
 // history is what clients on several connections asked for and got, across restarts.
 type history struct {
@@ -85,7 +64,7 @@ func (h *history) access(client *nbd.Client, random *rand.Rand, write bool) (err
 		if bytes.Count(page, page[:1]) != pageBytes {
 			h.Errorf("page %d is torn", first+i)
 		}
-		h.operations = append(h.operations, porcupine.Operation{Input: pageAccess{first + i, write, page[0]}, Call: call, Return: returned})
+		h.operations = append(h.operations, porcupine.Operation{Input: linearizable.Access{Page: first + i, Write: write, Value: page[0]}, Call: call, Return: returned})
 	}
 	return err
 }
@@ -139,7 +118,7 @@ func TestLinearizableWithWriteBack(t *testing.T) {
 		end(server)
 		clients.Wait()
 	}
-	if !porcupine.CheckOperations(pageRegisters, h.operations) {
+	if !linearizable.Check(h.operations, historyPages) {
 		t.Fatalf("the history of %d page accesses is not linearizable", len(h.operations))
 	}
 	t.Log(len(h.operations), "page accesses")
