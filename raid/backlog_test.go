@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/internal/rig/testdisk"
-	"ssrd/raid/internal/drive"
 )
 
 // serveSlowly makes every disk take one matching request a second.

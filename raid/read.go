@@ -2,7 +2,7 @@ package raid
 
 import (
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid/internal/drive"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
 )

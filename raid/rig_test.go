@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/rig/testdisk"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
 )

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid/internal/drive"
+	"ssrd/internal/disk/drive"
 )
 
 const (

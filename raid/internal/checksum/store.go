@@ -10,7 +10,7 @@ import (
 	"syscall"
 
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid/internal/drive"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/superblock"
 )
 

@@ -8,8 +8,8 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/batch"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/superblock"
 )
 

@@ -3,8 +3,8 @@ package metadata
 import (
 	"slices"
 
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/superblock"
 )
 

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/internal/rig/testdisk"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/superblock"
 )
 

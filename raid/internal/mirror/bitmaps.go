@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/bitmap"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/superblock"
 )

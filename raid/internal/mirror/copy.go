@@ -3,8 +3,8 @@ package mirror
 import (
 	"time"
 
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/metadata"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"ssrd/raid/internal/drive"
+	"ssrd/internal/disk/drive"
 )
 
 const (

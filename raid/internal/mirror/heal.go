@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/checksum"
-	"ssrd/raid/internal/drive"
 )
 
 // healing writes a window's good blocks to the copies that lack them. A block that has no

@@ -6,8 +6,8 @@ import (
 	"syscall"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/superblock"
 )
 

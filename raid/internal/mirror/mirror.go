@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"ssrd/internal/base/rangelock"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/batch"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/checksum"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/layout"
 	"ssrd/raid/internal/metadata"

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/checksum"
-	"ssrd/raid/internal/drive"
 )
 
 // slowReadLimit is how many reads of one mirror may repair or compare copies at a time.

@@ -9,8 +9,8 @@ import (
 
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/checksum"
-	"ssrd/raid/internal/drive"
 )
 
 // repairAttempts bounds the retries when copies are dropped during a repair.

@@ -6,8 +6,8 @@ import (
 
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/checksum"
-	"ssrd/raid/internal/drive"
 )
 
 // Request is I/O on one mirror. It may complete inside the call that starts it, and

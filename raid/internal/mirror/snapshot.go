@@ -1,8 +1,8 @@
 package mirror
 
 import (
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/drive"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/superblock"
 )

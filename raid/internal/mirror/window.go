@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/checksum"
-	"ssrd/raid/internal/drive"
 )
 
 // scratch is memory for a window of each copy, and after those for the result.
