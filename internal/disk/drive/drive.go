@@ -86,6 +86,7 @@ type Owner interface {
 // Drive is safe for concurrent use.
 type Drive struct {
 	Info blockdev.Info
+	wear
 
 	link      link
 	queue     *ioqueue.Queue

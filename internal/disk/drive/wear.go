@@ -1,0 +1,38 @@
+package drive
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A disk with more than WearLimit bad reads within WearPeriod is worn.
+const (
+	WearLimit  = 20
+	WearPeriod = time.Hour
+)
+
+// wear counts a disk's bad reads. Its methods are the Drive's.
+type wear struct {
+	worn atomic.Bool
+
+	mu       sync.Mutex
+	badReads int
+	since    time.Time // of the first that is counted
+}
+
+// NoteBadRead counts a read that failed or gave wrong bytes, and reports whether that one
+// made the disk worn. The reader calls it, since only the reader can tell wrong bytes.
+func (w *wear) NoteBadRead() (becameWorn bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if now := time.Now(); w.badReads == 0 || now.Sub(w.since) > WearPeriod {
+		w.badReads, w.since = 0, now
+	}
+	w.badReads++
+	return w.badReads > WearLimit && !w.worn.Swap(true)
+}
+
+// Worn reports whether the disk has had too many bad reads. It takes no lock. A worn disk
+// stays in service, since it may hold the only good copy of other blocks.
+func (w *wear) Worn() bool { return w.worn.Load() }
