@@ -6,7 +6,6 @@ import (
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/shellquote"
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/internal/disk/member"
@@ -49,7 +48,7 @@ func (a *admission) admit(array [16]byte, mark raid.CacheMark) error {
 	if err := a.judgeDisks(array, mark); err != nil {
 		return err
 	}
-	var drives []*drive.Drive
+	var drives []writelog.Disk
 	var headers []header.Header
 	for _, d := range a.disks {
 		if d.current {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/raid"
@@ -38,6 +39,9 @@ func unknownMode(text string) error {
 	return fmt.Errorf("unknown cache mode %q: use writethrough or writeback", text)
 }
 
+// LogLimits let a tiny volume reach the write log's thresholds.
+type LogLimits = writelog.Limits
+
 // Config says which cache disks to use, and how.
 type Config struct {
 	// Disks are at most two paths or NBD URIs.
@@ -51,6 +55,8 @@ type Config struct {
 	// LogBytes is a multiple of 64 KiB, from 128 KiB to 4 GiB. By default a new log takes
 	// half of the smallest disk, up to that.
 	LogBytes int64
+	// LogLimits are for tests.
+	LogLimits LogLimits
 	// BeforeMark, if set, is called once the volume is open. The new mark that follows counts
 	// as a write for raid.Volume.Continues, even if the run then fails.
 	BeforeMark func(*raid.Volume)

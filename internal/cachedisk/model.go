@@ -24,7 +24,7 @@ func Model(volume *raid.Volume, devices []blockdev.Device, mode Mode, clk clock.
 		return nil, fmt.Errorf("--cache-disks takes one or two disks, not %d", len(devices))
 	}
 	c := &Cache{volume: volume, mode: cmp.Or(mode, WriteThrough)}
-	var drives []*drive.Drive
+	var drives []writelog.Disk
 	smallestBytes := int64(math.MaxInt64)
 	for _, device := range devices {
 		d := &disk{name: device.Info().Name, drive: drive.New(device, func() {})}

@@ -160,7 +160,7 @@ func (s *start) newLogBytes() int64 {
 func (s *start) openLog(contents *writelog.Contents, holders []*disk) *writelog.Log {
 	config := writelog.Config{
 		Volume: s.cache.volume, Contents: contents, Memory: &s.memory, Clock: clock.Real(),
-		ReadOnly: s.cache.volume.ReadOnly(), AcceptLoss: s.config.AcceptLoss, OnChange: s.keeper.wake,
+		ReadOnly: s.cache.volume.ReadOnly(), AcceptLoss: s.config.AcceptLoss, OnChange: s.keeper.wake, Limits: s.config.LogLimits,
 	}
 	if s.set != nil {
 		config.Epoch = s.set.mark.Epoch

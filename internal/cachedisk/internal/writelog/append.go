@@ -4,7 +4,6 @@ import (
 	"math/bits"
 
 	"ssrd/internal/base/list"
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 )
 
@@ -41,7 +40,7 @@ func (l *Log) append(c *change, kind recordKind) {
 		}
 		p.encode(p.block)
 	})
-	l.sendToCopies(&p.written, func(d *drive.Drive, join *payload.Join) {
+	l.sendToCopies(&p.written, func(d Disk, join *payload.Join) {
 		l.ring.write(d, p.Position, buffers, 1+p.dataBlocks(), join)
 	})
 }

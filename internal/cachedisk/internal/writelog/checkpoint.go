@@ -1,7 +1,6 @@
 package writelog
 
 import (
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 )
@@ -42,7 +41,7 @@ func (l *Log) advanceCheckpoint() {
 		c.storing, c.newTail = true, c.settled
 		tail, durable, markedTail := c.newTail, l.durable, c.markedTail
 		c.markedTail = 0
-		l.sendToCopies(&c.stored, func(d *drive.Drive, join *payload.Join) {
+		l.sendToCopies(&c.stored, func(d Disk, join *payload.Join) {
 			write := d.HeaderWrite(func(h *header.Header) {
 				h.Tail, h.Durable, h.MarkedTail = tail, durable, max(h.MarkedTail, markedTail)
 			})

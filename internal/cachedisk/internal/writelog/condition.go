@@ -7,7 +7,6 @@ import (
 	"slices"
 	"syscall"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/disk/blockdev"
 )
 
@@ -110,7 +109,7 @@ func (l *Log) Retire() {
 
 // Exclude lets the log go on without a drive, once the members' mark no longer counts it.
 // Another copy must be left.
-func (l *Log) Exclude(d *drive.Drive) {
+func (l *Log) Exclude(d Disk) {
 	l.mu.Lock()
 	l.copies &^= 1 << slices.Index(l.config.Drives, d)
 	l.advance()

@@ -1,7 +1,6 @@
 package writelog
 
 import (
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -13,7 +12,7 @@ type mirrored struct {
 }
 
 // sendToCopies calls send, outside the lock, for each copy.
-func (l *Log) sendToCopies(m *mirrored, send func(d *drive.Drive, join *payload.Join)) {
+func (l *Log) sendToCopies(m *mirrored, send func(d Disk, join *payload.Join)) {
 	*m = mirrored{}
 	for i, d := range l.config.Drives {
 		if l.copies&(1<<i) == 0 {
@@ -46,7 +45,7 @@ func (l *Log) outcome(m *mirrored) (ended, succeeded bool) {
 }
 
 // write stores blocks from a position on, in two parts if they wrap.
-func (r Ring) write(d *drive.Drive, position int64, buffers [][]byte, blocks int64, join *payload.Join) {
+func (r Ring) write(d Disk, position int64, buffers [][]byte, blocks int64, join *payload.Join) {
 	for done := int64(0); done < blocks; {
 		count := min(blocks-done, r.untilWrap(position+done))
 		d.Submit(&blockdev.Request{

@@ -8,9 +8,6 @@ import (
 	"ssrd/internal/base/rangelock"
 )
 
-// runBlocks is the longest write to the members. Runs end at its multiples, as stripes do.
-const runBlocks = 256
-
 // batch is a stretch of the ring whose live blocks are written in address order.
 type batch struct {
 	end      int64   // position
@@ -113,7 +110,7 @@ type run struct {
 
 func (l *Log) startRun(b *batch) {
 	first, count := b.unissued[0].block, 1
-	for count < len(b.unissued) && b.unissued[count].block == first+int64(count) && b.unissued[count].block%runBlocks != 0 {
+	for count < len(b.unissued) && b.unissued[count].block == first+int64(count) && b.unissued[count].block%l.config.Limits.RunBlocks != 0 {
 		count++
 	}
 	r := &run{log: l, batch: b, attempt: l.drain.attempt, entries: b.unissued[:count:count]}

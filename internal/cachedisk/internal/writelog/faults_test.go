@@ -42,7 +42,7 @@ func TestABlockThatLeavesTheLogMeanwhileFailsNoRequest(t *testing.T) {
 				members := testdisk.New(1<<20, testdisk.Options{})
 				ssd, d := newDrive()
 				l := New(Config{
-					Volume: plainVolume{members.Open()}, Drives: []*drive.Drive{d}, Contents: NewContents(smallRing),
+					Volume: plainVolume{members.Open()}, Drives: []Disk{d}, Contents: NewContents(smallRing),
 					Memory: new(payload.Memory), Clock: clock.Real(), OnChange: func() {},
 				})
 				flushes := members.Hold(func(r *blockdev.Request) bool { return r.Op == blockdev.OpFlush })
@@ -81,7 +81,7 @@ func pokeRecord(disk *testdisk.Disk, fields recordFields) []byte {
 
 func recoverEpoch(t *testing.T, d *drive.Drive, epoch uint64) *Contents {
 	t.Helper()
-	contents, err := Recover([]*drive.Drive{d}, []header.Header{{Epoch: epoch, LogBytes: smallRing.Blocks * blockBytes, Salt: smallRing.Salt}}, 0, false)
+	contents, err := Recover([]Disk{d}, []header.Header{{Epoch: epoch, LogBytes: smallRing.Blocks * blockBytes, Salt: smallRing.Salt}}, 0, false)
 	must(t, err)
 	return contents
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -47,17 +46,17 @@ func (l *Log) kickDrives() {
 
 // drivesToRead shares reads among the sound drives. A troubled one comes last, but is still
 // asked: the checksums in memory show whether it is right.
-func (l *Log) drivesToRead() []*drive.Drive {
+func (l *Log) drivesToRead() []Disk {
 	drives := l.config.Drives
 	if len(drives) == 2 && !drives[1].Troubled() && (drives[0].Troubled() || l.readTurn.Add(1)%2 == 0) {
-		return []*drive.Drive{drives[1], drives[0]}
+		return []Disk{drives[1], drives[0]}
 	}
 	return drives
 }
 
 // fetchFrom reads entries that adjoin in the ring from the first of drives. A block that
 // is wrong is tried again by itself, so that a bad sector does not cost its neighbours.
-func (l *Log) fetchFrom(drives []*drive.Drive, entries []entry, buffers [][]byte, join *payload.Join) {
+func (l *Log) fetchFrom(drives []Disk, entries []entry, buffers [][]byte, join *payload.Join) {
 	done, d, count := join.Piece(), drives[0], int64(len(entries))
 	answered := func(err error) {
 		if payload.IsAbandoned(err) {

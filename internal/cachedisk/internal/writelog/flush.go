@@ -1,7 +1,6 @@
 package writelog
 
 import (
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -81,7 +80,7 @@ func (l *Log) advanceFlushes() {
 	}
 	if !f.running && l.condition.broken == nil && (len(f.waiters) > 0 || l.checkpoint.needsDurable > l.durable) {
 		f.running, f.target = true, l.committed
-		l.sendToCopies(&f.flushed, func(d *drive.Drive, join *payload.Join) {
+		l.sendToCopies(&f.flushed, func(d Disk, join *payload.Join) {
 			d.Submit(&blockdev.Request{Op: blockdev.OpFlush, Completion: join.Piece()})
 		})
 	}

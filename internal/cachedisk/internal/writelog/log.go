@@ -1,6 +1,7 @@
 package writelog
 
 import (
+	"cmp"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -8,7 +9,7 @@ import (
 	"ssrd/internal/base/clock"
 	"ssrd/internal/base/list"
 	"ssrd/internal/base/rangelock"
-	"ssrd/internal/cachedisk/internal/drive"
+	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -19,15 +20,47 @@ type Volume interface {
 	Prefetch(batch []*blockdev.Request)
 }
 
+// Disk is a cache disk. A request may complete inside Submit, and may end with a
+// *blockdev.AbandonedError. After a write or flush has failed, the log waits for its owner to
+// call Exclude or Break.
+type Disk interface {
+	blockdev.Submitter
+	// HeaderWrite changes the disk's header, and returns the request that stores it durably.
+	HeaderWrite(change func(*header.Header)) blockdev.Request
+	// Troubled reports whether the disk has failed or is worn.
+	Troubled() bool
+	// NoteBadRead counts a read that gave wrong bytes.
+	NoteBadRead()
+	// Fail stops writes to the disk.
+	Fail(cause error)
+}
+
+// Limits are lowered by tests, so that a tiny volume reaches them. Zero means the default.
+type Limits struct {
+	// BypassWriteBytes is the shortest write that may go past the log, once its stream has run
+	// for BypassStreamBytes.
+	BypassWriteBytes, BypassStreamBytes int64
+	// RunBlocks is the drain's longest write, and DrainRuns the most that it has in flight.
+	RunBlocks, DrainRuns int64
+}
+
+func (l Limits) orDefaults() Limits {
+	return Limits{
+		BypassWriteBytes: cmp.Or(l.BypassWriteBytes, 128<<10), BypassStreamBytes: cmp.Or(l.BypassStreamBytes, 4<<20),
+		RunBlocks: cmp.Or(l.RunBlocks, 256), DrainRuns: cmp.Or(l.DrainRuns, 32),
+	}
+}
+
 // Config describes a log.
 type Config struct {
 	Volume Volume
 	// Drives hold all of Contents, and their headers say so.
-	Drives   []*drive.Drive
+	Drives   []Disk
 	Contents *Contents
 	Epoch    uint64
 	Memory   *payload.Memory
 	Clock    clock.Clock
+	Limits   Limits
 	// ReadOnly serves what the log holds, and writes nothing.
 	ReadOnly bool
 	// AcceptLoss lets the drain pass over blocks that no copy has.
@@ -75,11 +108,13 @@ type Stats struct {
 // New returns a log that begins to drain what it holds. It takes over the Contents.
 func New(config Config) *Log {
 	contents := config.Contents
+	config.Limits = config.Limits.orDefaults()
 	l := &Log{
 		config: config, ring: contents.ring, index: contents.index, copies: 1<<len(config.Drives) - 1,
 		tail: contents.Tail, durable: contents.Head, committed: contents.Head, head: contents.Head,
 		lastLogged: config.Clock.Now(), lastVolumeRead: -readerPresence,
 	}
+	l.stream.limits = config.Limits
 	l.stats.LostBytes = contents.LostBytes
 	contents.index, contents.surveys, contents.holders = nil, nil, nil // the caller may keep it for long
 	l.condition.changed = make(chan struct{})

@@ -11,7 +11,6 @@ const (
 	oldestTime = 30 * time.Second
 
 	// The most that the drain has in flight.
-	maxDrainRuns  = 32
 	maxDrainBytes = 16 << 20
 	// Readers of the members count as present for this long after a read.
 	readerPresence = 250 * time.Millisecond
@@ -79,7 +78,7 @@ func (l *Log) windowOpen() bool {
 		fullness := float64(l.backlogBlocks()) / float64(l.pacedBlocks())
 		share = min(max((3*fullness-1)/2, 0), 1)
 	}
-	return d.runs == 0 || float64(d.runs) < share*maxDrainRuns && float64(d.runBytes) < share*maxDrainBytes
+	return d.runs == 0 || float64(d.runs) < share*float64(l.config.Limits.DrainRuns) && float64(d.runBytes) < share*maxDrainBytes
 }
 
 // rest puts off the next try after a failure, for longer each time.

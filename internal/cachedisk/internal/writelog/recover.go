@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/disk/blockdev"
 )
@@ -50,7 +49,7 @@ type replay struct {
 // Recover reads the log from the drives that the members' mark counts, given their headers,
 // and the mark's tail. It writes nothing. Each block may come from either drive. With salvage
 // it passes over damage.
-func Recover(drives []*drive.Drive, headers []header.Header, markedTail int64, salvage bool) (*Contents, error) {
+func Recover(drives []Disk, headers []header.Header, markedTail int64, salvage bool) (*Contents, error) {
 	p := replay{Contents: NewContents(RingOf(headers[0]))}
 	for _, h := range headers {
 		if RingOf(h) != p.ring {
@@ -155,7 +154,7 @@ func (p *replay) holdersOf(has func(*survey) bool) (holders uint8) {
 
 // CopyTo gives a drive every block that it lacks and another has, and flushes it. A drive
 // that cannot take them has failed afterwards.
-func (c *Contents) CopyTo(target *drive.Drive) {
+func (c *Contents) CopyTo(target Disk) {
 	own := slices.IndexFunc(c.surveys, func(s *survey) bool { return s.drive == target })
 	sourceOf := func(position int64) int {
 		holders := c.holders[position-c.Tail]

@@ -3,7 +3,6 @@ package writelog
 import (
 	"fmt"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -17,7 +16,7 @@ const (
 
 // survey is what one drive's ring holds.
 type survey struct {
-	drive *drive.Drive
+	drive Disk
 	ring  Ring
 	// These have an element for each block of the ring.
 	sums       []uint32
@@ -27,7 +26,7 @@ type survey struct {
 
 // scan reads the whole ring. Following the records would be quicker, but could not tell
 // the end of the log from a damaged record with flushed ones behind it.
-func scan(d *drive.Drive, ring Ring, tail int64) *survey {
+func scan(d Disk, ring Ring, tail int64) *survey {
 	s := &survey{drive: d, ring: ring, sums: make([]uint32, ring.Blocks), unreadable: make([]bool, ring.Blocks), records: map[int64]*record{}}
 	buffer, failedBlocks := blockdev.AlignedBuffer(int(min(scanChunkBlocks, ring.Blocks))*blockBytes), 0
 	for first := int64(0); first < ring.Blocks; first += scanChunkBlocks {
