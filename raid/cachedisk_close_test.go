@@ -36,7 +36,7 @@ func newHangRig() hangRig {
 
 func (r hangRig) start(t *testing.T, mode cachedisk.Mode) *cachedisk.Cache {
 	cache, err := cachedisk.Open(
-		raid.Config{Disks: []string{"a", "b"}, Level: raid.Level0, SizeBytes: 1 << 20}.WithTestDisks(r.open, 0, 0),
+		raid.Config{Disks: []string{"a", "b"}, Level: raid.Level0, SizeBytes: 1 << 20}.WithTestDisks(r.open),
 		cachedisk.Config{Disks: []string{"x", "y"}, Mode: mode, OpenDisk: r.open})
 	if err != nil {
 		t.Fatal(err)

@@ -11,6 +11,7 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
 )
@@ -121,7 +122,12 @@ type Config struct {
 func (c Config) withDefaults() Config {
 	c.HangTimeout = cmp.Or(c.HangTimeout, defaultHangTimeout)
 	c.Spares = slices.DeleteFunc(slices.Clone(c.Spares), func(name string) bool { return slices.Contains(c.Disks, name) })
-	c.windowBytes = cmp.Or(c.windowBytes, 512<<10)
+	seams := seam.Get()
+	if seams.OpenDisk != nil {
+		c.openDisk, c.listDisks = seams.OpenDisk, seams.ListDisks
+	}
+	c.regionBytes = cmp.Or(c.regionBytes, seams.RegionBytes)
+	c.windowBytes = cmp.Or(c.windowBytes, seams.WindowBytes, 512<<10)
 	if c.OnEvent == nil {
 		c.OnEvent = func(Event) {}
 	}

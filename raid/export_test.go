@@ -5,12 +5,8 @@ import (
 	"ssrd/internal/disk/member"
 )
 
-// WithTestDisks lets the external tests supply the disks, and shrink regions and windows.
-func (c Config) WithTestDisks(open func(string, member.Options) (blockdev.Device, error), regionBytes, windowBytes int64) Config {
-	c.openDisk, c.regionBytes, c.windowBytes = open, regionBytes, windowBytes
-	c.listDisks = func() []member.BlockDevice { return nil }
+// WithTestDisks lets the external tests supply the disks.
+func (c Config) WithTestDisks(open func(string, member.Options) (blockdev.Device, error)) Config {
+	c.openDisk = open
 	return c
 }
-
-// Upgrade is the function of that name, on the disks of a Config.
-func (c Config) Upgrade() error { return upgrade(c) }

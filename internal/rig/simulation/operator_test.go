@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"fmt"
@@ -136,7 +136,7 @@ func (w *world) upgrade(faultOdds int) bool {
 	for column := range w.columns {
 		w.forgetFormerMembers(column)
 	}
-	w.call(func() error { return config.Upgrade() }, func(err error) {
+	w.call(func() error { return raid.Upgrade(config.Disks) }, func(err error) {
 		checkMark(err)
 		if w.logf("upgrade: %v", err); err == nil {
 			w.upgraded = true

@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"math"
@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/seam"
 )
 
 // The crash test of the cache disks sees them only from outside: through their requests and
@@ -84,15 +85,15 @@ var flushRequest = blockdev.Request{Op: blockdev.OpFlush}
 // TestCacheDiskCrash cuts the power at random points of a workload on failing cache disks.
 // docs/testing.md says what it does and what it requires.
 func TestCacheDiskCrash(t *testing.T) {
-	first, count := *crashFirst, min(*crashSeeds, cacheSeedLimit())
-	if *crashSeed >= 0 {
-		first, count = *crashSeed, 1
+	first, count := *firstFlag, min(*seedsFlag, cacheSeedLimit())
+	if *seedFlag >= 0 {
+		first, count = *seedFlag, 1
 	}
 	defer runtime.KeepAlive(make([]byte, 64<<20)) // so that the collector runs less often
 	counts := tally{}
 	for seed := first; seed < first+count; seed++ {
 		if err := runCacheSeed(t, seed, nil, counts); err != nil {
-			t.Errorf("-crash.seed %d: %v", seed, err)
+			t.Errorf("-seed %d: %v", seed, err)
 		}
 	}
 	t.Logf("seeds %d to %d:%v", first, first+count-1, counts)
@@ -117,6 +118,7 @@ func runCacheSeed(t *testing.T, seed int, m cacheMutant, counts tally) (failure 
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // for a steadier order of goroutines
 	synctest.Test(t, func(t *testing.T) {
 		w := newCacheWorld(uint64(seed), m, counts)
+		defer seam.Set(w.seams(w.openDisk))()
 		for lives := pick(w.random, 1, 2, 2, 3, 3, 4); lives > 0 && w.failure == nil; lives-- {
 			w.live()
 		}

@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"encoding/binary"
@@ -11,6 +11,7 @@ import (
 	"ssrd/array"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/seam"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -29,7 +30,6 @@ const (
 
 const (
 	hangTimeout = 20 * time.Second
-	windowBytes = 8 << 10
 	// growthBytes is how much a column can grow in all.
 	growthBytes = 32 << 10
 	// roomBytes after the data are enough for growth, a table and a superblock.
@@ -42,6 +42,7 @@ const (
 type shape struct {
 	members, mirrors                     int
 	chunkBytes, regionBytes, columnBytes int64
+	windowBytes                          int64
 	roomy                                bool // the disks have roomBytes to spare
 	format                               int
 	checksums                            bool
@@ -64,7 +65,7 @@ func newScenario(random *rand.Rand) scenario {
 	oneIn := func(n int) bool { return random.IntN(n) == 0 }
 	s := scenario{
 		shape: shape{
-			members: []int{2, 2, 2, 4, 4, 6}[random.IntN(6)], mirrors: 2, columnBytes: 48 << 10,
+			members: []int{2, 2, 2, 4, 4, 6}[random.IntN(6)], mirrors: 2, columnBytes: 48 << 10, windowBytes: 8 << 10,
 			chunkBytes: 4 << 10 << random.IntN(3), regionBytes: 8 << 10 << random.IntN(2),
 			roomy: !oneIn(4), format: 2, checksums: !oneIn(5), filled: !oneIn(4),
 		},
@@ -113,12 +114,20 @@ func (s shape) regionOf(place int) int { return place / int(s.regionBytes/blockB
 
 func offsetOf(place int) int64 { return dataOffset + int64(place)*blockBytes }
 
-func (s shape) config(open func(string, member.Options) (blockdev.Device, error)) raid.Config {
+// seams stand in for a host whose disks open gives.
+func (s shape) seams(open func(string, member.Options) (blockdev.Device, error)) seam.Seams {
+	return seam.Seams{
+		OpenDisk: open, ListDisks: func() []member.BlockDevice { return nil },
+		RegionBytes: s.regionBytes, WindowBytes: s.windowBytes,
+	}
+}
+
+func (s shape) config() raid.Config {
 	config := raid.Config{Level: raid.Level10, ChunkBytes: s.chunkBytes, NoChecksums: !s.checksums, HangTimeout: hangTimeout}
 	if s.mirrors == 1 {
 		config.Level = raid.Level0
 	}
-	return config.WithTestDisks(open, s.regionBytes, windowBytes)
+	return config
 }
 
 // newCacheOptions keeps the cache small, so that most reads reach the disks.
@@ -148,7 +157,8 @@ func (s shape) image() ([]*testdisk.Disk, error) {
 	}
 	var disks []*testdisk.Disk
 	b := bench{}
-	config := s.config(b.open)
+	defer seam.Set(s.seams(b.open))()
+	config := s.config()
 	for slot := range s.members {
 		name, d := fmt.Sprint("image", slot), newClaimedDisk(s.diskBytes(s.roomy))
 		disks, b[name], config.Disks = append(disks, d), d, append(config.Disks, name)

@@ -1,11 +1,12 @@
-package raid_test
+package simulation
 
 import (
+	"bytes"
+	"encoding/binary"
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
-	"ssrd/raid/internal/superblock"
 )
 
 // lying reports whether disks may corrupt data now. Without checksums nothing is promised.
@@ -15,8 +16,17 @@ func (w *world) hasChecksums() bool { return w.status.Checksums != nil || w.muta
 
 // noteSuperblock learns where the table is, if p is a superblock.
 func (d *disk) noteSuperblock(p []byte) {
-	if s, err := superblock.Decode(p); err == nil && s.Table.Offset != d.tableOffset {
-		d.tableOffset, d.table.damaged, d.table.bad = s.Table.Offset, d.table.damaged || d.table.bad != 0, 0
+	// The first section of format 2 is the placement. With few slots it starts at byte 512.
+	const versionOffset, lengthOffset, tableOffsetOffset = 12, 16, 512 + 4 + 8
+	if !bytes.HasPrefix(p, []byte(superblockMagic)) {
+		return
+	}
+	var offset int64
+	if binary.LittleEndian.Uint32(p[versionOffset:]) > 1 && binary.LittleEndian.Uint32(p[lengthOffset:]) > tableOffsetOffset {
+		offset = int64(binary.LittleEndian.Uint64(p[tableOffsetOffset:]))
+	}
+	if offset != d.tableOffset {
+		d.tableOffset, d.table.damaged, d.table.bad = offset, d.table.damaged || d.table.bad != 0, 0
 	}
 }
 

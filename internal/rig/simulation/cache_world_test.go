@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"cmp"
@@ -115,7 +115,7 @@ type diskRequest struct {
 func newCacheWorld(seed uint64, m cacheMutant, counts tally) *cacheWorld {
 	w := &cacheWorld{random: rand.New(rand.NewPCG(seed, 2)), mutant: m, tally: counts, now: 1, lastValue: filling, sentAt: map[value]moment{}}
 	w.shape = shape{
-		members: 2, mirrors: 1 + w.random.IntN(2), chunkBytes: 16 << 10 << w.random.IntN(3), regionBytes: 64 << 10,
+		members: 2, mirrors: 1 + w.random.IntN(2), chunkBytes: 16 << 10 << w.random.IntN(3), regionBytes: 64 << 10, windowBytes: 64 << 10,
 		roomy: true, format: 2, checksums: w.oneIn(2), filled: !w.oneIn(4),
 	}
 	if w.mirrors == 2 && w.oneIn(5) {
@@ -128,8 +128,8 @@ func newCacheWorld(seed uint64, m cacheMutant, counts tally) *cacheWorld {
 	} else if w.oneIn(32) {
 		w.logBytes = cacheDiskBytes - 2*ringOffset - 2*lineBytes // which leaves one line for reads, so that they evict
 	}
-	w.config = w.shape.config(w.openDisk).WithTestDisks(w.openDisk, w.regionBytes, w.regionBytes)
-	if *crashSeed >= 0 {
+	w.config = w.shape.config()
+	if *seedFlag >= 0 {
 		w.log = &eventLog{began: time.Now()}
 		w.config.Logger = slog.New(slog.NewTextHandler(w.log, &slog.HandlerOptions{ReplaceAttr: withoutTime}))
 		w.logf("%+v, a log of %d bytes, brief: %v", w.shape, w.logBytes, w.brief)

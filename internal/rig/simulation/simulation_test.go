@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"flag"
@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/seam"
 	"ssrd/raid"
 )
 
@@ -33,10 +34,13 @@ import (
 //	clone     copies of the array that were used apart
 
 var (
-	crashSeeds = flag.Int("crash.seeds", 1000, "how many seeds TestCrash runs")
-	crashFirst = flag.Int("crash.first", 0, "the first of them")
-	crashSeed  = flag.Int("crash.seed", -1, "run only this seed, and print its events")
+	seedsFlag  = flag.Int("seeds", 1000, "how many seeds TestSimulation runs")
+	firstFlag  = flag.Int("first", 0, "the first of them")
+	seedFlag   = flag.Int("seed", -1, "run only this seed, and print its events")
+	faultsFlag faultSet
 )
+
+func init() { flag.Var(&faultsFlag, "faults", "switch on these known faults, or all") }
 
 // event is something that the runs count, to show that they reach it.
 type event string
@@ -102,25 +106,25 @@ func (t tally) String() string {
 	return text.String()
 }
 
-// TestCrash cuts the power at random points of a workload on failing and ageing disks.
+// TestSimulation cuts the power at random points of a workload on failing and ageing disks.
 // docs/fault-model.md says what it does and what it requires.
-func TestCrash(t *testing.T) {
-	first, count := *crashFirst, *crashSeeds
+func TestSimulation(t *testing.T) {
+	first, count := *firstFlag, *seedsFlag
 	// go test ./... cannot give one package a flag.
 	if limit, err := strconv.Atoi(os.Getenv("SSRD_CRASH_SEEDS")); err == nil {
 		count = min(count, limit)
 	} else if testing.Short() {
 		count = min(count, 100)
 	}
-	if *crashSeed >= 0 {
-		first, count = *crashSeed, 1
+	if *seedFlag >= 0 {
+		first, count = *seedFlag, 1
 	}
 	// On a heap this small, the collector would take most of the time.
 	defer runtime.KeepAlive(make([]byte, 64<<20))
 	counts := tally{}
 	for seed := first; seed < first+count; seed++ {
 		if err := runSeed(t, seed, mutant{}, counts); err != nil {
-			t.Errorf("-crash.seed %d: %v", seed, err)
+			t.Errorf("-seed %d: %v", seed, err)
 		}
 	}
 	t.Logf("seeds %d to %d:%v", first, first+count-1, counts)
@@ -139,7 +143,7 @@ type mutant struct {
 	unverified bool
 }
 
-func TestCrashCatchesMutants(t *testing.T) {
+func TestSimulationCatchesMutants(t *testing.T) {
 	for name, m := range map[string]mutant{
 		"no FUA on the bitmaps":    {ignoresFUA: writesBitmap},
 		"no FUA on the superblock": {ignoresFUA: writesSuperblock},
@@ -169,6 +173,7 @@ func runSeed(t *testing.T, seed int, m mutant, counts tally) (failure error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // for a steadier order of goroutines
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(uint64(seed), m, counts)
+		defer seam.Set(w.seams(w.openDisk))()
 		if seed%3 == 2 {
 			w.marks = &markHistory{possible: []raid.CacheMark{{}}}
 		}

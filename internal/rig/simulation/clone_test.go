@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"errors"
@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/seam"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -35,7 +36,7 @@ func (w *world) useClones() {
 // snapshot copies the disks to a bench, and returns a Config for them.
 func (w *world) snapshot() (bench, raid.Config) {
 	b := bench{}
-	config := w.shape.config(b.open)
+	config := w.shape.config()
 	config.AdmitCache = func([16]byte, raid.CacheMark) error { return nil }
 	for _, d := range w.disks {
 		b[d.name], config.Disks = d.Clone(testdisk.Options{Name: d.name}), append(config.Disks, d.name)
@@ -46,6 +47,7 @@ func (w *world) snapshot() (bench, raid.Config) {
 func (w *world) takeClone() {
 	w.logf("a clone is used")
 	b, config := w.snapshot()
+	defer seam.Set(w.seams(b.open))()
 	c := &clone{takenAt: w.now}
 	// More or fewer runs than the original's, so that generations compare either way.
 	for range 1 + w.random.IntN(4) {
@@ -69,6 +71,7 @@ func (w *world) takeClone() {
 // its own or beside them. That must be refused with nothing written.
 func (w *world) mix(stranger *testdisk.Disk) {
 	b, config := w.snapshot()
+	defer seam.Set(w.seams(b.open))()
 	name := "clone"
 	if d := w.anyDisk(); w.oneIn(2) && slices.ContainsFunc(w.disks, func(other *disk) bool {
 		return other != d && other.isActive() && other.troubledAt < w.clone.takenAt

@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"cmp"
@@ -29,6 +29,7 @@ type world struct {
 	scenario
 	random *rand.Rand
 	mutant mutant
+	faults faultSet // the known ones that are switched on
 	config raid.Config
 	now    moment
 
@@ -68,12 +69,12 @@ type world struct {
 
 func newWorld(seed uint64, m mutant, counts tally) *world {
 	random := rand.New(rand.NewPCG(seed, 1))
-	w := &world{scenario: newScenario(random), random: random, mutant: m, tally: counts, now: 1, lastValue: filling}
+	w := &world{scenario: newScenario(random), random: random, mutant: m, faults: faultsFlag, tally: counts, now: 1, lastValue: filling}
 	if m.unverified {
 		w.format, w.checksums = 2, false
 	}
-	w.config = w.shape.config(w.openDisk)
-	if *crashSeed >= 0 {
+	w.config = w.shape.config()
+	if *seedFlag >= 0 {
 		w.log = &eventLog{began: time.Now()}
 		w.config.Logger = slog.New(slog.NewTextHandler(w.log, &slog.HandlerOptions{ReplaceAttr: withoutTime}))
 		w.logf("%+v", w.scenario)

@@ -1,4 +1,4 @@
-package raid_test
+package simulation
 
 import (
 	"bytes"

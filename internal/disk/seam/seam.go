@@ -1,0 +1,42 @@
+// Package seam lets a simulation stand in for the host: it supplies the disks, and shrinks
+// limits so that tiny volumes overflow them. That keeps both out of the public API.
+//
+// Like the host's device names, the seams are the same for a whole process. An array or a
+// command reads them once, as it starts.
+package seam
+
+import (
+	"sync/atomic"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
+)
+
+// Seams are all zero outside a simulation, and each zero stands for the real thing.
+type Seams struct {
+	// OpenDisk opens a disk by name.
+	OpenDisk func(name string, o member.Options) (blockdev.Device, error)
+	// ListDisks gives the host's block devices.
+	ListDisks func() []member.BlockDevice
+
+	// RegionBytes is what one bit of a new array's bitmaps covers.
+	RegionBytes int64
+	// WindowBytes is how much a rebuild, resync or scrub holds at a time.
+	WindowBytes int64
+}
+
+var current atomic.Pointer[Seams]
+
+// Get returns the seams that are in force.
+func Get() Seams {
+	if s := current.Load(); s != nil {
+		return *s
+	}
+	return Seams{}
+}
+
+// Set puts seams in force until restore is called.
+func Set(s Seams) (restore func()) {
+	previous := current.Swap(&s)
+	return func() { current.Store(previous) }
+}
