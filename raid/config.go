@@ -117,6 +117,7 @@ type Config struct {
 	listDisks func() []member.BlockDevice
 	// Tests shrink these, to reach many regions and windows with little data.
 	regionBytes, windowBytes int64
+	limits                   seam.Limits
 }
 
 func (c Config) withDefaults() Config {
@@ -128,6 +129,7 @@ func (c Config) withDefaults() Config {
 	}
 	c.regionBytes = cmp.Or(c.regionBytes, seams.RegionBytes)
 	c.windowBytes = cmp.Or(c.windowBytes, seams.WindowBytes, 512<<10)
+	c.limits = seams.Limits
 	if c.OnEvent == nil {
 		c.OnEvent = func(Event) {}
 	}

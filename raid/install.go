@@ -76,7 +76,9 @@ func (r *roster) catchUp(slot int, d *inspect.Disk, way entry) error {
 			return err
 		}
 	}
-	r.volume.metadata.Update(func(s *superblock.Superblock) { s.Lineage = s.Lineage.Adopting(d.Lineage) })
+	r.volume.metadata.Update(func(s *superblock.Superblock) {
+		s.Lineage = s.Lineage.Adopting(d.Lineage).Within(r.volume.config.limits.LineageRuns)
+	})
 	return members.Return(slot, way == asSuccessor, *d)
 }
 

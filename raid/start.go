@@ -7,6 +7,7 @@ import (
 	"slices"
 	"syscall"
 
+	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/inspect"
@@ -18,7 +19,7 @@ import (
 // start brings a plan into service. seated has an entry for each of its seats.
 func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (*Volume, error) {
 	account := superblock.Superblock{
-		Identity: plan.Identity, Geometry: plan.Geometry, Generation: plan.Generation, Lineage: plan.NextLineage,
+		Identity: plan.Identity, Geometry: plan.Geometry, Generation: plan.Generation, Lineage: plan.NextLineage.Within(config.limits.LineageRuns),
 		Scrub: plan.Scrub, FirstVolumeBytes: plan.FirstVolumeBytes, FormerArray: plan.FormerArray, Cache: plan.Cache,
 	}
 	if config.ReadOnly {
@@ -27,7 +28,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	v := newVolume(config, metadata.Config{Start: account, Persistent: !config.ReadOnly})
 	v.shared.DataOffset, v.shared.Closed = superblock.DataOffset, v.closed
 	v.shared.DonorOpener, v.shared.Paddings = config.donorOpener(), make(chan []byte, mirror.MaxPaddedReads)
-	v.shared.Checksums = checksumLimits(v.layout.Columns)
+	v.shared.Checksums = checksumLimits(v.layout.Columns, config.limits)
 	members := make([]mirror.Member, len(plan.Seats))
 	for i, seat := range plan.Seats {
 		members[i] = config.memberOf(seat, seated[i])
@@ -75,13 +76,17 @@ func (v *Volume) addMirrors(members []mirror.Member) {
 
 // checksumLimits shares out the memory that the columns' tables may take: 15 MiB for cached
 // pages, 37 MiB for sums that wait, and a sixteenth of the machine's for summaries.
-func checksumLimits(columns int) checksum.Config {
+func checksumLimits(columns int, lower seam.Limits) checksum.Config {
 	var machine syscall.Sysinfo_t
 	_ = syscall.Sysinfo(&machine) // if it fails, there are no summaries
-	return checksum.Config{
-		CachePages: 4096 / columns, PendingSectors: 65536 / columns,
+	limits := checksum.Config{
+		CachePages: max(4096/columns, checksum.LeastCachePages), PendingSectors: cmp.Or(lower.WaitingSectors, 65536/columns), AlwaysSummarise: lower.Summaries,
 		SummaryBytes: int64(machine.Totalram) * int64(machine.Unit) / 16 / int64(columns),
 	}
+	if lower.NoTableCache {
+		limits.CachePages = 0
+	}
+	return limits
 }
 
 // memberOf takes the disk's device, if the member is to be online.

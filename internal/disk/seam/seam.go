@@ -23,6 +23,19 @@ type Seams struct {
 	RegionBytes int64
 	// WindowBytes is how much a rebuild, resync or scrub holds at a time.
 	WindowBytes int64
+	Limits      Limits
+}
+
+// Limits bound what raid keeps in memory and in superblocks. None may be above the real one.
+type Limits struct {
+	// NoTableCache keeps no page of the checksum table. A tiny volume has only one.
+	NoTableCache bool
+	// Summaries are kept of a table that is not cached, even if the disks do not seek.
+	Summaries bool
+	// WaitingSectors of a column's table may be in memory only.
+	WaitingSectors int
+	// LineageRuns is how many starts a superblock remembers.
+	LineageRuns int
 }
 
 var current atomic.Pointer[Seams]

@@ -69,7 +69,7 @@ func (t *Table) measureSeek(pages int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// The second shortest is neither a lucky hit in the disk's cache, nor a wait for others.
-	if t.seekTime = times[1]; t.seekTime >= seekingDisk && !t.summarising {
+	if t.seekTime = times[1]; (t.seekTime >= seekingDisk || t.config.AlwaysSummarise) && !t.summarising {
 		t.summarising, t.index.summaryRoomBytes = true, t.config.SummaryBytes
 	}
 }

@@ -12,6 +12,8 @@ import (
 const (
 	// readAheadPages are loaded for a stream, which on a hard disk then seeks every 224 MiB.
 	readAheadPages = 64
+	// LeastCachePages hold what a stream is using, and what is read ahead for it.
+	LeastCachePages = 2 * readAheadPages
 	// loadPatience is how long one member may take before its mirror is asked too.
 	loadPatience = 100 * time.Millisecond
 )

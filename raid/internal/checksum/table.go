@@ -28,6 +28,8 @@ type Config struct {
 	// The limits on memory: pages of 4 KiB in the cache, and sectors of 0.5 KiB that wait.
 	CachePages, PendingSectors int
 	SummaryBytes               int64
+	// AlwaysSummarise keeps summaries for disks that do not seek too.
+	AlwaysSummarise bool
 }
 
 // Table is safe for concurrent use. Ranges are whole blocks, in column offsets.
@@ -52,7 +54,8 @@ type Table struct {
 // New does no I/O.
 func New(c Config) *Table {
 	t := &Table{config: c, pending: map[int64]*update{}, loads: map[int64]*load{}, seekTime: hardDiskSeek}
-	t.cache, _ = simplelru.NewLRU[int64, *page](max(c.CachePages, 2*readAheadPages), nil) // the size is positive
+	t.cache, _ = simplelru.NewLRU[int64, *page](1, nil) // the size is positive
+	t.cache.Resize(c.CachePages)                        // which may be zero
 	t.index.shelves = map[int64]*shelf{}
 	t.store.table, t.store.turn = t, make(chan struct{}, 1)
 	t.store.extent.Store(&extent{places: []superblock.Table{c.Place}, pages: pagesOf(c.ColumnBytes)})

@@ -44,7 +44,7 @@ func withColumn(t *testing.T, test func(c *column)) {
 			c.drives = append(c.drives, drive.New(device, new(atomic.Int32), noOwner{}))
 		}
 		c.config = Config{
-			Place: superblock.Table{Offset: tableOffset, Salt: 7}, ColumnBytes: columnBytes, HangTimeout: time.Minute, PendingSectors: 64,
+			Place: superblock.Table{Offset: tableOffset, Salt: 7}, ColumnBytes: columnBytes, HangTimeout: time.Minute, CachePages: LeastCachePages, PendingSectors: 64,
 			Members: func() ([]*drive.Drive, int) { return c.drives, len(c.drives) }, Fail: func(*drive.Drive, error) {},
 		}
 		c.reopen()

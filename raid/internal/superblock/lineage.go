@@ -6,12 +6,8 @@ import (
 	"slices"
 )
 
-const (
-	// MaxRuns is how many starts a lineage remembers.
-	MaxRuns = 24
-	// recentRuns are kept whether or not they wrote. Beyond them, idle runs go first.
-	recentRuns = 8
-)
+// MaxRuns is how many starts a lineage remembers.
+const MaxRuns = 24
 
 // Run is one start of an array.
 type Run struct {
@@ -71,7 +67,7 @@ func (l Lineage) Find(token uint64) (Run, bool) {
 // Started adds a new run.
 func (l Lineage) Started(generation uint64) Lineage {
 	l.Runs = append(slices.Clip(l.Runs), Run{Token: randomToken(), Generation: generation})
-	return l.trimmed()
+	return l.Within(MaxRuns)
 }
 
 // WithLatest replaces the last run.
@@ -88,12 +84,14 @@ func (l Lineage) Adopting(other Lineage) Lineage {
 			l.Runs = slices.Insert(slices.Clone(l.Runs), len(l.Runs)-1, Run{Token: run.Token, Generation: run.Generation, Foreign: true})
 		}
 	}
-	return l.trimmed()
+	return l.Within(MaxRuns)
 }
 
-func (l Lineage) trimmed() Lineage {
-	for len(l.Runs) > MaxRuns {
-		index := max(0, slices.IndexFunc(l.Runs[:len(l.Runs)-recentRuns], func(r Run) bool { return !r.Written }))
+// Within forgets runs until no more than most are left; zero stands for no limit. The latest third
+// are kept whether or not they wrote. Of the others, idle runs go first.
+func (l Lineage) Within(most int) Lineage {
+	for most > 0 && len(l.Runs) > most {
+		index := max(0, slices.IndexFunc(l.Runs[:len(l.Runs)-most/3], func(r Run) bool { return !r.Written }))
 		gone := l.Runs[index]
 		if l.Forgotten = max(l.Forgotten, gone.Generation); gone.Written || gone.Foreign {
 			l.ForgottenWritten = max(l.ForgottenWritten, gone.Generation)
