@@ -18,6 +18,7 @@ const maxExtentsBytes = 4 << 30
 // methods that it shares with raid.Volume mean what they mean there.
 type Cache struct {
 	volume *raid.Volume
+	below  VolumeIO // the volume, unless it is tapped
 	mode   Mode
 	disks  []*disk
 	reads  *readcache.Cache
@@ -30,7 +31,7 @@ type Cache struct {
 }
 
 func (c *Cache) addReadCache(disks []readcache.Disk, memory *payload.Memory) {
-	var below readcache.Below = c.volume
+	var below readcache.Below = c.below
 	if c.log != nil {
 		below = c.log
 	}

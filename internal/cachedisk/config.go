@@ -42,6 +42,12 @@ func unknownMode(text string) error {
 // LogLimits let a tiny volume reach the write log's thresholds.
 type LogLimits = writelog.Limits
 
+// VolumeIO is the part of a volume that takes requests.
+type VolumeIO interface {
+	blockdev.Submitter
+	Prefetch(batch []*blockdev.Request)
+}
+
 // Config says which cache disks to use, and how.
 type Config struct {
 	// Disks are at most two paths or NBD URIs.
@@ -62,6 +68,8 @@ type Config struct {
 	BeforeMark func(*raid.Volume)
 	// OpenDisk, in tests, stands in for opening a disk by name.
 	OpenDisk func(name string, o member.Options) (blockdev.Device, error)
+	// Tap, in tests, stands between the cache disks and the volume, to watch the requests.
+	Tap func(*raid.Volume) VolumeIO
 }
 
 // Validate checks what can be checked without the disks.

@@ -23,7 +23,7 @@ func Model(volume *raid.Volume, devices []blockdev.Device, mode Mode, clk clock.
 	if len(devices) == 0 || len(devices) > header.MaxDisks {
 		return nil, fmt.Errorf("--cache-disks takes one or two disks, not %d", len(devices))
 	}
-	c := &Cache{volume: volume, mode: cmp.Or(mode, WriteThrough)}
+	c := &Cache{volume: volume, below: volume, mode: cmp.Or(mode, WriteThrough)}
 	var drives []writelog.Disk
 	smallestBytes := int64(math.MaxInt64)
 	for _, device := range devices {

@@ -50,7 +50,10 @@ func Open(volumeConfig raid.Config, config Config) (*Cache, error) {
 	if config.BeforeMark != nil {
 		config.BeforeMark(volume)
 	}
-	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, hangTimeout: a.opener.hangTimeout}}
+	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, below: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, hangTimeout: a.opener.hangTimeout}}
+	if config.Tap != nil {
+		s.cache.below = config.Tap(volume)
+	}
 	if err := s.run(); err != nil {
 		a.close()
 		return nil, errors.Join(err, volume.Close())
@@ -159,7 +162,7 @@ func (s *start) newLogBytes() int64 {
 
 func (s *start) openLog(contents *writelog.Contents, holders []*disk) *writelog.Log {
 	config := writelog.Config{
-		Volume: s.cache.volume, Contents: contents, Memory: &s.memory, Clock: clock.Real(),
+		Volume: s.cache.below, Contents: contents, Memory: &s.memory, Clock: clock.Real(),
 		ReadOnly: s.cache.volume.ReadOnly(), AcceptLoss: s.config.AcceptLoss, OnChange: s.keeper.wake, Limits: s.config.LogLimits,
 	}
 	if s.set != nil {
