@@ -29,6 +29,8 @@ const (
 
 // Run calls f in a synctest bubble, on one processor. The seed also decides what crypto/rand
 // and the functions of math/rand return. Neither t nor its parents may be parallel.
+//
+// Where seeds repeat, nothing interrupts an endless loop, not even the test's timeout. SIGQUIT does.
 func Run(t *testing.T, seed uint64, f func(*testing.T)) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	// The collector stops goroutines at any point, and empties pools.

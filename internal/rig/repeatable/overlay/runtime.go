@@ -22,7 +22,7 @@ var runtimeEdits = []Edit{
 	{"runtime/proc.go", "pp.schedtick%61 == 0", "!seeded.on && pp.schedtick%61 == 0"},
 
 	// Real time: it ends time slices, takes the processor from a system call, and makes a mutex fair.
-	{"runtime/proc.go", "retake(now) != 0", "seededMayPreempt(now) && retake(now) != 0"},
+	{"runtime/proc.go", "retake(now) != 0", "!seeded.on && retake(now) != 0"},
 	{"runtime/sema.go", "func internal_sync_nanotime() int64 {", "func internal_sync_nanotime() int64 { if inSeed() { return 1 };"},
 
 	// The order of maps. Compiled code calls rand itself for a map on the stack.
