@@ -1,4 +1,7 @@
-.PHONY: build quick test boot-test bench bench-cache-disks package
+.PHONY: build quick test simulate repeatable boot-test bench bench-cache-disks package
+
+SEEDS = 1000
+FIRST = 0
 
 build:
 	CGO_ENABLED=0 go build -o ssrd ./cmd/ssrd
@@ -8,6 +11,12 @@ quick:
 
 test:
 	.ci/test
+
+simulate:
+	@.ci/simulate TestSimulation $(if $(SEED),-seed=$(SEED),-seeds=$(SEEDS) -first=$(FIRST)) -faults=$(FAULTS)
+
+repeatable:
+	@.ci/simulate TestSeedsRepeat -seeds=$(SEEDS) -first=$(FIRST) -faults=$(FAULTS)
 
 boot-test:
 	.ci/with-tools go test -tags boot -count 1 -timeout 2h -v ./internal/rig/boottest

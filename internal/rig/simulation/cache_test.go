@@ -125,9 +125,7 @@ func runCacheSeed(t *testing.T, seed int, m cacheMutant, counts tally) (failure 
 		if w.failure == nil {
 			w.recover()
 		}
-		if failure = w.failure; w.log != nil {
-			t.Log(w.log)
-		}
+		failure = w.failure
 	})
 	return failure
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"sync"
 	"testing/synctest"
@@ -130,7 +131,7 @@ func newCacheWorld(seed uint64, m cacheMutant, counts tally) *cacheWorld {
 	}
 	w.config = w.shape.config()
 	if *seedFlag >= 0 {
-		w.log = &eventLog{began: time.Now()}
+		w.log = newEventLog(os.Stdout)
 		w.config.Logger = slog.New(slog.NewTextHandler(w.log, &slog.HandlerOptions{ReplaceAttr: withoutTime}))
 		w.logf("%+v, a log of %d bytes, brief: %v", w.shape, w.logBytes, w.brief)
 	}

@@ -1,19 +1,12 @@
 package simulation
 
 import (
-	"flag"
 	"fmt"
 	"maps"
-	"os"
-	"runtime"
 	"slices"
-	"strconv"
 	"strings"
-	"testing"
-	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
-	"ssrd/internal/disk/seam"
 	"ssrd/raid"
 )
 
@@ -32,15 +25,6 @@ import (
 //	damage    silent corruption, and the window in which it may go unnoticed
 //	mark      the record of cache disks, and which one a start may find
 //	clone     copies of the array that were used apart
-
-var (
-	seedsFlag  = flag.Int("seeds", 1000, "how many seeds TestSimulation runs")
-	firstFlag  = flag.Int("first", 0, "the first of them")
-	seedFlag   = flag.Int("seed", -1, "run only this seed, and print its events")
-	faultsFlag faultSet
-)
-
-func init() { flag.Var(&faultsFlag, "faults", "switch on these known faults, or all") }
 
 // event is something that the runs count, to show that they reach it.
 type event string
@@ -106,35 +90,6 @@ func (t tally) String() string {
 	return text.String()
 }
 
-// TestSimulation cuts the power at random points of a workload on failing and ageing disks.
-// docs/fault-model.md says what it does and what it requires.
-func TestSimulation(t *testing.T) {
-	first, count := *firstFlag, *seedsFlag
-	// go test ./... cannot give one package a flag.
-	if limit, err := strconv.Atoi(os.Getenv("SSRD_CRASH_SEEDS")); err == nil {
-		count = min(count, limit)
-	} else if testing.Short() {
-		count = min(count, 100)
-	}
-	if *seedFlag >= 0 {
-		first, count = *seedFlag, 1
-	}
-	// On a heap this small, the collector would take most of the time.
-	defer runtime.KeepAlive(make([]byte, 64<<20))
-	counts := tally{}
-	for seed := first; seed < first+count; seed++ {
-		if err := runSeed(t, seed, mutant{}, counts); err != nil {
-			t.Errorf("-seed %d: %v", seed, err)
-		}
-	}
-	t.Logf("seeds %d to %d:%v", first, first+count-1, counts)
-	for _, name := range situations {
-		if count >= 1000 && counts[name] < count/100 {
-			t.Errorf("hardly ever reached: %s", name)
-		}
-	}
-}
-
 // mutant stands for a fault in the volume, which the test must notice.
 type mutant struct {
 	// ignoresFUA picks the writes whose FUA the disks ignore, as if it was not asked for.
@@ -143,22 +98,24 @@ type mutant struct {
 	unverified bool
 }
 
-func TestSimulationCatchesMutants(t *testing.T) {
-	for name, m := range map[string]mutant{
-		"no FUA on the bitmaps":    {ignoresFUA: writesBitmap},
-		"no FUA on the superblock": {ignoresFUA: writesSuperblock},
-		"no verification":          {unverified: true},
-	} {
-		t.Run(name, func(t *testing.T) {
-			for seed := range 2000 {
-				if err := runSeed(t, seed, m, tally{}); err != nil {
-					t.Logf("caught by seed %d: %v", seed, err)
-					return
-				}
-			}
-			t.Error("no seed noticed")
-		})
+// neglected lists the situations that so many seeds should have reached more often.
+func (t tally) neglected(seeds int) []event {
+	return slices.DeleteFunc(slices.Clone(situations), func(name event) bool { return seeds < 1000 || t[name] >= seeds/100 })
+}
+
+func (w *world) run() {
+	if w.oneIn(3) {
+		w.marks = &markHistory{possible: []raid.CacheMark{{}}}
 	}
+	for range 2 + w.random.IntN(3) {
+		if w.failure == nil {
+			w.live()
+		}
+	}
+	if w.failure == nil {
+		w.recover()
+	}
+	w.cut()
 }
 
 func writesBitmap(r *blockdev.Request) bool {
@@ -167,28 +124,4 @@ func writesBitmap(r *blockdev.Request) bool {
 
 func writesSuperblock(r *blockdev.Request) bool {
 	return r.Op == blockdev.OpWrite && strings.HasPrefix(string(r.Buffers[0]), superblockMagic)
-}
-
-func runSeed(t *testing.T, seed int, m mutant, counts tally) (failure error) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // for a steadier order of goroutines
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(uint64(seed), m, counts)
-		defer seam.Set(w.seams(w.openDisk))()
-		if seed%3 == 2 {
-			w.marks = &markHistory{possible: []raid.CacheMark{{}}}
-		}
-		for range 2 + w.random.IntN(3) {
-			if w.failure == nil {
-				w.live()
-			}
-		}
-		if w.failure == nil {
-			w.recover()
-		}
-		w.cut()
-		if failure = w.failure; w.log != nil {
-			t.Log(w.log)
-		}
-	})
-	return failure
 }

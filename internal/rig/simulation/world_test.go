@@ -3,11 +3,9 @@ package simulation
 import (
 	"cmp"
 	"fmt"
-	"log/slog"
 	"math"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"sync"
 	"testing/synctest"
 	"time"
@@ -67,18 +65,11 @@ type world struct {
 	results []func()
 }
 
-func newWorld(seed uint64, m mutant, counts tally) *world {
-	random := rand.New(rand.NewPCG(seed, 1))
-	w := &world{scenario: newScenario(random), random: random, mutant: m, faults: faultsFlag, tally: counts, now: 1, lastValue: filling}
-	if m.unverified {
-		w.format, w.checksums = 2, false
-	}
+func newWorld(random *rand.Rand, counts tally, log *eventLog) *world {
+	w := &world{scenario: newScenario(random), random: random, log: log, faults: faultsFlag, tally: counts, now: 1, lastValue: filling}
 	w.config = w.shape.config()
-	if *seedFlag >= 0 {
-		w.log = &eventLog{began: time.Now()}
-		w.config.Logger = slog.New(slog.NewTextHandler(w.log, &slog.HandlerOptions{ReplaceAttr: withoutTime}))
-		w.logf("%+v", w.scenario)
-	}
+	w.config.Logger = log.logger()
+	w.logf("%+v", w.scenario)
 	w.sizeBytes, w.wantedBytes = w.volumeBytes(), w.volumeBytes()
 	w.newBlocks()
 	w.addMembers()
@@ -239,33 +230,6 @@ func (w *world) finish() {
 	if !w.runUntil(func() bool { return w.requests == 0 && w.calls == 0 }) {
 		w.fail(fmt.Errorf("%d requests and %d calls never ended", w.requests, w.calls))
 	}
-}
-
-// eventLog takes the world's events and the volume's own log.
-type eventLog struct {
-	began time.Time
-	mu    sync.Mutex
-	text  strings.Builder
-}
-
-func (l *eventLog) Write(line []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	fmt.Fprintf(&l.text, "%8.3f %s", time.Since(l.began).Seconds(), line)
-	return len(line), nil
-}
-
-func (l *eventLog) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return "\n" + l.text.String()
-}
-
-func withoutTime(_ []string, a slog.Attr) slog.Attr {
-	if a.Key == slog.TimeKey {
-		return slog.Attr{}
-	}
-	return a
 }
 
 func (w *world) logf(format string, arguments ...any) {
