@@ -1,81 +1,54 @@
 package writelog
 
-import (
-	"ssrd/internal/cachedisk/internal/header"
-	"ssrd/internal/cachedisk/internal/payload"
-)
+import "ssrd/internal/cachedisk/internal/header"
 
-// checkpointState frees what was drained: flush the members, flush the log, store the new
-// tail in the headers. The drain goes on meanwhile.
-type checkpointState struct {
-	flushingMembers bool
+// checkpoint decides when drained records are freed: once the members are flushed (settling),
+// the log is flushed, and the headers have the new tail (storing). The drain goes on meanwhile.
+type checkpoint struct {
+	tail int64
 	// The members have flushed all that is live before settled.
 	settled int64
 	// Blocks before settled were passed over for newer ones, which lie before needsDurable.
 	needsDurable int64
-	// The headers in flight, if storing, have the tail newTail.
-	storing bool
-	newTail int64
-	stored  mirrored
+	// These three take the following values when the requests in flight succeed.
+	nextTail, nextSettled, nextNeedsDurable int64
+	settling, storing                       bool
 	// markedTail is the tail in the members' mark, or 0 once it is on its way to the headers.
 	markedTail int64
 }
 
-func (c *checkpointState) busy() bool { return c.flushingMembers || c.storing }
+func (c *checkpoint) busy() bool { return c.settling || c.storing }
 
-func (l *Log) advanceCheckpoint() {
-	c := &l.checkpoint
-	if ended, succeeded := l.outcome(&c.stored); c.storing && ended {
-		if c.storing = false; succeeded {
-			l.free(c.newTail)
-			l.config.OnChange()
-		}
+// beginSettling reports whether to flush the members now.
+func (c *checkpoint) beginSettling(written, committed int64) bool {
+	if c.settling || written <= c.settled {
+		return false
 	}
-	if l.condition.stopped {
-		return
-	}
-	if !c.flushingMembers && l.drain.written > c.settled {
-		l.settle()
-	}
-	if !c.storing && (c.settled > l.tail || c.markedTail > 0) && l.durable >= c.needsDurable && l.condition.broken == nil {
-		c.storing, c.newTail = true, c.settled
-		tail, durable, markedTail := c.newTail, l.durable, c.markedTail
-		c.markedTail = 0
-		l.sendToCopies(&c.stored, func(d Disk, join *payload.Join) {
-			write := d.HeaderWrite(func(h *header.Header) {
-				h.Tail, h.Durable, h.MarkedTail = tail, durable, max(h.MarkedTail, markedTail)
-			})
-			write.Completion = join.Piece()
-			d.Submit(&write)
-		})
-	}
+	c.settling, c.nextSettled, c.nextNeedsDurable = true, written, committed
+	return true
 }
 
-// NoteMarked says that the members' mark has a tail, which the headers then record.
-func (l *Log) NoteMarked(tail int64) {
-	l.mu.Lock()
-	l.checkpoint.markedTail = tail
-	l.advance()
+// doubt is told of every flush that fails on the members. The one in flight then proves nothing.
+func (c *checkpoint) doubt() { c.nextSettled, c.nextNeedsDurable = c.settled, c.needsDurable }
+
+func (c *checkpoint) endSettling() {
+	c.settling, c.settled, c.needsDurable = false, c.nextSettled, c.nextNeedsDurable
 }
 
-func (l *Log) settle() {
-	c, f := &l.checkpoint, &l.flushes
-	target, attempt, committed := l.drain.written, l.drain.attempt, l.committed
-	c.flushingMembers = true
-	l.flushMembers(func(err error) {
-		c.flushingMembers = false
-		if err != nil && f.directFlushed < f.directDone {
-			f.membersFault = err
-		}
-		if attempt == l.drain.attempt {
-			c.settled, c.needsDurable = target, committed
-			l.condition.unstick(target)
-		}
-	})
-}
-
-func (l *Log) free(newTail int64) {
-	for ; l.tail < newTail; l.tail++ {
-		l.index.remove(l.tail)
+// beginStoring returns the change that each header is to be given now, or nil.
+func (c *checkpoint) beginStoring(durable int64) func(*header.Header) {
+	if c.storing || c.settled <= c.tail && c.markedTail == 0 || durable < c.needsDurable {
+		return nil
 	}
+	tail, markedTail := c.settled, c.markedTail
+	c.storing, c.nextTail, c.markedTail = true, tail, 0
+	return func(h *header.Header) { h.Tail, h.Durable, h.MarkedTail = tail, durable, max(h.MarkedTail, markedTail) }
+}
+
+// endStoring returns the positions that are now free.
+func (c *checkpoint) endStoring(succeeded bool) (first, end int64) {
+	if first, c.storing = c.tail, false; succeeded {
+		c.tail = c.nextTail
+	}
+	return first, c.tail
 }

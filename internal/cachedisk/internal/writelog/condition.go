@@ -5,25 +5,64 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"ssrd/internal/disk/blockdev"
+)
+
+// A drain that has failed rests before it tries again, for longer each time.
+const (
+	shortestRest = time.Second
+	longestRest  = time.Minute
 )
 
 // condition is where the log stands on its way out of service.
 type condition struct {
 	// retiring is set once the log takes no more data, and stopped once it drains no more.
 	retiring, stopped bool
+	// finished is set when the members' mark no longer has the log. Requests then pass
+	// through, without the lock.
+	finished atomic.Bool
 	// broken is why no record can be added: no copy is left, or the mark cannot be changed.
 	broken error
 	// stuck is why the drain failed, until the members have flushed up to stuckUntil.
-	stuck      error
-	stuckUntil int64
-	failures   int
-	// reported is the State that OnChange last stood for.
-	reported State
-	// changed is closed and replaced whenever a waiter should look again.
+	stuck               error
+	stuckUntil          int64
+	failures            int
+	restTime, restUntil time.Duration
+	// changed, unless nil, is closed when those who wait should look again.
 	changed chan struct{}
+}
+
+// stick notes that the drain failed before a position.
+func (c *condition) stick(cause error, position int64, now time.Duration) {
+	if c.stuck == nil {
+		c.restTime = 0
+	}
+	c.stuck, c.stuckUntil, c.failures = cause, max(c.stuckUntil, position), c.failures+1
+	if now >= c.restUntil {
+		c.restTime = min(max(2*c.restTime, shortestRest), longestRest)
+		c.restUntil = now + c.restTime
+	}
+}
+
+func (c *condition) unstick(settled int64) {
+	if settled >= c.stuckUntil {
+		c.stuck, c.stuckUntil = nil, 0
+	}
+}
+
+func (c *condition) stuckError() error {
+	return fmt.Errorf("the write log cannot be drained (%s): %w", c.stuck.Error(), syscall.EIO)
+}
+
+func (c *condition) wakeWaiters() {
+	if c.changed != nil {
+		close(c.changed)
+		c.changed = nil
+	}
 }
 
 // State is what the owner acts on.
@@ -39,138 +78,81 @@ type State struct {
 	Tail int64
 }
 
-func (c *condition) stuckError() error {
-	return fmt.Errorf("the write log cannot be drained (%s): %w", c.stuck.Error(), syscall.EIO)
-}
-
-func (c *condition) unstick(settled int64) {
-	if settled >= c.stuckUntil {
-		c.stuck, c.stuckUntil = nil, 0
-	}
-}
-
-func (c *condition) wake() {
-	close(c.changed)
-	c.changed = make(chan struct{})
-}
-
-// stick notes that the drain failed before a position.
-func (l *Log) stick(cause error, position int64) {
-	c := &l.condition
-	if c.stuck == nil {
-		l.drain.restTime = 0
-	}
-	c.stuck, c.stuckUntil = cause, max(c.stuckUntil, position)
-	c.failures++
-	c.wake()
-	l.rest()
-}
-
 func (l *Log) state() State {
 	c := &l.condition
-	empty := l.tail == l.head && l.reservedBlocks == 0
+	empty := l.checkpoint.tail == l.intake.head && l.intake.reservedBlocks == 0
 	if c.broken != nil {
-		empty = l.checkpoint.settled == l.committed
+		empty = l.checkpoint.settled == l.intake.committed
 	}
 	return State{
 		Retiring: c.retiring, Drained: c.retiring && empty && !l.checkpoint.busy() && l.drain.runs == 0,
-		Finished: l.finished.Load(), Broken: c.broken != nil, Stuck: c.stuck, Tail: l.tail,
-	}
-}
-
-func (l *Log) noteCondition() {
-	c := &l.condition
-	if !c.retiring && !c.stopped && c.stuck == nil && c.reported.Stuck == nil {
-		return
-	}
-	now := l.state()
-	if now.Drained != c.reported.Drained || (now.Stuck == nil) != (c.reported.Stuck == nil) {
-		l.config.OnChange()
-	}
-	c.reported = now
-	if c.stopped {
-		c.wake()
+		Finished: c.finished.Load(), Broken: c.broken != nil, Stuck: c.stuck, Tail: l.checkpoint.tail,
 	}
 }
 
 // State returns where the log stands.
 func (l *Log) State() State {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	l.guard.Lock()
+	defer l.guard.Unlock()
 	return l.state()
 }
 
+// NoteMarked says that the members' mark has a tail, which the headers then record.
+func (l *Log) NoteMarked(tail int64) { l.guard.do(func() { l.checkpoint.markedTail = tail }) }
+
 // Retire sends new writes to the members, and drains the log at full speed.
-func (l *Log) Retire() {
-	l.mu.Lock()
-	l.condition.retiring = true
-	l.advance()
-}
+func (l *Log) Retire() { l.guard.do(func() { l.condition.retiring = true }) }
 
 // Exclude lets the log go on without a drive, once the members' mark no longer counts it.
 // Another copy must be left.
 func (l *Log) Exclude(d Disk) {
-	l.mu.Lock()
-	l.copies &^= 1 << slices.Index(l.config.Drives, d)
-	l.advance()
+	l.guard.do(func() { l.copies.counted &^= 1 << slices.Index(l.copies.disks, d) })
 }
 
 // Break retires a log to which nothing can be added. Changes and flushes wait until it is
 // finished, and fail while it is stuck.
 func (l *Log) Break(cause error) {
-	l.mu.Lock()
-	l.condition.retiring, l.condition.broken = true, cause
-	l.advance()
+	l.guard.do(func() { l.condition.retiring, l.condition.broken, l.copies.counted = true, cause, 0 })
 }
 
 // Stall says that a drained log could not be taken out of the mark.
 func (l *Log) Stall(cause error) {
-	l.mu.Lock()
-	c := &l.condition
-	c.stuck, c.stuckUntil = cause, math.MaxInt64
-	c.failures++
-	c.wake()
-	l.advance()
+	l.guard.do(func() { l.condition.stick(cause, math.MaxInt64, l.config.Clock.Now()) })
 }
 
 // Finish says that the members' mark no longer has a log that was drained.
 func (l *Log) Finish() {
-	l.mu.Lock()
-	l.finished.Store(true)
-	l.index, l.tail, l.durable = newIndex(1), l.head, l.head
-	l.condition.stopped, l.condition.stuck = true, nil
-	l.advance()
+	l.guard.do(func() {
+		*l.index, l.checkpoint.tail, l.flusher.durable = *newIndex(1), l.intake.head, l.intake.head
+		l.mover.tail.Store(l.intake.head)
+		l.condition.stopped, l.condition.stuck = true, nil
+		l.condition.finished.Store(true)
+	})
 }
 
 // Empty retires the log, and waits until it is finished or fails once more.
 func (l *Log) Empty(ctx context.Context) error {
-	l.mu.Lock()
-	c := &l.condition
-	failures := c.failures
-	c.retiring, l.drain.resting = true, false
-	l.config.OnChange()
-	l.advance()
+	c, failures := &l.condition, 0
+	l.guard.do(func() {
+		failures, c.retiring, c.restUntil = c.failures, true, 0
+		l.guard.later(l.config.OnChange) // so that the owner tries again after a Stall
+	})
 	return l.await(ctx, func() (bool, error) {
 		if c.failures > failures && c.stuck != nil {
 			return true, c.stuck
 		}
-		return l.finished.Load(), nil
+		return c.finished.Load(), nil
 	})
 }
 
 // Stop ends the drain and flushes the log, which takes no request afterwards. It returns the
 // positions between which the next start finds records.
 func (l *Log) Stop() (tail, head int64, err error) {
-	flushed := blockdev.NewWaiter()
-	l.Submit(&blockdev.Request{Op: blockdev.OpFlush, Completion: flushed})
-	l.Kick()
-	flushErr := <-flushed
-	l.mu.Lock()
-	l.condition.stopped = true
-	l.mu.Unlock()
+	flushErr := blockdev.Flush(l)
+	l.guard.do(func() { l.condition.stopped = true })
 	err = l.await(context.Background(), func() (bool, error) {
-		tail, head = l.tail, l.committed
-		return l.drain.runs == 0 && !l.checkpoint.busy() && !l.flushes.running, flushErr
+		tail, head = l.checkpoint.tail, l.intake.committed
+		return l.drain.runs == 0 && !l.checkpoint.busy() && !l.flusher.running, flushErr
 	})
 	return tail, head, err
 }
@@ -178,10 +160,13 @@ func (l *Log) Stop() (tail, head int64, err error) {
 // await calls done with the lock until it reports true.
 func (l *Log) await(ctx context.Context, done func() (bool, error)) error {
 	for {
-		l.mu.Lock()
+		l.guard.Lock()
 		over, err := done()
+		if l.condition.changed == nil {
+			l.condition.changed = make(chan struct{})
+		}
 		changed := l.condition.changed
-		l.mu.Unlock()
+		l.guard.Unlock()
 		if over {
 			return err
 		}

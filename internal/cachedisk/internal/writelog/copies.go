@@ -5,43 +5,47 @@ import (
 	"ssrd/internal/disk/blockdev"
 )
 
-// mirrored is a write or flush that goes to every copy.
-type mirrored struct {
-	outstanding int
-	succeeded   uint8 // a bit for each drive
+// copies are the disks that must take every record, flush and header.
+type copies struct {
+	guard *guard
+	disks []Disk
+	// counted has a bit for each disk that the members' mark counts, and none once the log is broken.
+	counted uint8
 }
 
-// sendToCopies calls send, outside the lock, for each copy.
-func (l *Log) sendToCopies(m *mirrored, send func(d Disk, join *payload.Join)) {
-	*m = mirrored{}
-	for i, d := range l.config.Drives {
-		if l.copies&(1<<i) == 0 {
+// mirrored is a write or flush that goes to every copy.
+type mirrored struct {
+	running             bool
+	inFlight, succeeded uint8 // a bit for each disk
+}
+
+// send calls submit, outside the lock, for each copy.
+func (c *copies) send(m *mirrored, submit func(d Disk, join *payload.Join)) {
+	*m = mirrored{running: true, inFlight: c.counted}
+	for i, d := range c.disks {
+		if c.counted&(1<<i) == 0 {
 			continue
 		}
-		m.outstanding++
-		l.later(func() {
-			join := payload.NewJoin(l.locked(func(err error) {
-				if m.outstanding--; err == nil {
+		c.guard.later(func() {
+			join := payload.NewJoin(c.guard.locked(func(err error) {
+				if m.inFlight &^= 1 << i; err == nil {
 					m.succeeded |= 1 << i
 				}
 			}))
-			send(d, join)
+			submit(d, join)
 			join.Seal()
 		})
 	}
 }
 
-// outcome says whether the request has ended, and how. One that failed on a copy has not
+// outcome reports, once, that a request has ended, and how. One that failed on a copy has not
 // ended until the owner has excluded that copy, or broken the log.
-func (l *Log) outcome(m *mirrored) (ended, succeeded bool) {
-	if m.outstanding > 0 {
+func (c *copies) outcome(m *mirrored) (ended, succeeded bool) {
+	if !m.running || m.inFlight != 0 || m.succeeded&c.counted != c.counted {
 		return false, false
 	}
-	if l.condition.broken != nil {
-		return true, false
-	}
-	succeeded = m.succeeded&l.copies == l.copies
-	return succeeded, succeeded
+	m.running = false
+	return true, c.counted != 0
 }
 
 // write stores blocks from a position on, in two parts if they wrap.

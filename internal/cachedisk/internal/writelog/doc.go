@@ -23,6 +23,10 @@
 //   - Nothing is answered without a copy that the members' mark still counts. The owner
 //     changes the mark, and then calls Exclude.
 //
+// The intake keeps the first two rules, the checkpoint the next two, and copies the last. The
+// drain, the checkpoint and the flusher do no I/O and know nothing of each other: Log.advance
+// gives each the positions that it needs, and does what it decides.
+//
 // The log uses no goroutine, so it also runs in virtual time. Its state changes under one
-// lock, and what must happen outside the lock is queued with later.
+// guard, which queues every call to the outside until it is released.
 package writelog

@@ -4,9 +4,32 @@ import (
 	"cmp"
 	"slices"
 	"time"
-
-	"ssrd/internal/base/rangelock"
 )
+
+// drain decides what is written to the members, and when. It goes through the ring in batches,
+// from the oldest record to the newest, and marks in the index what the members were given.
+type drain struct {
+	index      *index
+	limits     Limits
+	acceptLoss bool
+	pace       pace
+	// Everything before cursor is in a batch, and before written in one that succeeded.
+	cursor, written int64
+	batches         []*batch // oldest first
+	// attempt counts the restarts. A run of an earlier attempt proves nothing.
+	attempt int
+	// blocked is set once a batch has failed. Later ones go on, but written stays.
+	blocked                 bool
+	runs, runBlocks         int64 // in flight
+	drainedBytes, lostBytes int64
+}
+
+// outlook is all that the drain knows of the rest of the log.
+type outlook struct {
+	committed, head                            int64
+	retiring                                   bool
+	now, lastLogged, lastVolumeRead, restUntil time.Duration
+}
 
 // batch is a stretch of the ring whose live blocks are written in address order.
 type batch struct {
@@ -18,171 +41,128 @@ type batch struct {
 	failed       bool
 }
 
-// drainState follows the batches from the oldest record to the newest.
-type drainState struct {
-	// Everything before cursor is in a batch, and before written in one that succeeded.
-	cursor, written int64
-	// progress moves up to promised as runs end. Only a long batch leaves that short of cursor.
-	progress, promised int64
-	batches            []*batch // oldest first
-	// attempt counts the restarts. A run of an earlier attempt proves nothing.
-	attempt int
-	// blocked is set once a batch has failed. Later ones go on, but written stays.
-	blocked bool
-	// resting is set from a failure until it is time to try again.
-	resting   bool
-	restTime  time.Duration
-	runs      int
-	runBytes  int64
-	timerSet  bool
-	waitingAt time.Duration // since when records have been waiting for a batch
+// run is consecutive blocks of a batch. Runs end at multiples of Limits.RunBlocks, as stripes do.
+type run struct {
+	batch      *batch
+	attempt    int
+	entries    []entry
+	paidBlocks int64
 }
 
-func (d *drainState) restartAt(position int64) {
-	d.cursor, d.written, d.progress, d.promised = position, position, position, position
+func (d *drain) restartAt(position int64) {
+	d.cursor, d.written, d.pace.progress, d.pace.promised = position, position, position, position
 	d.batches, d.blocked = nil, false
 	d.attempt++
 }
 
-func (l *Log) advanceDrain() {
-	d := &l.drain
-	for !l.condition.stopped {
+// next returns a run to start now. If there is none, it says when to ask again, unless an
+// event comes first.
+func (d *drain) next(o outlook) (r *run, dueAt time.Duration) {
+	for {
 		for len(d.batches) > 0 && len(d.batches[0].unissued) == 0 && d.batches[0].runs == 0 {
-			l.endBatch()
+			d.endBatch()
 		}
 		last := len(d.batches) - 1
-		switch {
-		case d.blocked && !d.resting && last < 0:
+		if last < 0 && d.blocked && o.now >= o.restUntil {
 			d.restartAt(d.written)
-		case last >= 0 && len(d.batches[last].unissued) > 0:
-			if !l.windowOpen() {
-				return
-			}
-			l.startRun(d.batches[last])
-		case last < 1 && l.batchIsDue():
-			l.startBatch()
-		default:
-			return
 		}
+		if last >= 0 && len(d.batches[last].unissued) > 0 {
+			return d.startRun(d.batches[last], d.pace.windowShare(o)), never
+		}
+		if last >= 1 { // a second batch keeps the members busy while the first ends
+			return nil, never
+		}
+		if dueAt = d.pace.batchDueAt(d.cursor, o); last < 0 && d.blocked {
+			dueAt = min(dueAt, o.restUntil)
+		}
+		if dueAt > o.now {
+			return nil, dueAt
+		}
+		d.startBatch(o.committed)
 	}
 }
 
-func (l *Log) startBatch() {
-	d := &l.drain
-	b, longest := &batch{end: d.cursor}, l.nextBatchBlocks()
-	for ; b.end < l.committed; b.end++ {
-		s := l.index.at(b.end)
+func (d *drain) startBatch(committed int64) {
+	b, longest := &batch{end: d.cursor}, d.pace.nextBatchBlocks(d.cursor)
+	for ; b.end < committed; b.end++ {
+		s := d.index.at(b.end)
 		if s.leads && b.end-d.cursor >= longest {
 			break
 		}
 		if s.live && !s.drained {
-			b.unissued = append(b.unissued, l.index.entryAt(b.end))
+			b.unissued = append(b.unissued, d.index.entryAt(b.end))
 		}
 	}
 	slices.SortFunc(b.unissued, func(x, y entry) int { return cmp.Compare(x.block, y.block) })
-	b.unpaidBlocks = l.promise(b.end)
-	d.cursor, d.waitingAt = b.end, 0
-	d.batches = append(d.batches, b)
+	b.unpaidBlocks = d.pace.promise(d.cursor, b.end)
+	d.cursor, d.batches = b.end, append(d.batches, b)
 }
 
-func (l *Log) endBatch() {
-	d := &l.drain
+func (d *drain) endBatch() {
 	b := d.batches[0]
 	d.batches = d.batches[1:]
-	d.progress += b.unpaidBlocks
+	d.pace.progress += b.unpaidBlocks
 	if len(d.batches) == 0 {
-		d.progress, d.promised = d.cursor, d.cursor
+		d.pace.progress, d.pace.promised = d.cursor, d.cursor
 	}
 	if d.blocked = d.blocked || b.failed; !d.blocked {
 		d.written = b.end
 	}
 }
 
-// run is consecutive blocks of a batch on their way to the members.
-type run struct {
-	log        *Log
-	batch      *batch
-	attempt    int
-	entries    []entry
-	paidBlocks int64
-	lock       rangelock.Lock
-}
-
-func (l *Log) startRun(b *batch) {
-	first, count := b.unissued[0].block, 1
-	for count < len(b.unissued) && b.unissued[count].block == first+int64(count) && b.unissued[count].block%l.config.Limits.RunBlocks != 0 {
+// startRun returns nil if the runs in flight fill their share of the window.
+func (d *drain) startRun(b *batch, share float64) *run {
+	if d.runs > 0 && (float64(d.runs) >= share*float64(d.limits.DrainRuns) || float64(d.runBlocks*blockBytes) >= share*maxDrainBytes) {
+		return nil
+	}
+	first, count, unissued := b.unissued[0].block, int64(1), int64(len(b.unissued))
+	for count < unissued && b.unissued[count].block == first+count && (first+count)%d.limits.RunBlocks != 0 {
 		count++
 	}
-	r := &run{log: l, batch: b, attempt: l.drain.attempt, entries: b.unissued[:count:count]}
-	r.paidBlocks = b.unpaidBlocks * int64(count) / int64(len(b.unissued))
-	r.lock = rangelock.Lock{Start: first * blockBytes, End: (first + int64(count)) * blockBytes, Holder: r}
-	b.unissued, b.unpaidBlocks = b.unissued[count:], b.unpaidBlocks-r.paidBlocks
-	b.runs++
-	l.drain.runs++
-	l.drain.runBytes += r.lock.End - r.lock.Start
-	if l.blockLocks.Acquire(&r.lock) {
-		l.later(r.Granted)
-	}
+	r := &run{batch: b, attempt: d.attempt, entries: b.unissued[:count:count], paidBlocks: b.unpaidBlocks * count / unissued}
+	b.unissued, b.unpaidBlocks, b.runs = b.unissued[count:], b.unpaidBlocks-r.paidBlocks, b.runs+1
+	d.runs, d.runBlocks = d.runs+1, d.runBlocks+count
+	return r
 }
 
-// Granted is called without the log's lock.
-func (r *run) Granted() {
-	r.log.writeOut(r.entries, false, func(written []entry, err error) {
-		r.log.mu.Lock()
-		r.finish(written, err)
-		r.log.advance()
-	})
-}
-
-func (r *run) finish(written []entry, err error) {
-	l, d := r.log, &r.log.drain
-	l.releaseBlocks(&r.lock)
+// finish takes a run's result from mover.writeOut. It returns why the batch has failed, or nil.
+func (d *drain) finish(r *run, written []entry, err error) (fault error) {
 	r.batch.runs--
-	d.runs--
-	d.runBytes -= r.lock.End - r.lock.Start
+	d.runs, d.runBlocks = d.runs-1, d.runBlocks-int64(len(r.entries))
 	if r.attempt != d.attempt {
-		return
+		return nil
 	}
-	d.progress += r.paidBlocks
-	if err != nil {
-		r.fail(err)
-		return
-	}
+	d.pace.progress += r.paidBlocks
 	for _, e := range written {
 		switch {
-		case !l.index.holds(e):
+		case err != nil || !d.index.holds(e):
 			continue
 		case e.fault() == nil:
-			l.stats.DrainedBytes += blockBytes
-		case l.config.AcceptLoss:
-			l.stats.LostBytes += blockBytes
+			d.drainedBytes += blockBytes
+		case d.acceptLoss:
+			d.lostBytes += blockBytes
 		default:
-			l.index.at(e.position).damaged = true
-			r.fail(e.fault())
+			d.index.at(e.position).damaged, fault = true, e.fault()
 			continue
 		}
-		l.index.setDrained(l.index.at(e.position), true)
+		d.index.setDrained(d.index.at(e.position), true)
 	}
+	fault = cmp.Or(err, fault)
+	r.batch.failed = r.batch.failed || fault != nil
+	return fault
 }
 
-func (r *run) fail(err error) {
-	r.batch.failed = true
-	r.log.stick(err, r.batch.end)
-}
-
-// drainAgain follows a flush that failed on the members, which may have lost any write
-// since the one before.
-func (l *Log) drainAgain(cause error) {
-	d := &l.drain
-	for position := l.checkpoint.settled; position < l.committed; position++ {
-		l.index.setDrained(l.index.at(position), false)
+// rewind forgets that the members were given anything from settled on, and reports whether a batch
+// must be repeated. The cursor stays, so that nothing is tried again before the rest is over.
+func (d *drain) rewind(settled, committed int64) bool {
+	for position := settled; position < committed; position++ {
+		d.index.setDrained(d.index.at(position), false)
 	}
-	if d.cursor == l.checkpoint.settled {
-		return
-	}
-	l.stick(cause, d.cursor)
-	// The cursor stays, so that nothing is tried again before the rest is over.
 	cursor := d.cursor
-	d.restartAt(l.checkpoint.settled)
+	if cursor == settled {
+		return false
+	}
+	d.restartAt(settled)
 	d.cursor, d.blocked = cursor, true
+	return true
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"ssrd/internal/base/clock"
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -16,9 +15,25 @@ import (
 
 var smallRing = Ring{Blocks: 64, Salt: 7}
 
-func newDrive() (*testdisk.Disk, *drive.Drive) {
+// plainDisk is a Disk that passes everything on.
+type plainDisk struct {
+	blockdev.Device
+	header header.Header
+	fault  error
+}
+
+func (d *plainDisk) Troubled() bool   { return d.fault != nil }
+func (d *plainDisk) NoteBadRead()     {}
+func (d *plainDisk) Fail(cause error) { d.fault = cause }
+
+func (d *plainDisk) HeaderWrite(change func(*header.Header)) blockdev.Request {
+	change(&d.header)
+	return blockdev.Request{Op: blockdev.OpWrite, FUA: true, Offset: header.Offset, Length: header.Bytes, Buffers: [][]byte{d.header.Encode()}}
+}
+
+func newDrive() (*testdisk.Disk, *plainDisk) {
 	disk := testdisk.New(header.MinDiskBytes, testdisk.Options{})
-	return disk, drive.New(disk.Open(), func() {})
+	return disk, &plainDisk{Device: disk.Open()}
 }
 
 func must(t *testing.T, err error) {
@@ -70,6 +85,23 @@ func TestABlockThatLeavesTheLogMeanwhileFailsNoRequest(t *testing.T) {
 	}
 }
 
+func TestOnChangeMayCallTheLog(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		_, d := newDrive()
+		states := make(chan State, 8)
+		var l *Log
+		l = New(Config{
+			Volume: plainVolume{testdisk.New(1<<20, testdisk.Options{}).Open()}, Drives: []Disk{d}, Contents: NewContents(smallRing),
+			Memory: new(payload.Memory), Clock: clock.Real(), OnChange: func() { states <- l.State() },
+		})
+		must(t, blockdev.WriteAt(l, make([]byte, blockBytes), 0))
+		l.Retire()
+		if state := <-states; !state.Drained || state.Tail != 2 {
+			t.Errorf("the state is %+v, want it drained up to 2", state)
+		}
+	})
+}
+
 // pokeRecord stores a record of one block, and returns that block.
 func pokeRecord(disk *testdisk.Disk, fields recordFields) []byte {
 	block, data := make([]byte, blockBytes), bytes.Repeat([]byte{9}, blockBytes)
@@ -79,7 +111,7 @@ func pokeRecord(disk *testdisk.Disk, fields recordFields) []byte {
 	return data
 }
 
-func recoverEpoch(t *testing.T, d *drive.Drive, epoch uint64) *Contents {
+func recoverEpoch(t *testing.T, d Disk, epoch uint64) *Contents {
 	t.Helper()
 	contents, err := Recover([]Disk{d}, []header.Header{{Epoch: epoch, LogBytes: smallRing.Blocks * blockBytes, Salt: smallRing.Salt}}, 0, false)
 	must(t, err)
@@ -112,7 +144,7 @@ func TestABadReadIsNotCopiedToAnotherDisk(t *testing.T) {
 			op.Run()
 		})
 		contents.CopyTo(targetDrive)
-		copied, fault := bytes.Equal(target.Peek(smallRing.diskOffset(1), blockBytes), data), targetDrive.Health().Fault
+		copied, fault := bytes.Equal(target.Peek(smallRing.diskOffset(1), blockBytes), data), targetDrive.fault
 		if copied != wantCopy || (fault == nil) != wantCopy {
 			t.Errorf("copied: %v, want %v; the target's fault is %v", copied, wantCopy, fault)
 		}

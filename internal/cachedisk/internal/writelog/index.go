@@ -126,6 +126,13 @@ func (x *index) removeRange(first, end int64) {
 	}
 }
 
+// free forgets the positions [first, end).
+func (x *index) free(first, end int64) {
+	for position := first; position < end; position++ {
+		x.remove(position)
+	}
+}
+
 // remove forgets what is at a position, if it is live.
 func (x *index) remove(position int64) {
 	s := x.at(position)

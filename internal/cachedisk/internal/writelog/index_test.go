@@ -16,19 +16,20 @@ func BenchmarkIndexMemory(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
 				random, before := rand.New(rand.NewPCG(1, 2)), testtool.HeapBytes()
-				l := &Log{ring: Ring{Blocks: ringBlocks}, index: newIndex(ringBlocks)}
+				d := &drain{index: newIndex(ringBlocks), pace: pace{ringBlocks: ringBlocks}}
+				var tail int64
 				r := &record{recordFields{Blocks: recordBlocks, Kind: dataRecord}, make([]uint32, recordBlocks)}
 				for ; r.Position < 3*ringBlocks; r.Position = r.end() {
-					l.free(r.end() - ringBlocks)
+					d.index.free(tail, r.end()-ringBlocks)
+					tail = max(tail, r.end()-ringBlocks)
 					r.FirstBlock = random.Int64N(1 << 36)
-					l.index.apply(r)
+					d.index.apply(r)
 				}
-				l.drain.restartAt(l.tail)
-				l.committed = r.Position
-				l.startBatch()
-				l.startBatch()
-				perBlock := float64(testtool.HeapBytes()-before) / float64(len(l.index.slots))
-				if b.ReportMetric(perBlock, "B/block"); perBlock > memoryPerBlock || len(l.drain.batches) != 2 {
+				d.restartAt(tail)
+				d.startBatch(r.Position)
+				d.startBatch(r.Position)
+				perBlock := float64(testtool.HeapBytes()-before) / float64(len(d.index.slots))
+				if b.ReportMetric(perBlock, "B/block"); perBlock > memoryPerBlock || len(d.batches) != 2 {
 					b.Errorf("%.1f bytes for each block, and %d are stated", perBlock, memoryPerBlock)
 				}
 			}

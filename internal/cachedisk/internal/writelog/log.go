@@ -2,13 +2,10 @@ package writelog
 
 import (
 	"cmp"
-	"sync"
-	"sync/atomic"
+	"slices"
 	"time"
 
 	"ssrd/internal/base/clock"
-	"ssrd/internal/base/list"
-	"ssrd/internal/base/rangelock"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -65,36 +62,28 @@ type Config struct {
 	ReadOnly bool
 	// AcceptLoss lets the drain pass over blocks that no copy has.
 	AcceptLoss bool
-	// OnChange is called when State has changed. It must not block, nor call the Log.
+	// OnChange is called when State has changed. It must not block.
 	OnChange func()
 }
 
 // Log is safe for concurrent use.
 type Log struct {
-	config   Config
-	ring     Ring
-	readTurn atomic.Uint32
-	// finished is set when the members' mark no longer has the log. Requests then pass through.
-	finished atomic.Bool
+	config Config
+	mover  mover
 
-	mu      sync.Mutex
-	actions []func()
-	index   *index
-	// copies has a bit for each of config.Drives that must take every write.
-	copies                         uint8
-	tail, durable, committed, head int64
-	reservedBlocks                 int64             // for cancel records
-	waiting                        list.List[change] // for room, or for a broken log to finish
-	appending                      list.List[pendingRecord]
-	stream                         loneStream
-	lastLogged, lastVolumeRead     time.Duration
-	// blockLocks order the drain and the changes that overwrite what it would write.
-	blockLocks rangelock.Table
-	flushes    flushState
-	drain      drainState
-	checkpoint checkpointState
+	guard      guard // of all that follows
+	index      *index
+	copies     copies
+	intake     intake
+	flusher    flusher
+	drain      drain
+	checkpoint checkpoint
 	condition  condition
-	stats      Stats
+	// flushing and storing are the flusher's and the checkpoint's requests to the copies.
+	flushing, storing       mirrored
+	lastVolumeRead, alarmAt time.Duration
+	// reported is the State that OnChange last stood for.
+	reported State
 }
 
 // Stats count from the start, except for the first three.
@@ -107,24 +96,23 @@ type Stats struct {
 
 // New returns a log that begins to drain what it holds. It takes over the Contents.
 func New(config Config) *Log {
-	contents := config.Contents
-	config.Limits = config.Limits.orDefaults()
-	l := &Log{
-		config: config, ring: contents.ring, index: contents.index, copies: 1<<len(config.Drives) - 1,
-		tail: contents.Tail, durable: contents.Head, committed: contents.Head, head: contents.Head,
-		lastLogged: config.Clock.Now(), lastVolumeRead: -readerPresence,
+	c, limits := config.Contents, config.Limits.orDefaults()
+	l := &Log{config: config, index: c.index, lastVolumeRead: -readerPresence, reported: State{Tail: c.Tail}}
+	c.index, c.surveys, c.holders = nil, nil, nil // the caller may keep it for long
+	l.guard.advance = l.advance
+	l.mover = mover{fetcher: fetcher{ring: c.ring, disks: config.Drives, memory: config.Memory}, volume: config.Volume, newest: l.newest}
+	l.copies = copies{guard: &l.guard, disks: config.Drives, counted: 1<<len(config.Drives) - 1}
+	l.intake = intake{
+		guard: &l.guard, index: l.index, copies: &l.copies, flusher: &l.flusher, mover: &l.mover, condition: &l.condition, clock: config.Clock,
+		drained: func() (tail, progress int64) { return l.checkpoint.tail, l.drain.pace.progress },
+		ring:    c.ring, epoch: config.Epoch, stream: loneStream{limits: limits}, committed: c.Head, head: c.Head, lastLogged: config.Clock.Now(),
 	}
-	l.stream.limits = config.Limits
-	l.stats.LostBytes = contents.LostBytes
-	contents.index, contents.surveys, contents.holders = nil, nil, nil // the caller may keep it for long
-	l.condition.changed = make(chan struct{})
-	l.condition.stopped = config.ReadOnly
-	l.drain.restartAt(l.tail)
-	l.checkpoint.settled = l.tail
 	// The last run may have been killed with writes that the members have not flushed.
-	l.flushes.directDone = 1
-	l.mu.Lock()
-	l.advance()
+	l.flusher = flusher{durable: c.Head, bypassed: bypassed{done: 1}}
+	l.drain = drain{index: l.index, limits: limits, acceptLoss: config.AcceptLoss, pace: pace{ringBlocks: c.ring.Blocks}, lostBytes: c.LostBytes}
+	l.drain.restartAt(c.Tail)
+	l.checkpoint = checkpoint{tail: c.Tail, settled: c.Tail}
+	l.guard.do(func() { l.condition.stopped = config.ReadOnly })
 	return l
 }
 
@@ -132,7 +120,7 @@ func New(config Config) *Log {
 // block are never in flight together. Reads may race changes.
 func (l *Log) Submit(r *blockdev.Request) {
 	switch {
-	case l.finished.Load():
+	case l.condition.finished.Load():
 		l.config.Volume.Submit(r)
 	case r.Op == blockdev.OpRead:
 		if !l.read(r) {
@@ -143,7 +131,7 @@ func (l *Log) Submit(r *blockdev.Request) {
 	case r.Op == blockdev.OpFlush:
 		l.flush(r.Completion)
 	default:
-		l.startChange(r)
+		l.intake.start(r)
 	}
 }
 
@@ -151,7 +139,7 @@ func (l *Log) Submit(r *blockdev.Request) {
 func (l *Log) Prefetch(batch []*blockdev.Request) {
 	passed := make([]*blockdev.Request, 0, len(batch))
 	for _, r := range batch {
-		if l.finished.Load() || !l.read(r) {
+		if l.condition.finished.Load() || !l.read(r) {
 			passed = append(passed, r)
 		}
 	}
@@ -160,67 +148,47 @@ func (l *Log) Prefetch(batch []*blockdev.Request) {
 
 // Kick starts what was submitted.
 func (l *Log) Kick() {
-	l.kickDrives()
+	l.mover.kickDisks()
 	l.config.Volume.Kick()
 }
 
-// later queues work for when the lock has been released.
-func (l *Log) later(action func()) { l.actions = append(l.actions, action) }
-
-func (l *Log) answer(completion blockdev.Completion, err error) {
-	l.later(func() { completion.Done(err) })
+// read serves a request of which the log holds some block, and otherwise reports false.
+func (l *Log) read(r *blockdev.Request) bool {
+	first, end := blocksOf(r)
+	l.guard.Lock()
+	entries := l.index.within(first, end)
+	if int64(len(entries)) < end-first {
+		l.lastVolumeRead = l.config.Clock.Now()
+	}
+	l.guard.Unlock()
+	if len(entries) > 0 {
+		l.mover.read(r, entries, l)
+	}
+	return len(entries) > 0
 }
 
-// unlock releases the lock and does the queued work. It reports whether there was any.
-func (l *Log) unlock() bool {
-	actions := l.actions
-	l.actions = nil
-	l.mu.Unlock()
-	for _, action := range actions {
-		action()
-	}
-	return len(actions) > 0
-}
-
-// advance takes every step that has become possible, and releases the lock.
-func (l *Log) advance() {
-	l.commitRecords()
-	l.advanceCheckpoint()
-	l.advanceFlushes()
-	l.placeWaiting()
-	l.advanceDrain()
-	// A batch or a flush that has just ended may be the last event, so act on it now.
-	l.advanceCheckpoint()
-	l.advanceFlushes()
-	l.noteCondition()
-	if l.unlock() {
-		l.Kick()
-	}
-}
-
-// locked returns a Completion that runs step under the lock, and then advances.
-func (l *Log) locked(step func(err error)) blockdev.CompletionFunc {
-	return func(err error) {
-		l.mu.Lock()
-		step(err)
-		l.advance()
-	}
+// newest returns those of the entries that nothing has overwritten.
+func (l *Log) newest(entries []entry) []entry {
+	l.guard.Lock()
+	defer l.guard.Unlock()
+	return slices.DeleteFunc(slices.Clone(entries), func(e entry) bool { return !l.index.holds(e) })
 }
 
 // Stats returns the log's figures.
 func (l *Log) Stats() Stats {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	stats := l.stats
-	if !l.finished.Load() {
-		stats.CapacityBytes, stats.UsedBytes = l.ring.Blocks*blockBytes, (l.head-l.tail)*blockBytes
+	l.guard.Lock()
+	defer l.guard.Unlock()
+	stats := l.intake.stats
+	stats.DrainedBytes, stats.LostBytes = l.drain.drainedBytes, l.drain.lostBytes
+	if !l.condition.finished.Load() {
+		stats.CapacityBytes, stats.UsedBytes = l.intake.ring.Blocks*blockBytes, (l.intake.head-l.checkpoint.tail)*blockBytes
 		stats.DirtyBytes = l.index.undrained * blockBytes
 	}
 	return stats
 }
 
 // MemoryLimitBytes is the most heap that the index and the drain take.
-func (l *Log) MemoryLimitBytes() int64 { return l.ring.Blocks*memoryPerBlock + 2*maxDrainBytes }
+func (l *Log) MemoryLimitBytes() int64 { return l.intake.ring.Blocks*memoryPerBlock + 2*maxDrainBytes }
 
 // Span is a range of the volume, in bytes.
 type Span struct{ Offset, End int64 }
@@ -228,8 +196,8 @@ type Span struct{ Offset, End int64 }
 // Held returns, in order, spans that cover all that the log holds of a range, and may cover more.
 func (l *Log) Held(offset, end int64) (spans []Span) {
 	const zoneBytes = zoneBlocks * blockBytes
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	l.guard.Lock()
+	defer l.guard.Unlock()
 	for zone := offset / zoneBytes; zone*zoneBytes < end && len(l.index.zones) > 0; zone++ {
 		if l.index.zones[zone] > 0 {
 			spans = append(spans, Span{zone * zoneBytes, (zone + 1) * zoneBytes})

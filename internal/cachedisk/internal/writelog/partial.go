@@ -8,9 +8,9 @@ import (
 
 // partialEdges returns the entries of a change's first and last block that have sectors
 // which the change leaves as they are.
-func (l *Log) partialEdges(c *change) (edges []entry) {
+func (in *intake) partialEdges(c *change) (edges []entry) {
 	for _, block := range []int64{c.first, c.end - 1}[:min(2, c.end-c.first)] {
-		if e, ok := l.index.find(block); ok && e.sectors&^sectorsIn(c.request, block) != 0 {
+		if e, ok := in.index.find(block); ok && e.sectors&^sectorsIn(c.request, block) != 0 {
 			edges = append(edges, e)
 		}
 	}
@@ -20,28 +20,28 @@ func (l *Log) partialEdges(c *change) (edges []entry) {
 // pad gives whole blocks to a write of whole sectors, and enqueues it. The rest of its edge
 // blocks comes from the log if that has it, and is otherwise left out of the record.
 // Reading it from the members would cost the seek that the log is there to save.
-func (l *Log) pad(c *change) {
-	edges, r, memory := l.partialEdges(c), c.request, l.config.Memory
-	l.later(func() {
+func (in *intake) pad(c *change) {
+	edges, r, memory := in.partialEdges(c), c.request, in.mover.memory
+	in.guard.later(func() {
 		padded := memory.Take((c.end - c.first) * blockBytes)
 		clear(padded[:blockBytes])
 		clear(padded[len(padded)-blockBytes:])
-		l.fetch(edges, [][]byte{padded}, c.first, func(err error) {
+		in.mover.fetch(edges, [][]byte{padded}, c.first, func(err error) {
 			if err == nil {
 				memory.Gather(padded[r.Offset%blockBytes:], r.Buffers)
 			}
-			l.mu.Lock()
+			in.guard.Lock()
 			switch {
 			case err == nil:
 				c.setPadded(padded, edges)
-				l.enqueue(c)
+				in.enqueue(c)
 			case errors.Is(err, errFreed) || payload.IsAbandoned(err):
-				l.pad(c)
+				in.pad(c)
 			default:
 				c.direct = true // which fails too, unless the block can be read by then
-				l.enqueue(c)
+				in.enqueue(c)
 			}
-			l.advance()
+			in.guard.advance()
 		})
 	})
 }

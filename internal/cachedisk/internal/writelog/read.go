@@ -7,35 +7,35 @@ import (
 	"ssrd/internal/disk/blockdev"
 )
 
-// read serves a request of which the log holds some block, and otherwise reports false.
-func (l *Log) read(r *blockdev.Request) bool {
-	first, end := blocksOf(r)
-	l.mu.Lock()
-	entries := l.index.within(first, end)
-	if int64(len(entries)) < end-first {
-		l.lastVolumeRead = l.config.Clock.Now()
-	}
-	l.mu.Unlock()
-	if len(entries) == 0 {
-		return false
-	}
+// read serves a request of which the log holds the entries. If one leaves the log meanwhile, the
+// request is given to again.
+func (m *mover) read(r *blockdev.Request, entries []entry, again blockdev.Submitter) {
 	var whole []entry
 	var partial []partialBlock
 	for _, e := range entries {
 		if e.sectors == allSectors {
 			whole = append(whole, e)
 		} else {
-			partial = append(partial, partialBlock{[]entry{e}, l.config.Memory.Take(blockBytes)})
+			partial = append(partial, partialBlock{[]entry{e}, m.memory.Take(blockBytes)})
 		}
 	}
-	join := payload.NewJoin(func(err error) { l.finishRead(r, partial, l.unlessFreed(err, entries)) })
-	l.readAround(r, whole, join)
-	l.fetch(whole, r.Buffers, first, join.Piece())
+	join := payload.NewJoin(func(err error) {
+		if err = m.unlessFreed(err, entries); errors.Is(err, errFreed) {
+			again.Submit(r)
+			again.Kick()
+			return
+		}
+		if err == nil {
+			m.overlay(r, partial)
+		}
+		r.Completion.Done(err)
+	})
+	m.readAround(r, whole, join)
+	m.fetch(whole, r.Buffers, r.Offset/blockBytes, join.Piece())
 	for _, p := range partial {
-		l.fetch(p.entry, [][]byte{p.buffer}, p.entry[0].block, join.Piece())
+		m.fetch(p.entry, [][]byte{p.buffer}, p.entry[0].block, join.Piece())
 	}
 	join.Seal()
-	return true
 }
 
 // partialBlock is read from both the members and the log, whose sectors then go on top.
@@ -46,11 +46,11 @@ type partialBlock struct {
 
 // readAround asks the members only for what the log lacks. Under a logged block they may
 // have a bad one.
-func (l *Log) readAround(r *blockdev.Request, whole []entry, join *payload.Join) {
+func (m *mover) readAround(r *blockdev.Request, whole []entry, join *payload.Join) {
 	offset := r.Offset
 	readUpTo := func(end int64) {
 		if offset < end {
-			l.config.Volume.Submit(&blockdev.Request{
+			m.volume.Submit(&blockdev.Request{
 				Op: blockdev.OpRead, Offset: offset, Length: end - offset,
 				Buffers: payload.Slice(r.Buffers, offset-r.Offset, end-offset), Completion: join.Piece(),
 			})
@@ -63,19 +63,11 @@ func (l *Log) readAround(r *blockdev.Request, whole []entry, join *payload.Join)
 	readUpTo(r.Offset + r.Length)
 }
 
-func (l *Log) finishRead(r *blockdev.Request, partial []partialBlock, err error) {
-	if errors.Is(err, errFreed) {
-		l.Submit(r)
-		l.Kick()
-		return
-	}
-	if err == nil {
-		for _, p := range partial {
-			for _, span := range sectorRuns(p.entry) {
-				l.config.Memory.Scatter(payload.Slice(r.Buffers, span.Offset-r.Offset, span.End-span.Offset), p.buffer[span.Offset%blockBytes:])
-			}
-			l.config.Memory.Give(p.buffer)
+func (m *mover) overlay(r *blockdev.Request, partial []partialBlock) {
+	for _, p := range partial {
+		for _, span := range sectorRuns(p.entry) {
+			m.memory.Scatter(payload.Slice(r.Buffers, span.Offset-r.Offset, span.End-span.Offset), p.buffer[span.Offset%blockBytes:])
 		}
+		m.memory.Give(p.buffer)
 	}
-	r.Completion.Done(err)
 }

@@ -1,0 +1,171 @@
+package writelog
+
+import (
+	"math/bits"
+	"time"
+
+	"ssrd/internal/base/clock"
+	"ssrd/internal/base/list"
+	"ssrd/internal/cachedisk/internal/payload"
+	"ssrd/internal/disk/blockdev"
+)
+
+// intake takes clients' changes along their routes, and owns the head of the ring.
+type intake struct {
+	guard     *guard
+	index     *index
+	copies    *copies
+	flusher   *flusher
+	mover     *mover
+	condition *condition // only read
+	clock     clock.Clock
+	drained   func() (tail, progress int64)
+	ring      Ring
+	epoch     uint64
+
+	committed, head int64
+	reservedBlocks  int64             // for cancel records
+	waiting         list.List[change] // for room, or for a broken log to finish
+	appending       list.List[pendingRecord]
+	stream          loneStream
+	lastLogged      time.Duration
+	stats           Stats
+}
+
+// change is a client's write, zero or trim.
+type change struct {
+	request    *blockdev.Request
+	first, end int64 // blocks
+	node       list.Node[change]
+	// direct is set if it goes to the volume whatever the state of the log.
+	direct bool
+	// padded has its whole blocks if it covers some only in part, and is otherwise nil.
+	padded                    []byte
+	firstSectors, lastSectors uint8
+}
+
+// pendingRecord is on its way to the ring.
+type pendingRecord struct {
+	record
+	change  *change
+	block   []byte // the encoded record
+	written mirrored
+	node    list.Node[pendingRecord]
+}
+
+func (in *intake) start(r *blockdev.Request) {
+	c := &change{request: r, firstSectors: allSectors, lastSectors: allSectors}
+	c.first, c.end = blocksOf(r)
+	in.guard.Lock()
+	// The drain could not write part of a sector without reading the rest from the members.
+	c.direct = r.Op != blockdev.OpWrite || in.stream.continuedBy(r) ||
+		(r.Offset|r.Length)%sectorBytes != 0 || c.end-c.first > min(maxRecordBlocks, in.ring.Blocks/recordShare)
+	if c.direct || (r.Offset|r.Length)%blockBytes == 0 {
+		in.enqueue(c)
+	} else {
+		in.pad(c)
+	}
+	in.guard.release()
+}
+
+func (in *intake) enqueue(c *change) {
+	if (in.waiting.Len() == 0 || c.direct) && in.place(c) {
+		return
+	}
+	in.stats.PacedWrites++
+	in.waiting.Push(&c.node, c)
+}
+
+func (in *intake) placeWaiting() {
+	for c := in.waiting.First(); c != nil && in.place(c); c = in.waiting.First() {
+		in.waiting.Remove(&c.node)
+	}
+}
+
+// place starts a change, or reports false if it must wait.
+func (in *intake) place(c *change) bool {
+	tail, progress := in.drained()
+	switch routeOf(c, in.condition, room{in.ring.Blocks, in.ring.Blocks - (in.head - tail) - in.reservedBlocks, in.head - progress}, in.index) {
+	case wait:
+		return false
+	case refuse:
+		in.guard.answer(c.request.Completion, in.condition.stuckError())
+	case intoLog:
+		in.stats.LoggedBytes += c.request.Length
+		in.lastLogged = in.clock.Now()
+		in.append(c, dataRecord)
+	case pastLog:
+		in.sendDirect(c)
+	case overLog:
+		in.startOverwrite(c)
+	}
+	return true
+}
+
+// sendDirect gives the volume a change of which the log holds no block.
+func (in *intake) sendDirect(c *change) {
+	passed := *c.request
+	if passed.Op == blockdev.OpWrite {
+		in.stats.BypassedBytes += passed.Length
+	}
+	passed.Completion = blockdev.CompletionFunc(func(err error) {
+		in.guard.Lock()
+		in.flusher.bypassed.done++
+		in.guard.Unlock()
+		c.request.Completion.Done(err)
+	})
+	in.guard.later(func() { in.mover.volume.Submit(&passed) })
+}
+
+func (in *intake) append(c *change, kind recordKind) {
+	p := &pendingRecord{change: c}
+	tail, _ := in.drained()
+	p.recordFields = recordFields{
+		Salt: in.ring.Salt, Epoch: in.epoch, Position: in.head, Tail: tail, Durable: in.flusher.durable,
+		FirstBlock: c.first, Blocks: c.end - c.first, Kind: kind, FirstSectors: c.firstSectors, LastSectors: c.lastSectors,
+	}
+	in.head = p.end()
+	in.appending.Push(&p.node, p)
+	var buffers [][]byte
+	in.guard.later(func() {
+		p.block = in.mover.memory.Take(blockBytes)
+		buffers = append(buffers, p.block)
+		if kind == dataRecord {
+			p.sums = in.mover.memory.Sums(c.data(), p.Blocks)
+			buffers = append(buffers, c.data()...)
+		}
+		p.encode(p.block)
+	})
+	in.copies.send(&p.written, func(d Disk, join *payload.Join) {
+		in.ring.write(d, p.Position, buffers, 1+p.dataBlocks(), join)
+	})
+}
+
+// commit answers, in order, the records that every copy has.
+func (in *intake) commit() {
+	for p := in.appending.First(); p != nil; p = in.appending.First() {
+		ended, succeeded := in.copies.outcome(&p.written)
+		if !ended {
+			return
+		}
+		in.appending.Remove(&p.node)
+		c := p.change
+		if !succeeded {
+			in.waiting.Push(&c.node, c)
+			continue
+		}
+		in.index.apply(&p.record)
+		in.committed = p.end()
+		if bits.OnesCount8(p.written.succeeded) == len(in.copies.disks) { // else a disk may still hold them
+			in.mover.memory.Give(p.block)
+			in.mover.memory.Give(c.padded)
+		}
+		// A later write of a cancelled block may go past the log and be flushed there
+		// alone, so the cancel record must be durable first.
+		if c.request.FUA || p.Kind == cancelRecord {
+			in.flusher.await(in.committed, c.request.Completion)
+		} else {
+			in.guard.answer(c.request.Completion, nil)
+		}
+	}
+}
