@@ -101,8 +101,9 @@ type Config struct {
 	HangTimeout time.Duration
 	// RebuildBytesPerSecond limits a rebuild, resync or scrub, for each pair.
 	RebuildBytesPerSecond int64
-	Logger                *slog.Logger
-	// OnEvent must not block, nor call the Volume.
+	// Once the volume is open, Logger and OnEvent are each called in order on a goroutine of their
+	// own. While one blocks, up to 1,024 calls wait, and further ones are dropped.
+	Logger  *slog.Logger
 	OnEvent func(Event)
 
 	// checking opens disks only to read them, and creates nothing.

@@ -11,7 +11,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
-	"ssrd/raid/internal/mirror"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -99,7 +99,7 @@ func newUUID(config Config) (uuid string, err error) {
 		return "", err
 	}
 	for _, name := range config.Disks {
-		if slices.ContainsFunc(v.roster.copies(), func(c mirror.CopyInfo) bool { return c.Name == name && c.State.Online() }) {
+		if slices.ContainsFunc(v.roster.copies(), func(c *membership.Copy) bool { return c.Name == name && c.State.Online() }) {
 			continue
 		}
 		if err := renameLeftOut(v.config, name, former, fresh); err != nil {

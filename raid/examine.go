@@ -76,7 +76,7 @@ func metadataOf(d *inspect.Disk) Metadata {
 		Path: d.Name, FormatVersion: s.Format, ArrayUUID: s.Array.String(), MemberUUID: s.Member.String(),
 		Created: time.Unix(s.CreatedUnix, 0).UTC(), Level: levelOf(s.Geometry), SizeBytes: s.VolumeBytes, ChunkBytes: s.ChunkBytes,
 		DataOffset: superblock.DataOffset, Slot: s.Slot, State: MemberState(s.Own().State.String()), Generation: s.Generation,
-		DirtyBytes: dirty.UnsyncedBytes(), RegionBytes: s.RegionBytes,
+		DirtyBytes: dirty.Unsynced().Bytes, RegionBytes: s.RegionBytes,
 		Checksums: s.Table != superblock.Table{}, Successor: s.IsExtra(), LastScrub: lastScrub(s.Scrub), CacheMark: cacheMetadataOf(s.Cache),
 	}
 	for _, r := range s.Lost {

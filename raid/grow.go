@@ -38,7 +38,7 @@ func (v *Volume) Grow(sizeBytes int64) error {
 
 // finishGrowth lets clients use the new space, once every superblock has it.
 func finishGrowth(v *Volume) error {
-	if err := mirror.Each(v.mirrors, (*mirror.Mirror).FinishGrowth); err != nil {
+	if err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error { return m.Growth.Finish() }); err != nil {
 		return err
 	}
 	if err := zeroOldMetadata(v); err != nil {
@@ -101,7 +101,7 @@ func (g *growth) run(sizeBytes int64) error {
 		err = g.switchGeometry()
 	}
 	for _, m := range v.mirrors {
-		if table := m.Checksums(); err != nil && table != nil {
+		if table := m.Table; err != nil && table != nil {
 			table.EndMove(g.from.Table, g.from.ColumnBytes())
 		}
 	}
@@ -144,7 +144,7 @@ func (g *growth) measure(fileBytes int64) error {
 			g.memberBytes[c.Slot] = size
 			continue
 		}
-		size, err := inspect.Within(g.volume.config.HangTimeout, func() (int64, error) { return c.Drive.Grow(fileBytes) })
+		size, err := inspect.Within(g.volume.config.HangTimeout, func() (int64, error) { return c.Link.Grow(fileBytes) })
 		if err != nil {
 			return fmt.Errorf("measure %s (slot %d): %w", c.Name, c.Slot, err)
 		}
@@ -158,15 +158,15 @@ func (g *growth) measure(fileBytes int64) error {
 func (g *growth) prepare() error {
 	v := g.volume
 	for _, m := range v.mirrors {
-		if err := m.Members().ForgetExtra(); err != nil {
+		if err := m.Members.ForgetExtra(false); err != nil {
 			return err
 		}
-		m.MoveBackups(g.to, g.memberBytes)
+		m.Growth.MoveBackups(g.to, g.memberBytes)
 	}
 	if err := v.metadata.Commit(); err != nil {
 		return err
 	}
-	if err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error { return m.PrepareGrowth(g.to) }); err != nil {
+	if err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error { return m.Growth.MoveTable(g.to) }); err != nil {
 		return err
 	}
 	return g.sweep() // so that little is left for the pause
@@ -188,7 +188,7 @@ func (g *growth) switchGeometry() error {
 	}
 	decisions := make([]func(grown bool), len(v.mirrors))
 	err := mirror.Each(v.mirrors, func(m *mirror.Mirror) (err error) {
-		decisions[m.Column], err = m.BeginGrowth(g.to)
+		decisions[m.Column], err = m.Growth.Begin(g.to)
 		return err
 	})
 	if err == nil {

@@ -7,6 +7,7 @@ import (
 
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
@@ -51,26 +52,26 @@ func (r *roster) install(slot int, d *inspect.Disk, force bool) (taskID int, err
 	}
 	d.Device = nil
 	r.setNote(slot, "")
-	return v.background.Sync(m), errors.Join(m.StoreBitmaps(), v.metadata.Commit())
+	return v.background.Sync(m), errors.Join(m.Members.StoreBitmaps(), v.metadata.Commit())
 }
 
 // wasReplaced reports whether one of the array's disks once served in a slot's column, and
 // has no place there now.
 func (r *roster) wasReplaced(slot int, d *inspect.Disk) bool {
-	hasPlace := slices.ContainsFunc(r.copies(), func(c mirror.CopyInfo) bool { return c.Record.Member == d.Member && c.Role < metadata.Former })
+	hasPlace := slices.ContainsFunc(r.copies(), func(c *membership.Copy) bool { return c.Record().Member == d.Member && c.Role < metadata.Former })
 	return !hasPlace && r.mirrorOf(d.Slot) == r.mirrorOf(slot) && d.Own().Joined > 0
 }
 
 func (r *roster) offerDonor(slot int, d *inspect.Disk) (taskID int) {
 	v, m := r.volume, r.mirrorOf(slot)
 	d.Close()
-	m.OfferDonor(d.Name)
+	m.Members.NameDonor(d.Name, true)
 	v.config.Logger.Info("reading what is missing from a former member, which is left as it is", "slot", slot, "disk", d.Name)
 	return v.background.Sync(m)
 }
 
 func (r *roster) catchUp(slot int, d *inspect.Disk, way entry) error {
-	members := r.mirrorOf(slot).Members()
+	members := &r.mirrorOf(slot).Members
 	if way == asFormerMember {
 		if err := members.Reinstate(slot); err != nil {
 			return err
@@ -85,7 +86,7 @@ func (r *roster) catchUp(slot int, d *inspect.Disk, way entry) error {
 func (r *roster) addNew(slot int, d *inspect.Disk, force bool) error {
 	config, m := r.volume.config, r.mirrorOf(slot)
 	s := m.Snapshot()
-	swap := s.Copies[slot%m.Width].State >= mirror.Confirming
+	swap := s.InSlot(slot).State >= membership.Confirming
 	if e := s.Extra; e != nil && e.State.Online() && (swap || e.Slot == slot) {
 		return fmt.Errorf("%s is already replacing slot %d; wait for that, or run: ssrd replace --cancel %d", e.Name, e.Slot, e.Slot)
 	}
@@ -105,16 +106,16 @@ func (r *roster) addNew(slot int, d *inspect.Disk, force bool) error {
 		config.Logger.Warn("list the new member in --disks before the next start", "slot", slot, "disk", d.Name)
 	}
 	if swap {
-		return m.Members().Swap(slot, *d, unlisted)
+		return m.Members.Swap(slot, *d, unlisted)
 	}
 	if successorOf(s, slot) != nil {
-		if err := m.Members().ForgetExtra(); err != nil {
+		if err := m.Members.ForgetExtra(false); err != nil {
 			return err
 		}
 	}
-	err := m.Members().Rebuild(slot, *d, unlisted)
-	if e := m.Snapshot().Extra; errors.Is(err, mirror.ErrSlotServed) && (e == nil || !e.State.Online()) {
-		return m.Members().Swap(slot, *d, unlisted)
+	err := m.Members.Rebuild(slot, *d, unlisted)
+	if e := m.Snapshot().Extra; errors.Is(err, membership.ErrSlotServed) && (e == nil || !e.State.Online()) {
+		return m.Members.Swap(slot, *d, unlisted)
 	}
 	return err
 }
@@ -123,7 +124,7 @@ func (r *roster) addNew(slot int, d *inspect.Disk, force bool) error {
 // the slot's member are current. That takes the place that a swap is using, since not every
 // block has a checksum.
 func wouldForgetDonor(m *mirror.Mirror, s mirror.Snapshot, slot int) bool {
-	return s.Extra != nil && s.Extra.State.Online() && s.Copies[slot%m.Width].Record.Joined > 0
+	return s.Extra != nil && s.Extra.State.Online() && s.InSlot(slot).Record().Joined > 0
 }
 
 // makeRoomForExtra forgets former members of columns that have no more use for them.
@@ -132,7 +133,7 @@ func (r *roster) makeRoomForExtra() error {
 	for _, m := range r.volume.mirrors {
 		s := m.Snapshot()
 		if !writer.HasRoomForExtra() && s.Extra != nil && s.Extra.Role != metadata.Successor && s.Health <= mirror.Resyncing {
-			if err := m.Members().ForgetExtra(); err != nil {
+			if err := m.Members.ForgetExtra(false); err != nil {
 				return err
 			}
 		}
@@ -163,9 +164,9 @@ func (r *roster) vet(slot int, d *inspect.Disk, force bool) (way entry, err erro
 
 func (r *roster) vetOurs(slot int, d *inspect.Disk, force bool) (entry, error) {
 	account, copies := r.volume.metadata.Account(), r.copies()
-	var known *mirror.CopyInfo
-	if index := slices.IndexFunc(copies, func(c mirror.CopyInfo) bool { return c.Record.Member == d.Member }); index >= 0 {
-		known = &copies[index]
+	var known *membership.Copy
+	if index := slices.IndexFunc(copies, func(c *membership.Copy) bool { return c.Record().Member == d.Member }); index >= 0 {
+		known = copies[index]
 	}
 	switch {
 	case known == nil:
@@ -173,7 +174,7 @@ func (r *roster) vetOurs(slot int, d *inspect.Disk, force bool) (entry, error) {
 		return 0, errInService(d.Name, known.Slot)
 	case known.Role == metadata.InSlot && known.Slot != slot && !force:
 		return 0, fmt.Errorf("%s belongs in slot %d, where it need only catch up; use that slot, or pass --force", d.Name, known.Slot)
-	case known.Slot == slot && !known.Released():
+	case known.Slot == slot && !mirror.Released(known):
 		return 0, fmt.Errorf("%s still holds requests from before it failed; wait until it answers, or name another disk", d.Name)
 	}
 	if err := checkNotUsedApart(d, account, copies); err != nil {
@@ -183,11 +184,11 @@ func (r *roster) vetOurs(slot int, d *inspect.Disk, force bool) (entry, error) {
 		return 0, err
 	}
 	// An old copy, or a disk that has been counting generations elsewhere, starts afresh.
-	inStep := known != nil && known.Slot == slot && d.MayHaveStored(known.Record.Seen) && d.Generation <= account.Generation &&
+	inStep := known != nil && known.Slot == slot && d.MayHaveStored(known.Record().Seen) && d.Generation <= account.Generation &&
 		d.Geometry == account.Geometry && !d.HeadLost
 	m := r.mirrorOf(slot)
 	s := m.Snapshot()
-	holder := s.Copies[slot%m.Width]
+	holder := s.InSlot(slot)
 	wasReplaced := r.wasReplaced(slot, d)
 	if home := r.mirrorOf(d.Slot).Snapshot(); d.Slot/m.Width != m.Column && d.Own().Joined > 0 && !force && (home.Health >= mirror.Degraded || len(home.Lost) > 0) {
 		return 0, fmt.Errorf("%s was in slot %d, whose pair is incomplete and may still need its blocks; use another disk, or pass --force", d.Name, d.Slot)
@@ -208,10 +209,10 @@ func (r *roster) vetOurs(slot int, d *inspect.Disk, force bool) (entry, error) {
 }
 
 // checkNotUsedApart refuses one of the array's own disks that may hold something else by now.
-func checkNotUsedApart(d *inspect.Disk, account *superblock.Superblock, copies []mirror.CopyInfo) error {
+func checkNotUsedApart(d *inspect.Disk, account *superblock.Superblock, copies []*membership.Copy) error {
 	for _, other := range copies {
-		if other.Slot/account.Mirrors == d.Slot/account.Mirrors && other.State == mirror.Active && d.Own().State == superblock.Active &&
-			assembly.Overtook(d.Superblock, other.Slot, other.Record.Member, other.Record.Joined) {
+		if other.Slot/account.Mirrors == d.Slot/account.Mirrors && other.State == membership.Active && d.Own().State == superblock.Active &&
+			assembly.Overtook(d.Superblock, other.Slot, other.Record().Member, other.Record().Joined) {
 			return fmt.Errorf("%s was written apart from %s; pass --force to discard its changes", d.Name, other.Name)
 		}
 	}

@@ -14,7 +14,7 @@ const (
 
 func startMaintenance(v *Volume) {
 	for _, m := range v.mirrors {
-		if table := m.Checksums(); table != nil {
+		if table := m.Table; table != nil {
 			v.background.Go(func() {
 				for table.Count(m.Open) != nil && v.background.Sleep(sweepPeriod) {
 				}

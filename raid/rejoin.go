@@ -9,6 +9,7 @@ import (
 
 	"ssrd/internal/base/shellquote"
 	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/mirror"
 )
@@ -56,7 +57,7 @@ func rejoin(r *roster) {
 			j.takeBack(name)
 		}
 		for _, c := range r.copies() {
-			if c.Role == metadata.InSlot && (!c.State.Online() || c.Worn) {
+			if c.Role == metadata.InSlot && (!c.State.Online() || c.Link.Worn()) {
 				j.useSpare(c.Slot)
 			}
 		}
@@ -65,11 +66,11 @@ func rejoin(r *roster) {
 
 // awaited reports whether a copy's disk is welcome back now. A last active copy stays in
 // when its disk is pulled, and is awaited too.
-func (j *rejoiner) awaited(c mirror.CopyInfo) bool {
-	if c.State == mirror.Active {
-		return c.Failing && c.Drive.Removed() != nil
+func (j *rejoiner) awaited(c *membership.Copy) bool {
+	if c.State == membership.Active {
+		return mirror.Failing(c) && c.Link.Removed() != nil
 	}
-	return c.Role <= metadata.Successor && !c.State.Online() && c.State != mirror.Removed && c.Released() && j.returns[c.Slot].due()
+	return c.Role <= metadata.Successor && !c.State.Online() && c.State != membership.Removed && mirror.Released(c) && j.returns[c.Slot].due()
 }
 
 // candidates lists the names under which an awaited member might be.
@@ -80,7 +81,7 @@ func (j *rejoiner) candidates() []string {
 		if !j.awaited(c) {
 			continue
 		}
-		if names = append(names, c.Name); c.Drive == nil {
+		if names = append(names, c.Name); c.Link == nil {
 			names = slices.Concat(names, config.Disks, config.Spares, config.absent) // its name is a guess
 		}
 	}
@@ -90,7 +91,7 @@ func (j *rejoiner) candidates() []string {
 	names = append(names, j.arrivals.since(j.volume.metadata.Geometry().MemberBytes(), j.rejected)...)
 	slices.Sort(names)
 	return slices.DeleteFunc(slices.Compact(names), func(name string) bool {
-		inUse := slices.ContainsFunc(copies, func(c mirror.CopyInfo) bool { return c.State.Online() && !j.awaited(c) && c.Name == name })
+		inUse := slices.ContainsFunc(copies, func(c *membership.Copy) bool { return c.State.Online() && !j.awaited(c) && c.Name == name })
 		return name == "" || inUse || slices.Contains(spares, name) || !j.rejected[name].due()
 	})
 }
@@ -115,15 +116,15 @@ func (j *rejoiner) reach(opener inspect.Opener, name string) *inspect.Disk {
 }
 
 // copyOf returns the copy whose member a disk is.
-func (j *rejoiner) copyOf(d *inspect.Disk) (mirror.CopyInfo, bool) {
+func (j *rejoiner) copyOf(d *inspect.Disk) (*membership.Copy, bool) {
 	if d != nil && d.HoldsArray() && j.isOurs(d) {
 		for _, c := range j.copies() {
-			if c.Record.Member == d.Member {
+			if c.Record().Member == d.Member {
 				return c, true
 			}
 		}
 	}
-	return mirror.CopyInfo{}, false
+	return nil, false
 }
 
 // isAwaitedLocally looks at a local disk without locking it, since it may be anyone's.
@@ -162,7 +163,7 @@ func (j *rejoiner) takeBack(name string) {
 		return
 	}
 	var err error
-	if c.State == mirror.Active {
+	if c.State == membership.Active {
 		err = j.reattach(c, d)
 	} else {
 		j.returns[c.Slot] = j.returns[c.Slot].used()
@@ -181,7 +182,7 @@ func (j *rejoiner) takeBack(name string) {
 
 // catchUpUnattended overwrites a disk in full only under a name that the operator gave.
 // Elsewhere, an old copy of a member is most likely somebody's snapshot.
-func (j *rejoiner) catchUpUnattended(c mirror.CopyInfo, d *inspect.Disk) error {
+func (j *rejoiner) catchUpUnattended(c *membership.Copy, d *inspect.Disk) error {
 	config := j.volume.config
 	if d.Name != c.Name && !slices.Contains(config.Disks, d.Name) && !slices.Contains(config.Spares, d.Name) {
 		if way, err := j.vet(c.Slot, d, false); err == nil && way == asNewMember {
@@ -193,15 +194,15 @@ func (j *rejoiner) catchUpUnattended(c mirror.CopyInfo, d *inspect.Disk) error {
 }
 
 // reattach goes on with a last active member that was pulled, and has been plugged in again.
-func (j *rejoiner) reattach(c mirror.CopyInfo, d *inspect.Disk) error {
+func (j *rejoiner) reattach(c *membership.Copy, d *inspect.Disk) error {
 	account := j.volume.metadata.Account()
 	ours, _ := account.Lineage.Latest()
 	theirs, _ := d.Lineage.Latest()
 	// A file cannot be plugged in again: one that appears in its place is a copy.
-	if isFile(d.Name) || theirs.Token != ours.Token || d.Generation < c.Record.Seen || d.HeadLost || d.Device.Info().SizeBytes < c.Drive.Info.SizeBytes {
+	if isFile(d.Name) || theirs.Token != ours.Token || d.Generation < c.Record().Seen || d.HeadLost || d.Device.Info().SizeBytes < c.Link.Info.SizeBytes {
 		return errors.New("it is a copy of the member, and may lack the latest writes")
 	}
-	if j.mirrorOf(c.Slot).Members().Reattach(c, *d) {
+	if j.mirrorOf(c.Slot).Members.Reattach(c.Link, *d) {
 		d.Device = nil
 	}
 	return nil
@@ -210,7 +211,7 @@ func (j *rejoiner) reattach(c mirror.CopyInfo, d *inspect.Disk) error {
 // noteStranger keeps status from saying that a disk which is there cannot be found.
 func (j *rejoiner) noteStranger(d *inspect.Disk) {
 	for _, c := range j.copies() {
-		if c.Role == metadata.InSlot && c.State == mirror.Missing && c.Name == d.Name && d.Unusable == nil {
+		if c.Role == metadata.InSlot && c.State == membership.Missing && c.Name == d.Name && d.Unusable == nil {
 			j.setNote(c.Slot, fmt.Sprintf("%s is there, but is not this slot's member; to use it, run: ssrd replace %d %s", d.Name, c.Slot, shellquote.Join(d.Name)))
 		}
 	}
@@ -220,7 +221,7 @@ func (j *rejoiner) noteStranger(d *inspect.Disk) {
 // They are not taken back unasked, since the operator may have left them out on purpose.
 func (j *rejoiner) noteUnlisted() {
 	copies := j.copies()
-	if !slices.ContainsFunc(copies, func(c mirror.CopyInfo) bool { return c.Role == metadata.InSlot && c.State == mirror.Missing }) {
+	if !slices.ContainsFunc(copies, func(c *membership.Copy) bool { return c.Role == metadata.InSlot && c.State == membership.Missing }) {
 		return
 	}
 	for _, device := range j.arrivals.atStart {
@@ -231,7 +232,7 @@ func (j *rejoiner) noteUnlisted() {
 		if d == nil {
 			return
 		}
-		if c, ours := j.copyOf(d); ours && c.State == mirror.Missing {
+		if c, ours := j.copyOf(d); ours && c.State == membership.Missing {
 			j.setNote(c.Slot, fmt.Sprintf("it is connected as %s, but not listed; add it to --disks, and run: ssrd replace %d %s", d.Name, c.Slot, shellquote.Join(d.Name)))
 		}
 		d.Close()
@@ -246,8 +247,8 @@ func (j *rejoiner) useSpare(slot int) {
 	}
 	defer j.takeTurn()()
 	s, spares := j.mirrorOf(slot).Snapshot(), j.spareNames()
-	c, busy := s.Copies[slot%v.shared.Width], s.Extra != nil && s.Extra.State.Online()
-	wanted := !c.State.Online() && (!busy || s.Extra.Slot != slot) || c.Worn && s.Health <= mirror.Resyncing
+	c, busy := s.InSlot(slot), s.Extra != nil && s.Extra.State.Online()
+	wanted := !c.State.Online() && (!busy || s.Extra.Slot != slot) || s.Health <= mirror.Resyncing && c.Link.Worn()
 	// A spare is not spent on a pair whose source is failing, or while a dead pair
 	// keeps the change from being recorded.
 	if !wanted || wouldForgetDonor(j.mirrorOf(slot), s, slot) || s.Health == mirror.Broken || v.metadata.Pending() || v.closing.Load() || len(spares) == 0 {

@@ -9,6 +9,7 @@ import (
 
 	"ssrd/internal/disk/member"
 	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/mirror"
 )
@@ -25,7 +26,7 @@ func (v *Volume) Fail(slotIndex int) error {
 	if v.shared.Width == 1 {
 		return errors.New("RAID 0 has no mirrors, so it cannot do without a member")
 	}
-	if err := v.roster.mirrorOf(slotIndex).Members().Remove(slotIndex, "failed by an operator"); err != nil {
+	if err := v.roster.mirrorOf(slotIndex).Members.Remove(slotIndex, "failed by an operator"); err != nil {
 		return err
 	}
 	return v.metadata.Commit()
@@ -49,7 +50,7 @@ func (v *Volume) Replace(slotIndex int, diskName string, force bool) (taskID int
 	for _, c := range r.copies() {
 		switch {
 		case c.Name != diskName || !c.State.Online():
-		case c.Slot == slotIndex && (c.State != mirror.Active || r.cameBack(c)):
+		case c.Slot == slotIndex && (c.State != membership.Active || r.cameBack(c)):
 			return v.background.Sync(r.mirrorOf(slotIndex)), nil // it came back, or took over, unattended
 		default:
 			return 0, errInService(diskName, c.Slot)
@@ -81,12 +82,12 @@ func (v *Volume) CancelReplace(slotIndex int) error {
 	if successor := successorOf(m.Snapshot(), slotIndex); successor == nil {
 		return fmt.Errorf("slot %d has no successor to call off; to stop a rebuild, run: ssrd fail %d", slotIndex, slotIndex)
 	}
-	err := m.Members().CancelSwap()
+	err := m.Members.ForgetExtra(true)
 	v.background.Sync(m) // ends the task, and goes on with what the slots need
 	return err
 }
 
-func successorOf(s mirror.Snapshot, slot int) *mirror.CopyInfo {
+func successorOf(s mirror.Snapshot, slot int) *membership.Copy {
 	if s.Extra != nil && s.Extra.Role == metadata.Successor && s.Extra.Slot == slot {
 		return s.Extra
 	}
@@ -109,15 +110,15 @@ func (r *roster) checkSlot(slot int) error {
 func (r *roster) openReplacement(slot int, name string) (*inspect.Disk, error) {
 	config, copies := r.volume.config, r.copies()
 	for _, c := range copies {
-		if c.Slot == slot && !c.State.Online() && c.Drive != nil {
+		if c.Slot == slot && !c.State.Online() && c.Link != nil {
 			select {
-			case <-c.Drive.Released(): // and with it the lock on the disk
+			case <-c.Link.Released(): // and with it the lock on the disk
 			case <-time.After(releaseWait):
 			}
 		}
 	}
 	disks, err := config.opener().Open([]string{name})
-	amongFiles := slices.ContainsFunc(r.mirrorOf(slot).Snapshot().Copies, func(c mirror.CopyInfo) bool { return c.State == mirror.Active && isFile(c.Name) })
+	amongFiles := slices.ContainsFunc(r.mirrorOf(slot).Snapshot().Slots, func(c *membership.Copy) bool { return c.State == membership.Active && isFile(c.Name) })
 	if err == nil && disks[0].Device == nil && amongFiles && member.CanCreate(name) == nil {
 		if err = config.createFile(name, r.volume.metadata.Geometry()); err == nil {
 			disks, err = config.opener().Open([]string{name})

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/mirror"
 )
 
@@ -37,20 +38,20 @@ func (r *roster) mirrorOf(slot int) *mirror.Mirror {
 }
 
 // members lists the copies in all slots.
-func (r *roster) members() (all []mirror.CopyInfo) {
+func (r *roster) members() (all []*membership.Copy) {
 	for _, m := range r.volume.mirrors {
-		all = append(all, m.Snapshot().Copies...)
+		all = append(all, m.Snapshot().Slots...)
 	}
 	return all
 }
 
 // copies lists those in the slots, and then the successors and former members.
-func (r *roster) copies() []mirror.CopyInfo {
-	var slots, extras []mirror.CopyInfo
+func (r *roster) copies() []*membership.Copy {
+	var slots, extras []*membership.Copy
 	for _, m := range r.volume.mirrors {
 		s := m.Snapshot()
-		if slots = append(slots, s.Copies...); s.Extra != nil {
-			extras = append(extras, *s.Extra)
+		if slots = append(slots, s.Slots...); s.Extra != nil {
+			extras = append(extras, s.Extra)
 		}
 	}
 	return append(slots, extras...)
@@ -70,14 +71,14 @@ func (r *roster) setNote(slot int, note string) {
 
 // cameBack reports whether a member was taken back a moment ago. An operator who plugs a disk
 // in and then asks for that should not be told off.
-func (r *roster) cameBack(c mirror.CopyInfo) bool {
+func (r *roster) cameBack(c *membership.Copy) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	at, ok := r.returned[c.Slot]
 	return ok && time.Since(at) < longestRejoinDelay
 }
 
-func (r *roster) setCameBack(c mirror.CopyInfo) {
+func (r *roster) setCameBack(c *membership.Copy) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.returned[c.Slot] = time.Now()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
 )
@@ -33,8 +34,8 @@ func checkScrub(v *Volume, repair bool) error {
 	}
 	for _, m := range v.mirrors {
 		snapshot := m.Snapshot()
-		for _, c := range snapshot.Copies {
-			if c.State != mirror.Active {
+		for _, c := range snapshot.Slots {
+			if c.State != membership.Active {
 				return fmt.Errorf("slot %d is %s, so its pair cannot be compared; scrub once it is rebuilt", c.Slot, memberState(c.State))
 			}
 		}

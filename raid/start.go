@@ -11,6 +11,7 @@ import (
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
@@ -29,7 +30,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	v.shared.DataOffset, v.shared.Closed = superblock.DataOffset, v.closed
 	v.shared.DonorOpener, v.shared.Paddings = config.donorOpener(), make(chan []byte, mirror.MaxPaddedReads)
 	v.shared.Checksums = checksumLimits(v.layout.Columns, config.limits)
-	members := make([]mirror.Member, len(plan.Seats))
+	members := make([]membership.Member, len(plan.Seats))
 	for i, seat := range plan.Seats {
 		members[i] = config.memberOf(seat, seated[i])
 	}
@@ -44,7 +45,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	v.addMirrors(members)
 	for _, d := range others {
 		if d.HoldsArray() && d.Identity == plan.Identity {
-			v.mirrors[d.Slot/plan.Mirrors].AddDonorName(d.Name)
+			v.mirrors[d.Slot/plan.Mirrors].Members.NameDonor(d.Name, false)
 		}
 	}
 	if config.ReadOnly {
@@ -55,7 +56,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 		if err := m.Flush(); err != nil {
 			return err
 		}
-		return m.StoreFirstBitmaps()
+		return m.Members.StoreFirstBitmaps()
 	})
 	if err == nil {
 		err = v.metadata.Commit()
@@ -67,9 +68,9 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	return v, nil
 }
 
-func (v *Volume) addMirrors(members []mirror.Member) {
+func (v *Volume) addMirrors(members []membership.Member) {
 	for column := range v.layout.Columns {
-		own := slices.DeleteFunc(slices.Clone(members), func(m mirror.Member) bool { return m.Slot/v.shared.Width != column })
+		own := slices.DeleteFunc(slices.Clone(members), func(m membership.Member) bool { return m.Slot/v.shared.Width != column })
 		v.mirrors = append(v.mirrors, mirror.New(v.shared, column, own))
 	}
 }
@@ -90,8 +91,8 @@ func checksumLimits(columns int, lower seam.Limits) checksum.Config {
 }
 
 // memberOf takes the disk's device, if the member is to be online.
-func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) mirror.Member {
-	m := mirror.Member{Slot: seat.Index, Record: seat.Slot, FullSync: seat.FullSync}
+func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) membership.Member {
+	m := membership.Member{Slot: seat.Index, Record: seat.Slot, FullSync: seat.FullSync}
 	switch {
 	case seat.Successor:
 		m.Role = metadata.Successor
@@ -107,7 +108,7 @@ func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) mirror.Member {
 		return m
 	}
 	m.Record.Unlisted = seat.Unlisted && !slices.Contains(c.Disks, d.Name) && !slices.Contains(c.Spares, d.Name)
-	switch m.Disk = *d; {
+	switch m.Disk.Disk = *d; {
 	case m.Role >= metadata.Former:
 		m.Disk.Device = nil
 		c.Logger.Warn("not using a listed disk", "disk", d.Name, "reason", fmt.Sprintf("it was replaced in slot %d", seat.Index))
@@ -125,8 +126,8 @@ func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) mirror.Member {
 }
 
 // nameEmptySlots guesses that the listed disks left over belong in the slots left empty.
-func (c Config) nameEmptySlots(members []mirror.Member, others []*inspect.Disk) {
-	unnamed := func(m mirror.Member) bool { return m.Disk.Device == nil && m.Disk.Name == "" }
+func (c Config) nameEmptySlots(members []membership.Member, others []*inspect.Disk) {
+	unnamed := func(m membership.Member) bool { return m.Disk.Device == nil && m.Disk.Name == "" }
 	for _, d := range others {
 		reason := "it is blank"
 		if d.Unusable != nil {

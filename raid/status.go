@@ -8,6 +8,7 @@ import (
 
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/layout"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
 )
@@ -138,18 +139,18 @@ func (v *Volume) Status() Status {
 	for _, m := range v.mirrors {
 		snapshot := m.Snapshot()
 		worst = max(worst, snapshot.Health)
-		for _, c := range snapshot.Copies {
+		for _, c := range snapshot.Slots {
 			member := memberStatus(c)
-			if note := v.roster.note(c.Slot); note != "" && c.Problem != "" {
+			if note := v.roster.note(c.Slot); note != "" && member.Problem != "" {
 				member.Problem = note
 			}
 			if successor := successorOf(snapshot, c.Slot); successor != nil {
-				member.Successor, member.SuccessorProblem = successor.Name, successor.Problem
+				member.Successor, member.SuccessorProblem = successor.Name, memberStatus(successor).Problem
 			}
 			status.Members = append(status.Members, member)
 		}
 		status.addLost(v.layout, m.Column, snapshot.Lost)
-		if table := m.Checksums(); table != nil {
+		if table := m.Table; table != nil {
 			sums.CoveredBytes = min(sums.CoveredBytes+table.CoveredBytes(), status.SizeBytes)
 			sums.StaleBytes = min(sums.StaleBytes+snapshot.StaleBytes, status.SizeBytes)
 			status.Checksums = &sums
@@ -181,21 +182,27 @@ var states = map[mirror.Health]State{
 	mirror.Recovering: StateRebuilding, mirror.Broken: StateFailed,
 }
 
-func memberStatus(c mirror.CopyInfo) MemberStatus {
-	return MemberStatus{
-		Slot: c.Slot, Path: c.Name, State: memberState(c.State), Problem: c.Problem,
-		Slow: c.Slow, Worn: c.Worn, Repairs: c.Repairs, ChecksumMismatches: c.ChecksumMismatches, ChecksumHealed: c.ChecksumHealed,
-		ReadBytes: c.ReadBytes, WrittenBytes: c.WrittenBytes, Errors: c.Errors,
+func memberStatus(c *membership.Copy) MemberStatus {
+	s := MemberStatus{Slot: c.Slot, Path: c.Name, State: memberState(c.State)}
+	if !c.State.Online() || mirror.Failing(c) {
+		s.Problem = c.Problem
 	}
+	if link := c.Link; link != nil {
+		counters := link.Counters()
+		s.ReadBytes, s.WrittenBytes, s.Errors = counters.ReadBytes, counters.WrittenBytes, counters.Errors
+		s.Slow, s.Worn, s.Repairs = c.State.Online() && link.Slow.Load(), link.Worn(), link.Repairs.Load()
+		s.ChecksumMismatches, s.ChecksumHealed = link.ChecksumMismatches.Load(), link.ChecksumHealed.Load()
+	}
+	return s
 }
 
-func memberState(state mirror.State) MemberState {
+func memberState(state membership.State) MemberState {
 	switch {
-	case state == mirror.Active:
+	case state == membership.Active:
 		return MemberActive
 	case state.Online():
 		return MemberRebuilding
-	case state == mirror.Missing:
+	case state == membership.Missing:
 		return MemberMissing
 	}
 	return MemberFailed

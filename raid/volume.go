@@ -11,10 +11,13 @@ import (
 	"syscall"
 	"time"
 
+	"ssrd/internal/base/outbox"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/background"
 	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/layout"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
@@ -30,7 +33,8 @@ var (
 
 // Volume is an open array. It is safe for concurrent use.
 type Volume struct {
-	config     Config
+	config     Config // its Logger and OnEvent lead through outbox
+	outbox     *outbox.Outbox
 	layout     layout.Layout
 	sizeBytes  atomic.Int64
 	metadata   *metadata.Writer
@@ -58,8 +62,10 @@ type Geometry struct {
 
 // newVolume returns a volume that has no mirrors yet.
 func newVolume(config Config, state metadata.Config) *Volume {
+	out := outbox.New(config.Logger)
+	config.Logger, config.OnEvent = out.Logger, outbox.Events(out, config.OnEvent)
 	v := &Volume{
-		config: config, layout: state.Start.Layout(), closed: make(chan struct{}), markTurn: make(chan struct{}, 1),
+		config: config, outbox: out, layout: state.Start.Layout(), closed: make(chan struct{}), markTurn: make(chan struct{}, 1),
 		background: background.New(config.RebuildBytesPerSecond, config.Logger, func(p background.Progress) {
 			if event, ok := eventOf(p); ok {
 				config.OnEvent(event)
@@ -68,7 +74,7 @@ func newVolume(config Config, state metadata.Config) *Volume {
 	}
 	state.OnRound = func(generation uint64) {
 		for _, m := range v.mirrors {
-			m.RoundStored(generation)
+			m.Members.RoundStored(generation)
 		}
 	}
 	v.metadata = metadata.New(state)
@@ -94,10 +100,10 @@ func Model(level Level, chunkBytes int64, devices []blockdev.Device) (*Volume, e
 	}
 	geometry := superblock.Geometry{Mirrors: level.mirrors(), Members: len(devices), ChunkBytes: chunkBytes}
 	smallest := devices[0].Info().SizeBytes
-	members := make([]mirror.Member, len(devices))
+	members := make([]membership.Member, len(devices))
 	for slot, device := range devices {
 		smallest = min(smallest, device.Info().SizeBytes)
-		members[slot] = mirror.Member{Slot: slot, Record: superblock.Slot{State: superblock.Active}, Disk: mirror.Disk{Name: device.Info().Name, Device: device}}
+		members[slot] = membership.Member{Slot: slot, Record: superblock.Slot{State: superblock.Active}, Disk: membership.Disk{Disk: inspect.Disk{Name: device.Info().Name, Device: device}}}
 	}
 	if geometry.VolumeBytes = smallest / chunkBytes * geometry.Layout().RowBytes(); geometry.VolumeBytes <= 0 {
 		return nil, errors.New("a device is smaller than one chunk")
@@ -247,5 +253,6 @@ func (v *Volume) release() error {
 		errs = append(errs, m.Close())
 	}
 	v.roster.closeSpares()
+	v.outbox.Drain()
 	return errors.Join(errs...)
 }

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid/internal/mirror"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -34,18 +34,18 @@ func watchMembers(v *Volume) {
 	suspicions := make([]suspicion, v.Geometry().Members)
 	for v.background.Sleep(watchPeriod) {
 		for _, m := range v.mirrors {
-			m.CheckPresence()
+			m.Members.CheckPresence()
 		}
-		active := slices.DeleteFunc(v.roster.members(), func(c mirror.CopyInfo) bool { return c.State != mirror.Active || c.Drive.SeekTime() == 0 })
+		active := slices.DeleteFunc(v.roster.members(), func(c *membership.Copy) bool { return c.State != membership.Active || c.Link.SeekTime() == 0 })
 		for _, c := range active {
-			own, usual, m := c.Drive.SeekTime(), usualSeekTime(active, c.Slot), v.roster.mirrorOf(c.Slot)
+			own, usual := c.Link.SeekTime(), usualSeekTime(active, c.Slot)
 			switch s := &suspicions[c.Slot]; {
-			case c.Slow && own < slowFactor*usual/2:
-				m.SetSlow(c.Slot, false)
-			case c.Slow || usual == 0 || !seemsSlow(own, usual):
+			case c.Link.Slow.Load() && own < slowFactor*usual/2:
+				c.Link.Slow.Store(false)
+			case c.Link.Slow.Load() || usual == 0 || !seemsSlow(own, usual):
 				*s = suspicion{clearedAt: s.clearedAt}
 			case s.confirm(c, usual, v.metadata.Geometry().ColumnBytes()):
-				m.SetSlow(c.Slot, true)
+				c.Link.Slow.Store(true)
 				detail := fmt.Sprintf("a read takes %v, and %v on the others", own.Round(time.Microsecond), usual.Round(time.Microsecond))
 				v.config.Logger.Warn("a member is slow", "slot", c.Slot, "disk", c.Name, "reason", detail)
 				v.config.OnEvent(Event{EventMemberSlow, c.Slot, c.Name, detail})
@@ -59,12 +59,12 @@ func seemsSlow(own, usual time.Duration) bool {
 }
 
 // confirm times a read of its own at each watch, since clients' reads avoid the member.
-func (s *suspicion) confirm(c mirror.CopyInfo, usual time.Duration, columnBytes int64) bool {
+func (s *suspicion) confirm(c *membership.Copy, usual time.Duration, columnBytes int64) bool {
 	if s.probe != nil {
 		select {
 		case took := <-s.probe:
 			if s.probe = nil; !seemsSlow(took, usual) {
-				s.confirmed, s.clearedAt = 0, c.ReadBytes
+				s.confirmed, s.clearedAt = 0, c.Link.Counters().ReadBytes
 				return false
 			}
 		default:
@@ -73,10 +73,10 @@ func (s *suspicion) confirm(c mirror.CopyInfo, usual time.Duration, columnBytes 
 			return true
 		}
 	}
-	if s.probe == nil && (s.confirmed > 0 || c.ReadBytes != s.clearedAt) {
+	if s.probe == nil && (s.confirmed > 0 || c.Link.Counters().ReadBytes != s.clearedAt) {
 		probe, began := make(chan time.Duration, 1), time.Now()
-		offset := superblock.DataOffset + blockdev.RoundDown((c.ReadBytes+int64(s.confirmed)*(columnBytes/3))%columnBytes)
-		c.Drive.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(blockdev.BlockBytes), offset, false,
+		offset := superblock.DataOffset + blockdev.RoundDown((c.Link.Counters().ReadBytes+int64(s.confirmed)*(columnBytes/3))%columnBytes)
+		c.Link.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(blockdev.BlockBytes), offset, false,
 			blockdev.CompletionFunc(func(error) { probe <- time.Since(began) }))
 		s.probe = probe
 	}
@@ -84,11 +84,11 @@ func (s *suspicion) confirm(c mirror.CopyInfo, usual time.Duration, columnBytes 
 }
 
 // usualSeekTime is the median of the other members, or 0 if there are none.
-func usualSeekTime(members []mirror.CopyInfo, except int) time.Duration {
+func usualSeekTime(members []*membership.Copy, except int) time.Duration {
 	var times []time.Duration
 	for _, c := range members {
 		if c.Slot != except {
-			times = append(times, c.Drive.SeekTime())
+			times = append(times, c.Link.SeekTime())
 		}
 	}
 	if len(times) == 0 {

@@ -80,7 +80,7 @@ type Owner interface {
 	// Fault hears of each failed change or flush before its submitter does.
 	Fault(d *Drive, err error)
 	// HoldLimit is how long a request may wait for a member that is disconnected.
-	HoldLimit(d *Drive) time.Duration
+	HoldLimit(d *Drive, cause error) time.Duration
 }
 
 // Drive is safe for concurrent use.

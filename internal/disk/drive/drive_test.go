@@ -13,8 +13,8 @@ import (
 
 type faultlessOwner struct{ t *testing.T }
 
-func (o faultlessOwner) Fault(_ *Drive, err error)    { o.t.Errorf("a fault: %v", err) }
-func (faultlessOwner) HoldLimit(*Drive) time.Duration { return 0 }
+func (o faultlessOwner) Fault(_ *Drive, err error)           { o.t.Errorf("a fault: %v", err) }
+func (faultlessOwner) HoldLimit(*Drive, error) time.Duration { return 0 }
 
 func blockAt(op blockdev.Op, index int64) blockdev.Request {
 	const length = blockdev.BlockBytes

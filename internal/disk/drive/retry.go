@@ -38,7 +38,7 @@ func (d *Drive) retry(io *IO, err error) bool {
 		d.send(&IO{Request: blockdev.Request{Op: blockdev.OpFlush}, Then: blockdev.CompletionFunc(func(error) {})})
 	}
 	if errors.Is(err, blockdev.ErrWritesLost) || errors.Is(err, blockdev.ErrDisconnected) {
-		return d.hold(io)
+		return d.hold(io, err)
 	}
 	if r.Op == blockdev.OpRead || r.Op == blockdev.OpFlush || io.retries == writeRetries || IsOutage(err) || errors.Is(err, blockdev.ErrSlowZero) {
 		return false
@@ -59,8 +59,8 @@ func (d *Drive) retry(io *IO, err error) bool {
 
 // hold keeps a request for a member that may yet return. The limit counts from the start of
 // the outage, or else requests that wait for each other would each take the whole of it.
-func (d *Drive) hold(io *IO) bool {
-	limit, now := d.owner.HoldLimit(d), time.Now()
+func (d *Drive) hold(io *IO, cause error) bool {
+	limit, now := d.owner.HoldLimit(d, cause), time.Now()
 	d.mu.Lock()
 	if now.Sub(d.outageSeenAt) > limit {
 		d.outageBeganAt = now

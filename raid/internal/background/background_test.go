@@ -9,6 +9,8 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
+	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
@@ -32,10 +34,10 @@ func withPair(t *testing.T, test func(p *pair)) {
 	synctest.Test(t, func(t *testing.T) {
 		p, logger := &pair{T: t, ended: make(chan Progress, 4)}, slog.New(slog.DiscardHandler)
 		p.Runner = New(windowBytes, logger, func(ended Progress) { p.ended <- ended })
-		var members []mirror.Member
+		var members []membership.Member
 		for slot := range 2 {
 			p.disks = append(p.disks, testdisk.New(columnBytes, testdisk.Options{Plain: true}))
-			members = append(members, mirror.Member{Slot: slot, Record: superblock.Slot{State: superblock.Active}, Disk: mirror.Disk{Device: p.disks[slot].Open()}})
+			members = append(members, membership.Member{Slot: slot, Record: superblock.Slot{State: superblock.Active}, Disk: membership.Disk{Disk: inspect.Disk{Device: p.disks[slot].Open()}}})
 		}
 		geometry := superblock.Geometry{Mirrors: 2, Members: 2, ChunkBytes: windowBytes, VolumeBytes: columnBytes}
 		p.mirror = mirror.New(&mirror.Shared{
@@ -95,7 +97,7 @@ func TestAWalkerHasFewReadsAtAMember(t *testing.T) {
 		held := p.disks[0].Hold(func(*blockdev.Request) bool { return true })
 		p.scrub(superblock.Scrub{})
 		time.Sleep(time.Minute)
-		if backlog := p.mirror.Snapshot().Copies[0].Drive.Backlog(); backlog != readsInFlight {
+		if backlog := p.mirror.Snapshot().Slots[0].Link.Backlog(); backlog != readsInFlight {
 			p.Errorf("a member that does not answer was given %d reads", backlog)
 		}
 		p.disks[0].Intercept(nil)

@@ -91,7 +91,7 @@ func (s *syncRun) sync() error {
 	m := s.mirror
 	// Writes that began before the target came online do not reach it.
 	m.Await(0, superblock.MaxVolumeBytes)
-	if err := m.FinishGrowth(); err != nil {
+	if err := m.Growth.Finish(); err != nil {
 		return err
 	}
 	for {
@@ -115,7 +115,7 @@ func (s *syncRun) sync() error {
 			if err := m.Metadata.Commit(); err != nil {
 				return err
 			}
-			return m.Members().RecordDonor()
+			return m.Members.RecordDonor()
 		}
 	}
 }
@@ -145,7 +145,9 @@ func (s *syncRun) syncRegions() (lastFailure, err error) {
 		if failure != nil {
 			lastFailure = failure
 		} else if flushed {
-			s.pass.EndRegion(offset, length)
+			if err := s.pass.EndRegion(offset, length); err != nil {
+				return nil, err
+			}
 		}
 		from = offset + length
 	}

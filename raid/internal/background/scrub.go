@@ -83,13 +83,13 @@ func (r *Runner) StopScrub() error {
 }
 
 func (s *scrubRun) scrubMirror(m *mirror.Mirror, offset, end int64) error {
-	if err := m.FinishGrowth(); err != nil {
+	if err := m.Growth.Finish(); err != nil {
 		return err
 	}
 	w := newWalker(s.runner, m, m.BeginPass(), s.task, s.repair)
 	w.cancelled = s.stopped
 	goOn := func() bool { return w.check() == nil }
-	table := m.Checksums()
+	table := m.Table
 	for offset < end {
 		length := min(strideBytes, end-offset)
 		// The table goes first, so that the data is checked against its best sectors.

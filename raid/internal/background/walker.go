@@ -63,7 +63,7 @@ func (w *walker) walk(offset, length int64) (failure, err error) {
 			w.runner.tasks.add(w.task, Progress{DoneBytes: step.Length})
 			continue
 		}
-		if table := w.mirror.Checksums(); table != nil {
+		if table := w.mirror.Table; table != nil {
 			if err := table.MakeRoom(); err != nil {
 				w.fail(step, err)
 				break

@@ -33,6 +33,7 @@ type Map struct {
 	regionBytes   int64
 	regions       []region
 	unsyncedCount int
+	frozen        *Unsynced // nil once it is out of date
 }
 
 // RegionBytes chooses a region size. Large regions make random writes cheap, since
@@ -80,10 +81,12 @@ func (m *Map) EndWrite(offset, length int64) {
 }
 
 // Image fills block, which is Bytes long, with what the disks should hold.
-func (m *Map) Image(block []byte) {
+func (m *Map) Image(block []byte) { m.fill(block, dirty) }
+
+func (m *Map) fill(block []byte, flag flags) {
 	clear(block)
 	for i, r := range m.regions {
-		if r.flags&dirty != 0 {
+		if r.flags&flag != 0 {
 			block[i/8] |= 1 << (i % 8)
 		}
 	}
@@ -132,9 +135,16 @@ func (m *Map) SpoilDirty() {
 
 func (m *Map) spoil(r *region) {
 	if r.flags&unsynced == 0 {
-		m.unsyncedCount++
+		m.unsyncedCount, m.frozen = m.unsyncedCount+1, nil
 	}
 	r.flags = r.flags&^copying | dirty | unsynced
+}
+
+func (m *Map) settle(r *region) {
+	if r.flags&unsynced != 0 {
+		m.unsyncedCount, m.frozen = m.unsyncedCount-1, nil
+	}
+	r.flags &^= copying | unsynced
 }
 
 // Clean reports whether no region of a range is dirty.
@@ -144,8 +154,12 @@ func (m *Map) Clean(offset, length int64) bool {
 
 // Marks reports whether an image has a region of a range dirty. A nil image has all.
 func (m *Map) Marks(image []byte, offset, length int64) bool {
-	for i := offset / m.regionBytes; i <= (offset+length-1)/m.regionBytes; i++ {
-		if image == nil || isSet(image, int(i)) {
+	return image == nil || marks(image, m.regionBytes, offset, length)
+}
+
+func marks(image []byte, regionBytes, offset, length int64) bool {
+	for i := offset / regionBytes; i <= min((offset+length-1)/regionBytes, 8*Bytes-1); i++ {
+		if isSet(image, int(i)) {
 			return true
 		}
 	}
@@ -172,34 +186,39 @@ func (m *Map) Missed() *Map {
 func (m *Map) Retain(other *Map) {
 	for i := range m.regions {
 		if r := &m.regions[i]; other.regions[i].flags&dirty == 0 && r.writes == 0 {
-			if r.flags&unsynced != 0 {
-				m.unsyncedCount--
-			}
+			m.settle(r)
 			r.flags = 0
 		}
 	}
 }
 
-// InSync reports whether the members are known to agree in a range.
-func (m *Map) InSync(offset, length int64) bool {
-	if m.unsyncedCount == 0 {
-		return true
-	}
-	for _, r := range m.covering(offset, length) {
-		if r.flags&unsynced != 0 {
-			return false
-		}
-	}
-	return true
+// Unsynced is the regions in which the members may differ, at one moment. It never changes.
+// The zero value has none.
+type Unsynced struct {
+	// Bytes is how much is left to sync.
+	Bytes       int64
+	regionBytes int64
+	image       []byte
 }
 
-// UnsyncedBytes is how much is left to sync.
-func (m *Map) UnsyncedBytes() int64 {
-	total := int64(m.unsyncedCount) * m.regionBytes
-	if m.regions[len(m.regions)-1].flags&unsynced != 0 {
-		total -= int64(len(m.regions))*m.regionBytes - m.columnBytes
+// Overlaps reports whether the members may differ in a range.
+func (u *Unsynced) Overlaps(offset, length int64) bool {
+	return u.Bytes > 0 && marks(u.image, u.regionBytes, offset, length)
+}
+
+// Unsynced is cheap unless the answer has changed.
+func (m *Map) Unsynced() Unsynced {
+	if m.unsyncedCount == 0 {
+		return Unsynced{}
 	}
-	return total
+	if m.frozen == nil {
+		m.frozen = &Unsynced{Bytes: int64(m.unsyncedCount) * m.regionBytes, regionBytes: m.regionBytes, image: make([]byte, Bytes)}
+		m.fill(m.frozen.image, unsynced)
+		if m.regions[len(m.regions)-1].flags&unsynced != 0 {
+			m.frozen.Bytes -= int64(len(m.regions))*m.regionBytes - m.columnBytes
+		}
+	}
+	return *m.frozen
 }
 
 // NextUnsynced returns the first unsynced region that starts at or after from.
@@ -224,8 +243,7 @@ func (m *Map) BeginSync(offset int64) {
 // spoiled meanwhile. It stays dirty until a sweep has flushed it.
 func (m *Map) EndSync(offset int64) {
 	if r := &m.regions[offset/m.regionBytes]; r.flags&copying != 0 {
-		r.flags &^= copying | unsynced
-		m.unsyncedCount--
+		m.settle(r)
 	}
 }
 

@@ -56,7 +56,7 @@ func TestARegionSpoiledDuringItsSyncNeedsAnother(t *testing.T) {
 	m.Spoil(90, 1)
 	m.EndSync(80)
 	m.EndSync(90)
-	if m.UnsyncedBytes() != 5 || !m.InSync(0, 90) || m.InSync(89, 2) {
+	if u := m.Unsynced(); u.Bytes != 5 || u.Overlaps(0, 90) || !u.Overlaps(89, 2) {
 		t.Errorf("%+v", m)
 	}
 }

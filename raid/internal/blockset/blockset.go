@@ -61,3 +61,11 @@ func (s Set) With(offset, length int64) Set {
 	}
 	return merged
 }
+
+// Union returns the bytes of both sets.
+func (s Set) Union(other Set) Set {
+	for _, r := range s {
+		other = other.With(r.Offset, r.Length)
+	}
+	return other
+}

@@ -33,8 +33,8 @@ type column struct {
 
 type noOwner struct{}
 
-func (noOwner) Fault(*drive.Drive, error)            {}
-func (noOwner) HoldLimit(*drive.Drive) time.Duration { return 0 }
+func (noOwner) Fault(*drive.Drive, error)                   {}
+func (noOwner) HoldLimit(*drive.Drive, error) time.Duration { return 0 }
 
 func withColumn(t *testing.T, test func(c *column)) {
 	synctest.Test(t, func(t *testing.T) {

@@ -31,7 +31,7 @@ type seatOwner struct {
 	seat *Seat
 }
 
-func (o seatOwner) HoldLimit(*drive.Drive) time.Duration { return 0 }
+func (o seatOwner) HoldLimit(*drive.Drive, error) time.Duration { return 0 }
 
 func (o seatOwner) Fault(*drive.Drive, error) {
 	if o.pair.drops {

@@ -9,13 +9,11 @@ import (
 
 // Extents describes a non-empty prefix of a range. It blocks. Whatever is in doubt is data.
 func (m *Mirror) Extents(offset, length int64) []blockdev.Extent {
-	m.mu.Lock()
-	from, stable := m.online[0].drive, m.stable(offset, length) && !m.anyLost(offset, length) && !m.damaged.Overlaps(offset, length)
-	m.mu.Unlock()
-	if !stable {
+	view := m.view()
+	if !m.stable(view, offset, length) || view.AnyLost(offset, length) || m.damage.blocks().Overlaps(offset, length) {
 		return []blockdev.Extent{{Length: length}}
 	}
-	extents := from.Extents(m.DataOffset+offset, length, m.HangTimeout)
+	extents := view.Active[0].Link.Extents(m.DataOffset+offset, length, m.HangTimeout)
 	for i, extent := range extents {
 		extent.Hole = (extent.Hole || extent.Zero) && m.mayBeZeros(offset, extent.Length, false)
 		extents[i], offset = blockdev.Extent{Length: extent.Length, Hole: extent.Hole}, offset+extent.Length
@@ -30,12 +28,12 @@ func (m *Mirror) Extents(offset, length int64) []blockdev.Extent {
 // a moment, and a stale sum left in it would later make the zeros look corrupt.
 func (m *Mirror) mayBeZeros(offset, length int64, strict bool) bool {
 	const stepBytes = 16 << 20
-	for offset, end := blockdev.RoundUp(offset), blockdev.RoundDown(offset+length); m.table != nil && offset < end; {
-		if offset += m.table.BlankBytes(offset, end-offset); offset == end {
+	for offset, end := blockdev.RoundUp(offset), blockdev.RoundDown(offset+length); m.Table != nil && offset < end; {
+		if offset += m.Table.BlankBytes(offset, end-offset); offset == end {
 			break
 		}
 		sums := make([]checksum.Sum, min(end-offset, stepBytes)/blockdev.BlockBytes)
-		if m.table.Load(offset, sums) != nil || slices.ContainsFunc(sums, func(s checksum.Sum) bool { return (strict || s.Known()) && s != checksum.Zeros }) {
+		if m.Table.Load(offset, sums) != nil || slices.ContainsFunc(sums, func(s checksum.Sum) bool { return (strict || s.Known()) && s != checksum.Zeros }) {
 			return false
 		}
 		offset += int64(len(sums)) * blockdev.BlockBytes

@@ -2,19 +2,14 @@ package mirror
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"ssrd/internal/disk/drive"
+	"ssrd/raid/internal/membership"
 )
 
-const (
-	// complaintPeriod spaces out log lines about one member.
-	complaintPeriod = time.Minute
-	// A member with more than wearLimit bad reads within wearPeriod is worn.
-	wearLimit  = 20
-	wearPeriod = time.Hour
-)
+// complaintPeriod spaces out what is said of a member that is failing.
+const complaintPeriod = time.Minute
 
 // EventKind says what an Event is about. raid.EventKind documents the values.
 type EventKind string
@@ -33,128 +28,99 @@ type Event struct {
 	Disk, Detail string
 }
 
-// owner is a drive's view of its copy.
+// owner is a drive's view of its mirror.
 type owner struct {
-	mirror *Mirror
-	copy   *memberCopy
+	members *Members
+	link    *membership.Link
 }
 
 // Fault implements drive.Owner.
-func (o owner) Fault(d *drive.Drive, err error) { o.mirror.dropIfRedundant(target{o.copy, d}, err) }
+func (o owner) Fault(_ *drive.Drive, err error) { o.members.fault(o.link, err) }
 
-// HoldLimit implements drive.Owner. Only the last active copy is waited for.
-func (o owner) HoldLimit(d *drive.Drive) time.Duration {
-	m := o.mirror
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.Closed == nil || !(target{o.copy, d}).active() || m.redundant(o.copy) {
+// HoldLimit implements drive.Owner. Only the last active copy is waited for. Any other is dropped
+// here and now, so that of two which are cut off together, the second is the last.
+func (o owner) HoldLimit(_ *drive.Drive, cause error) time.Duration {
+	m := o.members.mirror
+	if m.Closed == nil {
+		return 0
+	}
+	if !m.view().IsLast(o.link) {
+		o.members.fault(o.link, cause)
+	}
+	if !m.view().IsLast(o.link) {
 		return 0
 	}
 	return m.HangTimeout
 }
 
-// redundant reports whether another copy is active. The caller holds mu.
-func (m *Mirror) redundant(c *memberCopy) bool { return m.online[0].copy != c || m.activeCount > 1 }
+// fault drops a copy, unless it is the last active one.
+func (ms *Members) fault(link *membership.Link, cause error) {
+	// An online drive is retired once the volume has closed, under a repair that nobody waits for.
+	if link.Retired() && !ms.view.Load().IsLast(link) {
+		return
+	}
+	ms.apply(func(c *membership.Column) { c.Fault(link, cause.Error(), link.Lost() != nil) })
+}
 
-// dropIfRedundant fails a copy, unless it is the last active one.
-func (m *Mirror) dropIfRedundant(t target, cause error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	switch {
-	case !t.online():
-	case t.drive.Retired() && m.redundant(t.copy): // the volume has closed, under a repair that nobody waits for
-	case m.redundant(t.copy):
-		m.fail(t.copy, Failed, cause.Error())
-	default:
-		m.complain(t.copy, cause)
-		// Checksums of writes that it has lost would make its older data look corrupt.
-		if stale := m.bitmaps[staleBitmap]; stale != nil && t.drive.Lost() != nil {
-			stale.SpoilDirty()
+// failDrive is fault for a caller that knows only the drive.
+func (ms *Members) failDrive(d *drive.Drive, cause error) {
+	for _, c := range ms.view.Load().Online {
+		if c.Link.Drive == d {
+			ms.fault(c.Link, cause)
 		}
-	}
-}
-
-// complain reports a fault that clients will notice. The caller holds mu.
-func (m *Mirror) complain(c *memberCopy, cause error) {
-	c.problem = cause.Error()
-	if now := time.Now(); now.Sub(c.complainedAt) >= complaintPeriod {
-		c.complainedAt = now
-		m.Logger.Error("a member is failing, and no mirror can stand in", "slot", c.slot, "disk", c.name, "error", cause)
-		m.Notify(Event{MemberFailed, c.slot, c.name, c.problem + "; no mirror can stand in"})
-	}
-}
-
-// fail drops a copy, and says so. The caller holds mu.
-func (m *Mirror) fail(c *memberCopy, state State, problem string) {
-	m.drop(c, state, problem)
-	m.Logger.Warn("member failed; serving from its mirror", "slot", c.slot, "disk", c.name, "reason", problem)
-	m.Notify(Event{MemberFailed, c.slot, c.name, problem})
-}
-
-// drop takes out an online copy that is redundant. The caller holds mu.
-func (m *Mirror) drop(c *memberCopy, state State, problem string) {
-	c.state.move(state)
-	c.problem, c.slow = problem, false
-	c.seat.Disconnect(recorded[state])
-	c.drive.Retire()
-	m.listOnline()
-	select {
-	case m.Dropped <- struct{}{}:
-	default:
-	}
-}
-
-func (m *Mirror) hung(t target) {
-	m.dropIfRedundant(t, fmt.Errorf("%s: no answer for %v", t.drive.Info.Name, m.HangTimeout))
-	if !m.Open() {
-		t.drive.Retire() // closing does not wait for ever, even for the last active copy
-	}
-	if !t.drive.Abort() && t.drive.Retired() {
-		t.drive.Abandon()
-	}
-}
-
-// failDrive is dropIfRedundant for a caller that knows only the drive.
-func (m *Mirror) failDrive(d *drive.Drive, cause error) {
-	online := m.onlineTargets()
-	if index := slices.IndexFunc(online, func(t target) bool { return t.drive == d }); index >= 0 {
-		m.dropIfRedundant(online[index], cause)
 	}
 }
 
 // CheckPresence fails the copies whose disks have been pulled. It does no I/O.
-func (m *Mirror) CheckPresence() {
-	for _, t := range m.onlineTargets() {
-		if err := t.drive.Removed(); err != nil {
-			m.dropIfRedundant(t, err)
-			t.drive.MarkFailing()
+func (ms *Members) CheckPresence() {
+	for _, c := range ms.view.Load().Online {
+		if err := c.Link.Removed(); err != nil {
+			ms.fault(c.Link, err)
+			c.Link.MarkFailing()
 		}
 	}
 }
 
-// noteWear counts a read that failed or gave wrong bytes. A worn copy stays in, since it
-// may hold the only good copy of other blocks.
-func (m *Mirror) noteWear(t target, offset int64, cause error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	c := t.copy
-	if now := time.Now(); c.wear == 0 || now.Sub(c.wearSince) > wearPeriod {
-		c.wear, c.wearSince = 0, now
+// watch starts the watchdog of a link that has come online.
+func (m *Mirror) watch(link *membership.Link) {
+	if m.Closed == nil {
+		return
 	}
-	c.Repairs++
-	if c.wear++; c.wear <= wearLimit {
-		m.Logger.Warn("read a bad range from another copy", "rewritten", !m.ReadOnly, "slot", c.slot, "member_offset", m.DataOffset+offset, "error", cause)
-	} else if !c.worn {
-		c.worn = true
-		detail := fmt.Sprintf("more than %d bad reads in %v, the last: %v", wearLimit, wearPeriod, cause)
-		m.Logger.Warn("a member is worn, and will be read last", "slot", c.slot, "disk", c.name, "reason", detail, "remedy", fmt.Sprintf("ssrd replace %d DISK", c.slot))
-		m.Notify(Event{MemberWorn, c.slot, c.name, detail})
+	go link.Watch(m.HangTimeout, m.Closed, func(*drive.Drive) {
+		m.Members.fault(link, fmt.Errorf("%s: no answer for %v", link.Info.Name, m.HangTimeout))
+		if !m.Open() {
+			link.Retire() // closing does not wait for ever, even for the last active copy
+		}
+		if !link.Abort() && link.Retired() {
+			link.Abandon()
+		}
+	})
+}
+
+func (m *Mirror) announce(news membership.News) {
+	switch c := news.Copy; news.Kind {
+	case membership.Dropped:
+		m.Logger.Warn("member failed; serving from its mirror", "slot", c.Slot, "disk", c.Name, "reason", c.Problem)
+		m.Notify(Event{MemberFailed, c.Slot, c.Name, c.Problem})
+	case membership.Failing:
+		now, last := time.Now(), m.complainedAt.Load()
+		if (last == nil || now.Sub(*last) >= complaintPeriod) && m.complainedAt.CompareAndSwap(last, &now) {
+			m.Logger.Error("a member is failing, and no mirror can stand in", "slot", c.Slot, "disk", c.Name, "error", c.Problem)
+			m.Notify(Event{MemberFailed, c.Slot, c.Name, c.Problem + "; no mirror can stand in"})
+		}
+	case membership.TookOver:
+		m.Logger.Info("a new member has taken over its slot", "slot", c.Slot, "disk", c.Name)
 	}
 }
 
-// SetSlow notes whether a slot's member is much slower than its peers.
-func (m *Mirror) SetSlow(slot int, slow bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.copyIn(slot).slow = slow
+// noteBadRead counts a read that failed or gave wrong bytes, and that another copy made good.
+func (m *Mirror) noteBadRead(c *membership.Copy, offset int64, cause error) {
+	c.Link.Repairs.Add(1)
+	if c.Link.NoteBadRead() {
+		detail := fmt.Sprintf("more than %d bad reads in %v, the last: %v", drive.WearLimit, drive.WearPeriod, cause)
+		m.Logger.Warn("a member is worn, and will be read last", "slot", c.Slot, "disk", c.Name, "reason", detail, "remedy", fmt.Sprintf("ssrd replace %d DISK", c.Slot))
+		m.Notify(Event{MemberWorn, c.Slot, c.Name, detail})
+	} else if !c.Link.Worn() {
+		m.Logger.Warn("read a bad range from another copy", "rewritten", !m.ReadOnly, "slot", c.Slot, "member_offset", m.DataOffset+offset, "error", cause)
+	}
 }

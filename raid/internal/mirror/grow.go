@@ -1,62 +1,49 @@
 package mirror
 
 import (
-	"errors"
-	"fmt"
+	"sync/atomic"
 
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/superblock"
 )
 
-// PrepareGrowth moves the checksum table to where a larger geometry has it. Until the growth
-// is finished, both places are kept current.
-func (m *Mirror) PrepareGrowth(to superblock.Geometry) error {
-	if m.table == nil || to.Table == m.Metadata.Geometry().Table {
-		return nil
-	}
-	return m.table.BeginMove(to.Table, m.Open)
+// Growth takes a mirror to a larger geometry.
+type Growth struct {
+	mirror *Mirror
+	// unrecorded is set while the bitmaps are in a geometry that the superblocks may lack.
+	unrecorded atomic.Bool
 }
 
 // MoveBackups puts each backup superblock at the end of its disk, whose size is by slot.
-func (m *Mirror) MoveBackups(g superblock.Geometry, memberBytes map[int]int64) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, c := range m.copies {
-		c.seat.MoveBackup(g.BackupOffset(memberBytes[c.slot]))
-	}
+func (g *Growth) MoveBackups(to superblock.Geometry, memberBytes map[int]int64) {
+	g.mirror.Members.apply(func(c *membership.Column) { c.MoveBackups(to, memberBytes) })
 }
 
-// BeginGrowth stores bitmaps that call for a resync of the new space. Writes must be paused
-// and swept, so that the bitmaps are right under either geometry. On success the caller
-// records the new geometry, or not, and then calls decided.
-func (m *Mirror) BeginGrowth(to superblock.Geometry) (decided func(grown bool), err error) {
-	from := m.Metadata.Geometry()
-	added := to.ColumnBytes() - from.ColumnBytes()
-	lock := m.lock(from.ColumnBytes(), max(added, 1)) // keeps a resync out until then
-	m.mu.Lock()
-	old := m.bitmaps
-	err = m.checkCanGrow(from)
-	for which, b := range old {
-		if b != nil && err == nil {
-			m.bitmaps[which] = newBitmap(to)
-		}
+// MoveTable copies the checksum table to where a larger geometry has it. Until the growth is
+// finished, both places are kept current.
+func (g *Growth) MoveTable(to superblock.Geometry) error {
+	m := g.mirror
+	if m.Table == nil || to.Table == m.Metadata.Geometry().Table {
+		return nil
 	}
-	if b := m.bitmaps[pairBitmap]; err == nil && b != nil && added > 0 {
-		b.Spoil(from.ColumnBytes(), added)
-	}
-	m.mu.Unlock()
+	return m.Table.BeginMove(to.Table, m.Open)
+}
+
+// Begin stores bitmaps that call for a resync of the new space. Writes must be paused and swept.
+// On success the caller records the new geometry, or not, and then calls decided.
+func (g *Growth) Begin(to superblock.Geometry) (decided func(grown bool), err error) {
+	m := g.mirror
+	oldBytes := m.Metadata.Geometry().ColumnBytes()
+	lock := m.ranges.lock(oldBytes, max(to.ColumnBytes()-oldBytes, 1)) // keeps a resync out until then
+	var old membership.Bitmaps
+	m.Members.apply(func(c *membership.Column) { old, err = c.BeginGrowth(to) })
 	decided = func(grown bool) {
-		m.mu.Lock()
-		if grown {
-			m.growing.Store(true)
-			m.forgotten = nil // their maps are in the old geometry
-		} else {
-			m.bitmaps = old
-		}
-		m.mu.Unlock()
-		m.unlock(lock)
+		g.unrecorded.Store(grown)
+		m.Members.apply(func(c *membership.Column) { c.EndGrowth(grown, old) })
+		m.ranges.unlock(lock)
 	}
 	if err == nil {
-		err = m.storeBitmaps(false)
+		err = m.Members.storeBitmaps(false)
 	}
 	if err != nil {
 		decided(false)
@@ -65,33 +52,19 @@ func (m *Mirror) BeginGrowth(to superblock.Geometry) (decided func(grown bool), 
 	return decided, nil
 }
 
-// checkCanGrow needs every copy active and every bit clear. The caller holds mu.
-func (m *Mirror) checkCanGrow(g superblock.Geometry) error {
-	for _, c := range m.all() {
-		if c.state != Active {
-			return fmt.Errorf("%s (slot %d) is %v", c.name, c.slot, c.state)
-		}
-	}
-	for _, b := range m.bitmaps {
-		if b != nil && !b.Clean(0, g.ColumnBytes()) {
-			return errors.New("the members are not in sync")
-		}
-	}
-	return nil
-}
-
-// FinishGrowth returns once the superblocks have the geometry that the bitmaps are in. No
-// bit may be stored before that, nor the old table overwritten.
-func (m *Mirror) FinishGrowth() error {
-	if !m.growing.Load() {
+// Finish returns once the superblocks have the geometry that the bitmaps are in. No bit may be
+// stored before that, nor the old table overwritten.
+func (g *Growth) Finish() error {
+	m := g.mirror
+	if !g.unrecorded.Load() {
 		return nil
 	}
 	if err := m.Metadata.Commit(); err != nil {
 		return err
 	}
-	if g := m.Metadata.Geometry(); m.table != nil {
-		m.table.EndMove(g.Table, g.ColumnBytes())
+	if grown := m.Metadata.Geometry(); m.Table != nil {
+		m.Table.EndMove(grown.Table, grown.ColumnBytes())
 	}
-	m.growing.Store(false)
+	g.unrecorded.Store(false)
 	return nil
 }

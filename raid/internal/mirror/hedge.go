@@ -64,18 +64,16 @@ func (h *hedger) run(m *Mirror) {
 
 // look returns how many reads may yet become late.
 func (h *hedger) look(m *Mirror) (left int) {
-	m.mu.Lock()
-	active := m.online[:m.activeCount]
-	h.credit, h.seenRequests = min(h.credit+m.requests-h.seenRequests, hedgeBurst*readsPerHedge), m.requests
-	m.mu.Unlock()
+	active, requests := m.view().Active, m.requests.Load()
+	h.credit, h.seenRequests = min(h.credit+requests-h.seenRequests, hedgeBurst*readsPerHedge), requests
 	if len(active) < 2 {
 		return 0
 	}
 	for i, t := range active {
-		other := active[(i+1)%len(active)].drive
+		other := active[(i+1)%len(active)].Link
 		queued, usable := float64(1+other.Backlog()), !other.Late()
 		seek, perMiB := other.SeekTime(), other.ServiceTime(1<<20)
-		left += t.drive.GiveUpLateReads(func(lengthBytes int64, age time.Duration, stuck bool) bool {
+		left += t.Link.GiveUpLateReads(func(lengthBytes int64, age time.Duration, stuck bool) bool {
 			needed := time.Duration(queued * (float64(seek) + float64(perMiB)*float64(lengthBytes)/(1<<20)))
 			if !usable || age < max(minLateness, lateFactor*needed) || !stuck && h.credit < readsPerHedge {
 				return false

@@ -2,12 +2,14 @@ package mirror
 
 import (
 	"fmt"
-	"slices"
+	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -20,87 +22,97 @@ const maxDamagedRanges = 1024
 
 var errTooManyLost = fmt.Errorf("a member's superblock has no room for more ranges of lost blocks: %w", syscall.EIO)
 
+// damage is the blocks that were found to have no good copy.
+type damage struct {
+	mu    sync.Mutex // is for changes; reads take no lock
+	known atomic.Pointer[blockset.Set]
+}
+
+func (d *damage) blocks() blockset.Set {
+	if known := d.known.Load(); known != nil {
+		return *known
+	}
+	return nil
+}
+
+// replace sets what is known of a range, and returns the gaps that are news.
+func (d *damage) replace(offset, length int64, gaps blockset.Set) (news blockset.Set) {
+	if len(gaps) == 0 && !d.blocks().Overlaps(offset, length) {
+		return nil
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	before := d.blocks()
+	after := before.Without(offset, length)
+	for _, gap := range gaps {
+		if len(after) >= maxDamagedRanges {
+			break
+		}
+		if after = after.With(gap.Offset, gap.Length); !before.Overlaps(gap.Offset, gap.Length) {
+			news = append(news, gap)
+		}
+	}
+	d.known.Store(&after)
+	return news
+}
+
 // settleGaps records the blocks that have no good copy. For background work it fails unless
 // the window can count as synced in spite of them.
-func (w *window) settleGaps(found *Findings) error {
-	m := w.mirror
-	var gaps, undecided blockset.Set
-	for block, good := range w.good {
-		if good == nil {
-			gaps = gaps.With(w.offsetOf(block), blockdev.BlockBytes)
-			found.UnreadableBytes += blockdev.BlockBytes
-			if w.contested && !w.verifiable(block) {
-				undecided = undecided.With(w.offsetOf(block), blockdev.BlockBytes)
+func (h *healing) settleGaps() error {
+	m := h.mirror
+	var gaps blockset.Set
+	lacking := make([]blockset.Set, len(h.replicas))
+	for index, b := range h.blocks {
+		if b.good != nil {
+			continue
+		}
+		at := h.offsetOf(index)
+		gaps = gaps.With(at, blockdev.BlockBytes)
+		h.found.UnreadableBytes += blockdev.BlockBytes
+		// Current copies that may differ could each be readable later, so only the first may count.
+		undecided, kept := h.Contested && !h.evidence(index).Verifiable(), false
+		for i := range h.replicas {
+			if r := &h.replicas[i]; !r.current() || undecided && kept {
+				lacking[i] = lacking[i].With(at, blockdev.BlockBytes)
+			} else if !r.Lost.Overlaps(at, blockdev.BlockBytes) {
+				kept = true
 			}
 		}
 	}
-	if len(gaps) > 0 && !w.sourcesAnswer() {
-		return w.explainGap()
+	if len(gaps) > 0 && !h.sourcesAnswer() {
+		return h.explainGap()
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	w.noteDamage(gaps)
-	if !w.background {
-		return nil
+	for _, gap := range m.damage.replace(h.offset, h.length, gaps) {
+		source, at := h.replicas[0], m.layout.VolumeOffset(m.Column, gap.Offset)
+		m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.Slot)
+		m.Notify(Event{BlocksLost, source.Slot, source.Name, fmt.Sprintf("%d bytes from volume offset %d have no good copy", gap.Length, at)})
 	}
-	for _, gap := range undecided {
-		if err := w.keepOneCopy(gap); err != nil {
-			return err
-		}
-	}
-	for i := range w.replicas {
-		if r := &w.replicas[i]; !r.current {
-			if err := m.markLost(r.target, gaps...); err != nil {
-				return err
-			}
+	for i, marks := range lacking {
+		// The rest of the room is for writes that split a range.
+		if h.background && len(marks) > 0 && !m.editLost(h.replicas[i].Link, m.maxLostRanges()*3/4, marks.Union) {
+			return errTooManyLost
 		}
 	}
 	return nil
 }
 
-// keepOneCopy is for blocks in which the current copies may differ, and none can be read. Each
-// could be readable later, so all but the first are marked. The caller holds Mirror.mu.
-func (w *window) keepOneCopy(gap blockset.Range) error {
-	for at := gap.Offset; at < gap.End(); at += blockdev.BlockBytes {
-		kept := false
-		for i := range w.replicas {
-			if r := &w.replicas[i]; !kept {
-				kept = r.current && !r.lost.Overlaps(at, blockdev.BlockBytes)
-			} else if err := w.mirror.markLost(r.target, blockset.Range{Offset: at, Length: blockdev.BlockBytes}); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
+func (m *Mirror) maxLostRanges() int { return m.Metadata.Geometry().MaxLostRanges() }
 
-// markLost records blocks that a copy lacks. The caller holds mu.
-func (m *Mirror) markLost(t target, gaps ...blockset.Range) error {
-	if len(gaps) == 0 || !t.online() {
-		return nil
-	}
-	lost := t.copy.lost
-	for _, gap := range gaps {
-		lost = lost.With(gap.Offset, gap.Length)
-	}
-	// The rest of the room is for writes that split a range.
-	if len(lost) > m.Metadata.Geometry().MaxLostRanges()*3/4 {
-		return errTooManyLost
-	}
-	t.copy.setLost(lost)
-	return nil
+func (m *Mirror) editLost(link *membership.Link, maxRanges int, edit func(blockset.Set) blockset.Set) (fits bool) {
+	m.Members.apply(func(c *membership.Column) { fits = c.EditLost(link, maxRanges, edit) })
+	return fits
 }
 
 // sourcesAnswer tells bad sectors from a disk that fails everything, and may recover.
 func (w *window) sourcesAnswer() bool {
 	for i := range w.replicas {
 		r := &w.replicas[i]
-		if r.err == nil || !r.current || w.mirror.Closed == nil {
+		if r.err == nil || !r.current() || w.mirror.Closed == nil {
 			continue
 		}
 		answer := blockdev.NewWaiter()
 		if !drive.IsOutage(r.err) {
-			r.drive.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(superblock.Bytes), superblock.PrimaryOffset, false, answer)
+			r.Link.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(superblock.Bytes), superblock.PrimaryOffset, false, answer)
 		}
 		if drive.IsOutage(r.err) || <-answer != nil {
 			return false
@@ -109,54 +121,19 @@ func (w *window) sourcesAnswer() bool {
 	return true
 }
 
-// noteDamage replaces what is known of the window's bad blocks. The caller holds Mirror.mu.
-func (w *window) noteDamage(gaps blockset.Set) {
-	m, known := w.mirror, w.mirror.damaged
-	if known.Overlaps(w.offset, w.length) {
-		m.damaged = known.Without(w.offset, w.length)
-	}
-	for _, gap := range gaps {
-		if len(m.damaged) >= maxDamagedRanges {
-			return
-		}
-		if m.damaged = m.damaged.With(gap.Offset, gap.Length); !known.Overlaps(gap.Offset, gap.Length) {
-			source, at := w.replicas[0].copy, m.layout.VolumeOffset(m.Column, gap.Offset)
-			m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.slot)
-			m.Notify(Event{BlocksLost, source.slot, source.name, fmt.Sprintf("%d bytes from volume offset %d have no good copy", gap.Length, at)})
-		}
-	}
-}
-
-func (c *memberCopy) setLost(lost blockset.Set) {
-	if !slices.Equal(lost, c.lost) {
-		c.lost = lost
-		c.seat.SetLost(lost)
-	}
-}
-
 // unmarkLost follows the durable writing of a window's good blocks to a copy.
-func (m *Mirror) unmarkLost(t target, w *window) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	lost := t.copy.lost
-	for block, good := range w.good {
-		if good != nil && lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) {
-			lost = lost.Without(w.offsetOf(block), blockdev.BlockBytes)
+func (h *healing) unmarkLost(r *replica) {
+	if !r.Lost.Overlaps(h.offset, h.length) {
+		return
+	}
+	h.mirror.editLost(r.Link, h.mirror.maxLostRanges(), func(lost blockset.Set) blockset.Set {
+		for index, b := range h.blocks {
+			if b.good != nil {
+				lost = lost.Without(h.offsetOf(index), blockdev.BlockBytes)
+			}
 		}
-	}
-	if t.online() && len(lost) <= m.Metadata.Geometry().MaxLostRanges() {
-		t.copy.setLost(lost)
-	}
-}
-
-// anyLost reports whether an online copy lacks a block of a range. The caller holds mu.
-func (m *Mirror) anyLost(offset, length int64) bool {
-	for _, t := range m.online {
-		if t.copy.lost.Overlaps(offset, length) {
-			return true
-		}
-	}
-	return false
+		return lost
+	})
 }
 
 // reviveLost ends a write that covered lost blocks. The data must be durable before their
@@ -166,22 +143,13 @@ func (r *Request) reviveLost() error {
 	if err := m.Flush(); err != nil {
 		return err
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
+	// A copy that still lacks a block has not gained it by a write of part of it.
+	start, end := blockdev.RoundUp(r.Offset), blockdev.RoundDown(r.Offset+r.Length)
+	written := func(lost blockset.Set) blockset.Set { return lost.Without(start, end-start) }
 	for i := range r.transfers {
-		t := &r.transfers[i]
-		if t.err != nil || !t.online() {
-			continue
-		}
-		lost := t.copy.lost
-		// A copy that still lacks a block has not gained it by a write of part of it.
-		if start, end := blockdev.RoundUp(r.Offset), blockdev.RoundDown(r.Offset+r.Length); start < end {
-			lost = lost.Without(start, end-start)
-		}
-		if len(lost) > m.Metadata.Geometry().MaxLostRanges() {
+		if t := &r.transfers[i]; t.err == nil && start < end && !m.editLost(t.link, m.maxLostRanges(), written) {
 			return fmt.Errorf("%w; overwrite whole ranges, which ssrd status lists", errTooManyLost)
 		}
-		t.copy.setLost(lost)
 	}
 	return nil
 }

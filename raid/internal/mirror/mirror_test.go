@@ -5,49 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"syscall"
 	"testing"
 	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
+	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/superblock"
 )
-
-func TestOnlyTheDocumentedMovesAreAllowed(t *testing.T) {
-	want := []string{
-		"missing>removed", "missing>rebuilding", "failed>removed", "failed>rebuilding", "removed>removed", "removed>rebuilding",
-		"rebuilding>failed", "rebuilding>removed", "rebuilding>confirming",
-		"confirming>failed", "confirming>removed", "confirming>active", "active>failed", "active>removed",
-	}
-	var got []string
-	for from := range Active + 1 {
-		for to := range Active + 1 {
-			func() {
-				defer func() { _ = recover() }() // a refused move panics
-				state := from
-				state.move(to)
-				got = append(got, fmt.Sprintf("%v>%v", from, state))
-			}()
-		}
-	}
-	if !slices.Equal(got, want) {
-		t.Errorf("got %q, want %q", got, want)
-	}
-}
-
-func TestACopyStartsActiveOnlyIfItIsOnlineAndRecordedSo(t *testing.T) {
-	for record, want := range map[superblock.State][2]State{
-		superblock.Active: {Failed, Active}, superblock.Rebuilding: {Failed, Rebuilding}, superblock.Failed: {Failed, Rebuilding},
-		superblock.Missing: {Missing, Missing}, superblock.Removed: {Removed, Removed},
-	} {
-		if got := [2]State{stateOf(record, false), stateOf(record, true)}; got != want {
-			t.Errorf("%v: got %v, want %v", record, got, want)
-		}
-	}
-}
 
 // withMirrors runs a test on mirrors of one to five copies, which keep no metadata.
 func withMirrors(t *testing.T, test func(t *testing.T, m *Mirror, disks []*testdisk.Disk)) {
@@ -56,9 +24,9 @@ func withMirrors(t *testing.T, test func(t *testing.T, m *Mirror, disks []*testd
 			synctest.Test(t, func(t *testing.T) {
 				geometry := superblock.Geometry{Mirrors: width, Members: width, ChunkBytes: blockdev.BlockBytes, VolumeBytes: 8 * blockdev.BlockBytes}
 				disks, devices := testdisk.NewSet(width, geometry.VolumeBytes)
-				var members []Member
+				var members []membership.Member
 				for slot, device := range devices {
-					members = append(members, Member{Slot: slot, Record: superblock.Slot{State: superblock.Active}, Disk: Disk{Device: device}})
+					members = append(members, membership.Member{Slot: slot, Record: superblock.Slot{State: superblock.Active}, Disk: membership.Disk{Disk: inspect.Disk{Device: device}}})
 				}
 				test(t, New(&Shared{
 					Metadata: metadata.New(metadata.Config{Start: superblock.Superblock{Geometry: geometry}}),
@@ -88,10 +56,10 @@ func TestCopiesAreDroppedUntilOneIsLeft(t *testing.T) {
 			disk.FailIf(syscall.EIO, func(*blockdev.Request) bool { return true })
 			err, s := do(m, blockdev.OpWrite, want), m.Snapshot()
 			if slot == len(disks)-1 {
-				if !errors.Is(err, syscall.EIO) || s.Health != Broken || s.Copies[slot].State != Active || m.Members().Remove(slot, "") == nil {
+				if !errors.Is(err, syscall.EIO) || s.Health != Broken || s.Copies[slot].State != membership.Active || m.Members.Remove(slot, "") == nil {
 					t.Errorf("the last copy: %v, %+v", err, s)
 				}
-			} else if err != nil || s.Health != Degraded || s.Copies[slot].State != Failed {
+			} else if err != nil || s.Health != Degraded || s.Copies[slot].State != membership.Failed {
 				t.Errorf("slot %d: %v, %+v", slot, err, s)
 			}
 			for _, other := range disks[slot+1:] {

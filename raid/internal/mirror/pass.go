@@ -6,16 +6,15 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/metadata"
+	"ssrd/raid/internal/membership"
 )
 
 // Pass is background work's view of a mirror, tied to the copies that were online when
 // it began. It is for one goroutine, except for Check.
 type Pass struct {
-	mirror  *Mirror
-	targets []target
+	mirror *Mirror
+	copies []*membership.Copy
 	// holes caches each copy's last answer. All get every write, so where all were seen
 	// as holes since the last Forget, they are equal.
 	holes        []ExtentCursor
@@ -40,118 +39,81 @@ type Need struct {
 
 // BeginPass starts a pass over the copies that are online now.
 func (m *Mirror) BeginPass() *Pass {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return &Pass{mirror: m, targets: m.online, holes: make([]ExtentCursor, len(m.online)), seenRequests: m.requests}
+	online := m.view().Online
+	return &Pass{mirror: m, copies: online, holes: make([]ExtentCursor, len(online)), seenRequests: m.requests.Load()}
 }
 
 // Need reports false if there is nothing to rebuild or resync.
 func (p *Pass) Need() (Need, bool) {
-	m := p.mirror
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	to := p.targets[len(p.targets)-1].copy
-	need := Need{Rebuild: to.state == Rebuilding || m.retryLost, Slot: to.slot, Name: to.name}
-	for _, b := range p.bitmaps() {
-		need.Bytes = max(need.Bytes, b.UnsyncedBytes())
-	}
+	to := p.copies[len(p.copies)-1]
+	need := Need{Rebuild: to.State == membership.Rebuilding || p.mirror.retryLost.Load(), Slot: to.Slot, Name: to.Name, Bytes: p.mirror.view().UnsyncedBytes()}
 	return need, need.Rebuild || need.Bytes > 0
-}
-
-// bitmaps lists those whose regions the pass can sync. The caller holds Mirror.mu.
-func (p *Pass) bitmaps() (maps []*bitmap.Map) {
-	for which, b := range p.mirror.bitmaps {
-		if p.mirror.served(which) {
-			maps = append(maps, b)
-		}
-	}
-	return maps
 }
 
 // TakeLost returns the lost blocks, once for each time that a donor was offered.
 func (p *Pass) TakeLost() blockset.Set {
-	m := p.mirror
-	m.mu.Lock()
-	due := m.retryLost
-	m.retryLost = false
-	m.mu.Unlock()
-	if !due {
+	if !p.mirror.retryLost.Swap(false) {
 		return nil
 	}
-	return m.Snapshot().Lost
+	return p.mirror.Snapshot().Lost
 }
 
 // Check says why the pass cannot go on.
 func (p *Pass) Check() error {
-	p.mirror.mu.Lock()
-	defer p.mirror.mu.Unlock()
-	return p.check()
-}
-
-func (p *Pass) check() error {
-	for _, t := range p.targets {
-		if !t.online() && t.copy.role == metadata.Successor && t.copy != p.mirror.extra {
+	view := p.mirror.view()
+	for _, c := range p.copies {
+		switch now := view.Find(c.Link); {
+		case view.Cancelled(c):
 			return ErrSwapCancelled
-		}
-		if !t.online() {
-			return fmt.Errorf("slot %d (%s) is out: %s", t.copy.slot, t.drive.Info.Name, t.copy.problem)
+		case now == nil:
+			return fmt.Errorf("slot %d (%s) has been out", c.Slot, c.Name)
+		case !now.State.Online():
+			return fmt.Errorf("slot %d (%s) is out: %s", c.Slot, c.Name, now.Problem)
 		}
 	}
-	if len(p.mirror.online) != len(p.targets) {
+	if len(view.Online) != len(p.copies) {
 		return ErrJoined
 	}
 	return nil
 }
 
+// apply runs an event only if the copies are still those of the pass.
+func (p *Pass) apply(event func(*membership.Column)) (err error) {
+	p.mirror.Members.apply(func(c *membership.Column) {
+		if err = p.Check(); err == nil {
+			event(c)
+		}
+	})
+	return err
+}
+
 // ClientRequests counts the clients' requests since the last call.
-func (p *Pass) ClientRequests() (count uint64) {
-	p.mirror.mu.Lock()
-	defer p.mirror.mu.Unlock()
-	count, p.seenRequests = p.mirror.requests-p.seenRequests, p.mirror.requests
-	return count
+func (p *Pass) ClientRequests() uint64 {
+	before := p.seenRequests
+	p.seenRequests = p.mirror.requests.Load()
+	return p.seenRequests - before
 }
 
 // NextRegion returns the first unsynced region at or after from.
 func (p *Pass) NextRegion(from int64) (offset, length int64, found bool) {
-	p.mirror.mu.Lock()
-	defer p.mirror.mu.Unlock()
-	if p.check() != nil {
-		return 0, 0, false
-	}
-	for _, b := range p.bitmaps() {
-		if start, size, ok := b.NextUnsynced(from); ok && (!found || start < offset) {
-			offset, length, found = start, size, true
-		}
-	}
-	for _, b := range p.bitmaps() {
-		if found {
-			b.BeginSync(offset)
-		}
-	}
+	_ = p.apply(func(c *membership.Column) { offset, length, found = c.BeginRegion(from) }) // Check says why not
 	return offset, length, found
 }
 
 // EndRegion records that the region from NextRegion was made equal.
-func (p *Pass) EndRegion(offset, length int64) {
-	p.mirror.mu.Lock()
-	defer p.mirror.mu.Unlock()
-	if p.check() != nil {
-		return
+func (p *Pass) EndRegion(offset, length int64) error {
+	if p.mirror.Table != nil && len(p.copies) > 1 {
+		p.mirror.Sweeper.noteRebuilt(blockset.Range{Offset: offset, Length: length})
 	}
-	for _, b := range p.bitmaps() {
-		b.EndSync(offset)
-	}
-	if p.mirror.table != nil && len(p.targets) > 1 {
-		p.mirror.Sweeper.noteRebuilt(offset, length)
-	}
+	return p.apply(func(c *membership.Column) { c.EndRegion(offset) })
 }
 
 // FlushResidue flushes the remains of failed writes, and reports whether it could. If
 // they were copied and then lost, a clean region would be unequal.
 func (p *Pass) FlushResidue() bool {
 	flushed := true
-	for _, t := range p.targets {
-		if t.drive.HasResidue() && t.drive.Flush() != nil {
+	for _, c := range p.copies {
+		if c.Link.HasResidue() && c.Link.Flush() != nil {
 			flushed = false
 		}
 	}
@@ -162,20 +124,17 @@ func (p *Pass) FlushResidue() bool {
 // different. Otherwise a hole could be believed on the word of one, against the other's newer sums.
 func (p *Pass) MergeStaleTables(offset, length int64) error {
 	m := p.mirror
-	m.mu.Lock()
-	due := m.activeCount > 1 && !m.bitmaps.inSync(staleBitmap, offset, length)
-	m.mu.Unlock()
-	if !due {
+	if view := m.view(); len(view.Active) == 1 || view.InSync(membership.StaleBitmap, offset, length) {
 		return nil
 	}
-	return m.table.Reconcile(offset, length, m.Open)
+	return m.Table.Reconcile(offset, length, m.Open)
 }
 
 // Flush makes what was copied durable, checksums and bitmaps included. It also shows that the
 // source has lost none of it.
 func (p *Pass) Flush() error {
 	m := p.mirror
-	if m.table != nil {
+	if m.Table != nil {
 		done := m.Sweeper.takeTurn()
 		err := m.Sweeper.reconcile(m.Open)
 		if done(); err != nil {
@@ -185,40 +144,23 @@ func (p *Pass) Flush() error {
 	if err := m.Flush(); err != nil {
 		return err
 	}
-	return m.StoreBitmaps()
+	return m.Members.StoreBitmaps()
 }
 
 // SweepForSwap clears the bits of what was copied to a successor. After the handover they
 // would stay for good, and keep the former member from serving as a donor there.
 func (p *Pass) SweepForSwap() error {
 	m := p.mirror
-	m.mu.Lock()
-	swapping := m.served(extraBitmap)
-	m.mu.Unlock()
-	if !swapping {
+	if !slices.Contains(m.view().Served, membership.ExtraBitmap) {
 		return nil
 	}
 	return m.Sweeper.Sweep(true, m.Open)
 }
 
 // Finish moves the rebuilt copies to Confirming. It reports false if there is more to do.
-func (p *Pass) Finish() (bool, error) {
-	m := p.mirror
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if err := p.check(); err != nil || m.retryLost || slices.ContainsFunc(p.bitmaps(), func(b *bitmap.Map) bool { return b.UnsyncedBytes() > 0 }) {
-		return false, err
-	}
-	for _, t := range p.targets {
-		if c := t.copy; c.state == Rebuilding {
-			var ok bool
-			if c.joined, ok = c.seat.Activate(); !ok {
-				return false, nil
-			}
-			c.state.move(Confirming)
-		}
-	}
-	return true, nil
+func (p *Pass) Finish() (done bool, err error) {
+	err = p.apply(func(c *membership.Column) { done = !p.mirror.retryLost.Load() && c.Confirm() })
+	return done, err
 }
 
 // Step is a piece of a pass.
@@ -243,11 +185,11 @@ func (p *Pass) Plan(offset, end int64) Step {
 	m := p.mirror
 	var source blockdev.Extent
 	shortest, alike, dense := end-offset, true, true
-	for i, t := range p.targets {
+	for i, c := range p.copies {
 		cursor := &p.holes[i]
 		extent := cursor.extentAt(offset)
 		if extent.Length == 0 {
-			*cursor = ExtentCursor{offset, t.drive.Extents(m.DataOffset+offset, end-offset, m.HangTimeout)}
+			*cursor = ExtentCursor{offset, c.Link.Extents(m.DataOffset+offset, end-offset, m.HangTimeout)}
 			extent = cursor.extentAt(offset)
 		}
 		if i == 0 {
@@ -275,21 +217,18 @@ func (p *Pass) Plan(offset, end int64) Step {
 // target is empty there, so that reading the target could save nothing.
 func (p *Pass) fullOfData(offset, length int64) bool {
 	source := p.holes[0].extentAt(offset)
-	return p.targets[0].drive.Info.FastZero && !source.Hole && !source.Zero && source.Length >= length
+	return p.copies[0].Link.Info.FastZero && !source.Hole && !source.Zero && source.Length >= length
 }
 
 // believableHole cuts a run of holes short where checksums or marks say that there should
 // be data.
 func (p *Pass) believableHole(offset, length int64) int64 {
 	m := p.mirror
-	if m.table != nil {
-		length = min(length, max(m.table.BlankBytes(offset, length), holeStepBytes))
+	if m.Table != nil {
+		length = min(length, max(m.Table.BlankBytes(offset, length), holeStepBytes))
 	}
 	for window := m.windowEnd(offset, offset+length) - offset; ; length = max(window, blockdev.RoundDown(length/8)) {
-		m.mu.Lock()
-		marked, stale := m.anyLost(offset, length), !m.bitmaps.inSync(staleBitmap, offset, length)
-		m.mu.Unlock()
-		if !marked && m.mayBeZeros(offset, length, stale) {
+		if view := m.view(); !view.AnyLost(offset, length) && m.mayBeZeros(offset, length, !view.InSync(membership.StaleBitmap, offset, length)) {
 			return length
 		}
 		if length <= window {

@@ -7,6 +7,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/membership"
 )
 
 // slowReadLimit is how many reads of one mirror may repair or compare copies at a time.
@@ -22,25 +23,24 @@ type Choice struct {
 	BatchBytes int64
 	// Side is the copy, counted from 1, that another column chose for the batch, or zero.
 	// A new choice sets it.
-	Side   int
-	target target
+	Side int
+	link *membership.Link
 }
 
 // StartRead starts a read, which is a prefetch if it has a choice. It may end with a
 // *blockdev.AbandonedError.
 func (m *Mirror) StartRead(r *Request, choice *Choice) {
 	r.mirror, r.prefetch = m, choice != nil
-	m.mu.Lock()
-	m.requests++
-	from, hedge := m.reader(r, choice), m.activeCount > 1 && m.Closed != nil
-	m.mu.Unlock()
-	if from.drive == nil {
+	m.requests.Add(1)
+	view := m.view()
+	from, hedge := r.chooseCopy(view, choice), len(view.Active) > 1 && m.Closed != nil
+	if from == nil {
 		go r.readSlowly(nil, nil)
 		return
 	}
 	r.address(from)
 	r.transfers[0].io.Hedge = hedge
-	if r.verified = false; m.table != nil {
+	if r.verified = false; m.Table != nil {
 		r.prepareToVerify()
 	}
 	r.send(r.prefetch)
@@ -49,16 +49,16 @@ func (m *Mirror) StartRead(r *Request, choice *Choice) {
 	}
 }
 
-// reader chooses the copy for a read, or none if it needs a Repairer. The caller holds mu.
-func (m *Mirror) reader(r *Request, choice *Choice) target {
-	best := m.online[0]
+// chooseCopy returns nil if the read needs a Repairer.
+func (r *Request) chooseCopy(view *membership.View, choice *Choice) *membership.Copy {
+	m, best := r.mirror, view.Active[0]
 	switch {
-	case !m.ReadOnly && !m.stable(r.Offset, r.Length), m.anyLost(r.Offset, r.Length), m.table != nil && !r.aligned():
-		return target{}
-	case m.activeCount == 1 || !m.bitmaps.inSync(pairBitmap, r.Offset, r.Length):
+	case !m.ReadOnly && !m.stable(view, r.Offset, r.Length), view.AnyLost(r.Offset, r.Length), m.Table != nil && !r.aligned():
+		return nil
+	case len(view.Active) == 1 || !view.InSync(membership.PairBitmap, r.Offset, r.Length):
 		return best
-	case r.prefetch && choice.target.drive != nil && choice.target.active():
-		return choice.target
+	case r.prefetch && choice.link != nil && view.IsActive(choice.link):
+		return view.Find(choice.link)
 	}
 	at, length := m.DataOffset+r.Offset, r.Length
 	if r.prefetch {
@@ -66,17 +66,17 @@ func (m *Mirror) reader(r *Request, choice *Choice) target {
 	}
 	var lowest int64
 	var side int
-	for i, t := range m.online[:m.activeCount] {
-		cost := t.drive.Cost(at, length, r.prefetch)
-		if r.prefetch && choice.Side == i+1 && m.keepsInStep(t, length) {
+	for i, c := range view.Active {
+		cost := c.Link.Cost(at, length, r.prefetch)
+		if r.prefetch && choice.Side == i+1 && keepsInStep(view, c.Link, length) {
 			cost /= inStepFactor
 		}
-		if worse := t.handicap() - best.handicap(); i == 0 || worse < 0 || worse == 0 && cost < lowest {
-			best, lowest, side = t, cost, i+1
+		if worse := handicap(c.Link) - handicap(best.Link); i == 0 || worse < 0 || worse == 0 && cost < lowest {
+			best, lowest, side = c, cost, i+1
 		}
 	}
 	if r.prefetch {
-		choice.target, choice.Side = best, side
+		choice.link, choice.Side = best.Link, side
 	}
 	return best
 }
@@ -84,22 +84,22 @@ func (m *Mirror) reader(r *Request, choice *Choice) target {
 // keepsInStep reports whether a batch should go to the same side as in the other columns.
 // Those disks then work through the same long extents in the same order. So a stream can
 // read its extent as it arrives, and little is wasted if it stops. A disk that is slower
-// than its mirror is chosen by its cost alone. The caller holds mu.
-func (m *Mirror) keepsInStep(side target, batchBytes int64) bool {
-	if seekBytes := side.drive.SeekBytes(); seekBytes == 0 || batchBytes < seekBytes {
+// than its mirror is chosen by its cost alone.
+func keepsInStep(view *membership.View, side *membership.Link, batchBytes int64) bool {
+	if seekBytes := side.SeekBytes(); seekBytes == 0 || batchBytes < seekBytes {
 		return false
 	}
-	needs := side.drive.ServiceTime(batchBytes)
-	return !slices.ContainsFunc(m.online[:m.activeCount], func(t target) bool { return needs > t.drive.ServiceTime(batchBytes)*3/2 })
+	needs := side.ServiceTime(batchBytes)
+	return !slices.ContainsFunc(view.Active, func(c *membership.Copy) bool { return needs > c.Link.ServiceTime(batchBytes)*3/2 })
 }
 
 // handicap counts before speed. A worn copy is the last choice, except after one that still
-// holds a read which was given up, since that read is coming again. The caller holds Mirror.mu.
-func (t target) handicap() (rank int) {
-	if t.drive.Late() {
+// holds a read which was given up, since that read is coming again.
+func handicap(link *membership.Link) (rank int) {
+	if link.Late() {
 		rank += 2
 	}
-	if t.copy.worn {
+	if link.Worn() {
 		rank++
 	}
 	return rank
@@ -107,15 +107,11 @@ func (t target) handicap() (rank int) {
 
 // stable reports whether a plain read of an active copy shows bytes that will stand.
 // Where the copies may differ, that needs a sole authority, and no repair under way that
-// began while there were two. The caller holds mu.
-func (m *Mirror) stable(offset, length int64) bool {
-	return m.bitmaps.inSync(pairBitmap, offset, length) || m.arbitrations == 0 && m.activeCount == 1 && m.othersRuledOut()
-}
-
-// othersRuledOut reports whether the superblocks keep a later start from believing a copy
-// that is not active now. The caller holds mu.
-func (m *Mirror) othersRuledOut() bool {
-	return !slices.ContainsFunc(m.all(), func(c *memberCopy) bool { return c.state != Active && !c.seat.RuledOut() })
+// began while there were two.
+func (m *Mirror) stable(view *membership.View, offset, length int64) bool {
+	// The superblocks' word is on the view only if that still holds afterwards.
+	return view.InSync(membership.PairBitmap, offset, length) ||
+		len(view.Active) == 1 && m.arbitrations.Load() == 0 && view.OthersRuledOut() && len(m.view().Active) == 1
 }
 
 func (r *Request) finishRead() {
@@ -126,7 +122,7 @@ func (r *Request) finishRead() {
 	}
 	verdict := checksum.Good
 	// A write may have given the range checksums while the read was under way.
-	if table := r.mirror.table; t.err == nil && table != nil && (r.verified || table.SourceOf(r.Offset, r.Length) != checksum.Nothing) {
+	if table := r.mirror.Table; t.err == nil && table != nil && (r.verified || table.SourceOf(r.Offset, r.Length) != checksum.Nothing) {
 		verdict = r.verify()
 	}
 	r.releasePadding()
@@ -135,9 +131,9 @@ func (r *Request) finishRead() {
 		r.Completion.Done(t.err)
 	case (t.err != nil || verdict == checksum.Bad) && t.io.Request.Length > r.Length:
 		go r.repairPadded()
-	case t.err != nil || t.drive.Retired() || verdict == checksum.Bad:
+	case t.err != nil || t.link.Retired() || verdict == checksum.Bad:
 		// A copy that was dropped meanwhile may have lost writes that this read needs.
-		go r.readSlowly(t.drive, t.err)
+		go r.readSlowly(t.link, t.err)
 	case verdict == checksum.Undecided:
 		go r.verifyFromDisk()
 	default:
@@ -151,24 +147,22 @@ func (t *transfer) DoneLate(err error) {
 	r.releasePadding()
 	if m := r.mirror; err != nil && !drive.IsOutage(err) && len(m.scratches) > 0 && m.Open() {
 		go func() {
-			_ = m.readWindows(&Repairer{suspect: t.drive, suspectErr: err}, r.Offset, r.Length, func([]byte) {})
+			_ = m.readWindows(&Repairer{suspect: t.link, suspectErr: err}, r.Offset, r.Length, func([]byte) {})
 		}() // nobody waits for it
 	}
 }
 
 // readSlowly serves a read that went wrong on suspect, or that a single copy cannot answer.
-func (r *Request) readSlowly(suspect *drive.Drive, cause error) {
+func (r *Request) readSlowly(suspect *membership.Link, cause error) {
 	m, out := r.mirror, scatter{buffers: r.Buffers}
 	repairer := Repairer{suspect: suspect, suspectErr: cause, speculative: r.prefetch}
 	err := m.readWindows(&repairer, r.Offset, r.Length, out.write)
-	m.mu.Lock()
-	// Commit is avoided where it can be, since a dead pair makes it fail.
-	needsCommit := repairer.metUnsynced && !m.othersRuledOut()
-	if err != nil && m.Open() && m.online[0].drive.Failing() {
-		m.complain(m.online[0].copy, err)
+	view := m.view()
+	if last := view.Active[0].Link; err != nil && m.Open() && view.IsLast(last) && last.Failing() {
+		m.Members.fault(last, err)
 	}
-	m.mu.Unlock()
-	if err == nil && needsCommit {
+	// Commit is avoided where it can be, since a dead pair makes it fail.
+	if err == nil && repairer.metUnsynced && !view.OthersRuledOut() {
 		err = m.Metadata.Commit()
 	}
 	r.Completion.Done(err)

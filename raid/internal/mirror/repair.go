@@ -11,6 +11,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/membership"
 )
 
 // repairAttempts bounds the retries when copies are dropped during a repair.
@@ -37,7 +38,7 @@ type Repairer struct {
 	// speculative gives up rather than go through a bad range block by block.
 	speculative bool
 	// suspect has just failed to read the range, and is not asked for all of it again.
-	suspect        *drive.Drive
+	suspect        *membership.Link
 	suspectErr     error
 	suspectCounted bool
 
@@ -64,32 +65,32 @@ func (m *Mirror) NewRepairer(level bool) *Repairer {
 
 // Begin locks a step's range and starts reading it. Finish must follow.
 func (r *Repairer) Begin(step Step) {
-	r.step, r.lock = step, r.mirror.lock(step.Offset, step.Length)
+	r.step, r.lock = step, r.mirror.ranges.lock(step.Offset, step.Length)
 	r.beginAttempt()
 }
 
 func (r *Repairer) beginAttempt() {
 	w := &window{mirror: r.mirror, scratch: r.scratch, background: r.background, offset: r.step.Offset, length: r.step.Length}
-	r.window = w
+	r.window, w.Level = w, r.level
 	w.open()
 	r.metUnsynced = r.metUnsynced || w.unsynced
-	all := r.thorough || r.suspect != nil || w.contested || w.stale
+	all := r.thorough || r.suspect != nil || w.Contested || w.Stale
 	for i := range w.replicas {
 		c := &w.replicas[i]
-		if c.drive == r.suspect {
+		if c.Link == r.suspect {
 			c.err, c.counted, r.suspectCounted = r.suspectErr, r.suspectCounted, true
 		}
-		all = all || c.lost.Overlaps(w.offset, w.length)
+		all = all || c.Lost.Overlaps(w.offset, w.length)
 	}
 	// Reading a rebuild's target would halve a hard disk's speed, and pays only to keep holes.
-	w.ask(func(i int, c *replica) bool { return i == 0 || all && c.current || r.background && !r.step.Dense })
+	w.ask(func(i int, c *replica) bool { return i == 0 || all && c.current() || r.background && !r.step.Dense })
 }
 
 // Finish ends the step from Begin. It calls afterRead once the first reads have ended. Blocks
 // that have no good copy are no error, provided that they could be recorded as lost.
 func (r *Repairer) Finish(afterRead func()) (found Findings, err error) {
 	if r.lock != nil {
-		defer r.mirror.unlock(r.lock)
+		defer r.mirror.ranges.unlock(r.lock)
 	}
 	for attempt := 1; ; attempt++ {
 		found, err = r.finishAttempt(afterRead)
@@ -106,7 +107,7 @@ func (r *Repairer) Finish(afterRead func()) (found Findings, err error) {
 // the caller has the range's lock already.
 func (r *Repairer) read(offset, length int64, held bool) ([]byte, error) {
 	if r.step, r.lock = (Step{Offset: offset, Length: length}), nil; !held {
-		r.lock = r.mirror.lock(offset, length)
+		r.lock = r.mirror.ranges.lock(offset, length)
 	}
 	r.beginAttempt()
 	if _, err := r.Finish(func() {}); err != nil {
@@ -121,9 +122,9 @@ func (r *Repairer) read(offset, length int64, held bool) ([]byte, error) {
 func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 	w, m := r.window, r.mirror
 	var tableErr error
-	if m.table != nil {
-		w.want = make([]checksum.Sum, len(w.good))
-		tableErr = m.table.Load(w.offset, w.want)
+	if m.Table != nil {
+		w.want = make([]checksum.Sum, len(w.blocks))
+		tableErr = m.Table.Load(w.offset, w.want)
 	}
 	w.gather()
 	afterRead()
@@ -137,40 +138,41 @@ func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 	if tableErr != nil && r.background {
 		return Findings{}, tableErr
 	}
-	h := healing{window: w, level: r.level, allocate: r.step.Allocated}
+	h := healing{window: w, allocate: r.step.Allocated}
 	if err := h.run(); err != nil {
 		return h.found, err
 	}
 	if r.background {
-		w.adoptChecksums(h.disputed)
+		h.adoptChecksums()
 	}
 	if r.speculative && w.hasGaps() {
 		return h.found, nil
 	}
-	return h.found, w.settleGaps(&h.found)
+	err := h.settleGaps()
+	return h.found, err
 }
 
 // search looks for a good copy of each block, further and further afield.
 func (r *Repairer) search() {
 	w := r.window
-	if w.choose(); !w.hasGaps() {
+	if w.decideAll(); !w.hasGaps() {
 		return
 	}
 	w.ask(func(int, *replica) bool { return true })
 	w.gather()
-	if w.choose(); r.speculative {
+	if w.decideAll(); r.speculative {
 		return
 	}
 	r.narrow()
 	// A rebuild waits for a source that is away, rather than keep what its target had.
-	outdated := slices.ContainsFunc(w.replicas, func(c replica) bool { return !c.current })
+	outdated := slices.ContainsFunc(w.replicas, func(c replica) bool { return !c.current() })
 	if outdated && w.hasGaps() && (!r.background || w.sourcesAnswer()) {
-		w.lastResort = true
-		w.choose()
+		w.LastResort = true
+		w.decideAll()
 		r.narrow()
 	}
 	if w.hasGaps() {
-		w.askDonors()
+		donors{w}.ask()
 	}
 }
 
@@ -186,49 +188,50 @@ func (r *Repairer) narrow() {
 func (w *window) checkReplicas() error {
 	for i := range w.replicas {
 		if r := &w.replicas[i]; drive.IsOutage(r.err) {
-			w.mirror.dropIfRedundant(r.target, r.err)
+			w.mirror.Members.fault(r.Link, r.err)
 		}
 	}
-	if slices.ContainsFunc(w.replicas, func(r replica) bool { return r.drive.Retired() }) {
+	if slices.ContainsFunc(w.replicas, func(r replica) bool { return r.Link.Retired() }) {
 		return errMembersChanged
 	}
 	// A member that has come back meanwhile was neither a replica nor a donor.
-	if w.hasGaps() && len(w.mirror.onlineTargets()) > len(w.replicas) {
+	if w.hasGaps() && len(w.mirror.view().Online) > len(w.replicas) {
 		return errMembersChanged
 	}
 	return nil
 }
 
 // adoptChecksums gives a checksum to the blocks that have none, or a stale one.
-func (w *window) adoptChecksums(disputed []bool) {
+func (h *healing) adoptChecksums() {
+	w := h.window
 	if w.want == nil || w.mirror.ReadOnly {
 		return
 	}
 	sums := slices.Clone(w.want)
-	for block, good := range w.good {
+	for index, b := range w.blocks {
 		switch {
-		case good == nil && w.stale:
-			sums[block] = checksum.Unknown
-		case good != nil && (w.stale || sums[block] == checksum.Unknown && !disputed[block]):
-			sums[block] = checksum.Of(good)
+		case b.good == nil && w.Stale:
+			sums[index] = checksum.Unknown
+		case b.good != nil && (w.Stale || sums[index] == checksum.Unknown && !b.Disputed()):
+			sums[index] = checksum.Of(b.good)
 		}
 	}
 	// In a stale region the members' tables may differ too, so they are always rewritten.
-	if w.stale || !slices.Equal(sums, w.want) {
-		w.mirror.table.Set(w.offset, sums)
+	if w.Stale || !slices.Equal(sums, w.want) {
+		w.mirror.Table.Set(w.offset, sums)
 	}
 }
 
 // explainGap is the error for the first block that has no good copy.
 func (w *window) explainGap() error {
-	block := slices.IndexFunc(w.good, func(good []byte) bool { return good == nil })
+	block := w.firstGap()
 	at := w.mirror.layout.VolumeOffset(w.mirror.Column, w.offsetOf(block))
 	var cause error
 	for i := range w.replicas {
 		r := &w.replicas[i]
 		if r.block(block) == nil {
 			cause = cmp.Or(cause, r.err)
-		} else if r.current && w.verifiable(block) && !r.lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) {
+		} else if w.blocks[block].Corrupt.Has(i) {
 			cause = cmp.Or(cause, errMismatch)
 		}
 	}

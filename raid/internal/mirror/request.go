@@ -8,6 +8,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/membership"
 )
 
 // Request is I/O on one mirror. It may complete inside the call that starts it, and
@@ -29,30 +30,30 @@ type Request struct {
 
 	// These are for writes.
 	lock    rangelock.Lock
-	bitmaps bitmaps // as they were when it began
+	bitmaps membership.Bitmaps // as they were when it began
 }
 
 // transfer is a Request on one copy.
 type transfer struct {
 	request *Request
-	target
-	io  drive.IO
-	err error
+	link    *membership.Link
+	io      drive.IO
+	err     error
 }
 
 // Reusable reports whether the Request and its list of buffers may be used again. They
 // may not if a disk that was given up still holds them.
 func (r *Request) Reusable() bool { return !r.abandoned.Load() }
 
-// address prepares a transfer to each target.
-func (r *Request) address(targets ...target) {
-	if cap(r.transfers) < len(targets) || r.abandoned.Load() {
-		r.transfers = make([]transfer, len(targets))
+// address prepares a transfer to each copy.
+func (r *Request) address(copies ...*membership.Copy) {
+	if cap(r.transfers) < len(copies) || r.abandoned.Load() {
+		r.transfers = make([]transfer, len(copies))
 	}
-	r.transfers = r.transfers[:len(targets)]
-	for i, to := range targets {
+	r.transfers = r.transfers[:len(copies)]
+	for i, to := range copies {
 		t := &r.transfers[i]
-		t.request, t.target, t.err = r, to, nil
+		t.request, t.link, t.err = r, to.Link, nil
 		t.io.Request, t.io.Then, t.io.Hedge = r.Request, t, false
 		if r.Op != blockdev.OpFlush {
 			t.io.Request.Offset += r.mirror.DataOffset
@@ -65,9 +66,9 @@ func (r *Request) send(prefetch bool) {
 	r.pending.Store(int32(len(r.transfers)) + 1)
 	for i := range r.transfers {
 		if t := &r.transfers[i]; prefetch {
-			t.drive.Prefetch(&t.io)
+			t.link.Prefetch(&t.io)
 		} else {
-			t.drive.Submit(&t.io)
+			t.link.Submit(&t.io)
 		}
 	}
 	r.transferDone()
@@ -98,23 +99,30 @@ func (r *Request) transferDone() {
 // StartFlush flushes every online copy. Those with nothing to flush answer without I/O.
 func (m *Mirror) StartFlush(r *Request) {
 	r.mirror = m
-	r.address(m.onlineTargets()...)
+	r.address(m.view().Online...)
 	r.send(false)
 }
 
 func (r *Request) finishFlush() {
 	var err error
-	r.mirror.mu.Lock()
 	for i := range r.transfers {
-		err = cmp.Or(err, r.transfers[i].verdict(r.transfers[i].err))
+		err = cmp.Or(err, r.mirror.verdict(r.transfers[i].link, r.transfers[i].err))
 	}
-	r.mirror.mu.Unlock()
 	r.Completion.Done(err)
+}
+
+// verdict turns the result of a write or flush on one copy into the result for the mirror: a copy
+// that was dropped no longer counts.
+func (m *Mirror) verdict(link *membership.Link, err error) error {
+	if err == nil || !m.view().IsActive(link) {
+		return nil
+	}
+	return link.Explain(err)
 }
 
 // Flush flushes every online copy, and waits.
 func (m *Mirror) Flush() error {
-	_, err := m.broadcast(m.onlineTargets(), startFlush)
+	_, err := m.broadcast(m.view().Online, startFlush)
 	return err
 }
 
@@ -122,19 +130,17 @@ func startFlush(d *drive.Drive) <-chan error {
 	return d.Start(blockdev.Request{Op: blockdev.OpFlush}, false)
 }
 
-// broadcast starts a write or flush on each target, and waits. complete means that all
+// broadcast starts a write or flush on each copy, and waits. complete means that all
 // succeeded. It is an error only if one that failed could not be dropped.
-func (m *Mirror) broadcast(targets []target, start func(*drive.Drive) <-chan error) (complete bool, err error) {
-	answers := make([]<-chan error, len(targets))
-	for i, t := range targets {
-		answers[i] = start(t.drive)
+func (m *Mirror) broadcast(copies []*membership.Copy, start func(*drive.Drive) <-chan error) (complete bool, err error) {
+	answers := make([]<-chan error, len(copies))
+	for i, c := range copies {
+		answers[i] = start(c.Link.Drive)
 	}
 	complete = true
-	for i, t := range targets {
+	for i, c := range copies {
 		if failure := <-answers[i]; failure != nil {
-			m.mu.Lock()
-			complete, err = false, cmp.Or(err, t.verdict(failure))
-			m.mu.Unlock()
+			complete, err = false, cmp.Or(err, m.verdict(c.Link, failure))
 		}
 	}
 	return complete, err

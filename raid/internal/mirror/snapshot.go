@@ -1,10 +1,8 @@
 package mirror
 
 import (
-	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/metadata"
-	"ssrd/raid/internal/superblock"
+	"ssrd/raid/internal/membership"
 )
 
 // Health sums up a mirror. Of two values, the larger is the one to report.
@@ -21,66 +19,34 @@ const (
 
 // Snapshot is a mirror at one moment.
 type Snapshot struct {
+	*membership.View
 	Health Health
-	Copies []CopyInfo // in the order of their slots
-	// Extra is the successor or former member, or nil.
-	Extra *CopyInfo
 	// Lost has no good copy, in column offsets.
 	Lost blockset.Set
 	// StaleBytes have checksums that cannot be relied on yet.
 	StaleBytes int64
 }
 
-// CopyInfo is a copy at one moment.
-type CopyInfo struct {
-	Slot   int
-	Name   string
-	State  State
-	Record superblock.Slot
-	// Problem says why the copy is out, or how an active one is failing.
-	Problem             string
-	Failing, Slow, Worn bool
-	Role                metadata.Role
-	// Lacks is set if it has blocks marked as lost.
-	Lacks bool
-	Tally
-	// Drive is the member as last opened, or nil.
-	Drive *drive.Drive
-	drive.Counters
-}
-
-// Released reports whether no old write can still land on a copy that is out.
-func (c CopyInfo) Released() bool { return c.Drive == nil || c.Drive.IsReleased() }
-
 // Snapshot does no I/O.
 func (m *Mirror) Snapshot() Snapshot {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	s := Snapshot{Lost: m.damaged, StaleBytes: m.bitmaps.unsyncedBytes(staleBitmap)}
-	if m.bitmaps.unsyncedBytes(pairBitmap)+s.StaleBytes > 0 {
+	view := m.view()
+	s := Snapshot{View: view, Lost: m.damage.blocks(), StaleBytes: view.Unsynced[membership.StaleBitmap].Bytes}
+	if view.Unsynced[membership.PairBitmap].Bytes+s.StaleBytes > 0 {
 		s.Health = Resyncing
 	}
-	if m.extra != nil {
-		if s.Extra = new(m.extra.info()); m.extra.state.Online() {
-			s.Health = Recovering
-		}
-	}
-	for _, t := range m.online {
-		for _, r := range t.copy.lost {
-			s.Lost = s.Lost.With(r.Offset, r.Length)
-		}
-	}
 	serving := false
-	for _, c := range m.copies {
-		s.Copies = append(s.Copies, c.info())
+	for _, c := range view.Copies {
 		switch {
-		case c.state == Active:
-			serving = serving || !c.failing()
-		case c.state.Online():
+		case c.State == membership.Active:
+			serving = serving || !Failing(c)
+		case c.State.Online():
 			s.Health = max(s.Health, Recovering)
-		default:
+		case c != view.Extra:
 			s.Health = max(s.Health, Degraded)
 		}
+	}
+	for _, c := range view.Online {
+		s.Lost = c.Lost.Union(s.Lost)
 	}
 	if !serving {
 		s.Health = Broken
@@ -88,14 +54,10 @@ func (m *Mirror) Snapshot() Snapshot {
 	return s
 }
 
-func (c *memberCopy) info() CopyInfo {
-	info := CopyInfo{Slot: c.slot, Name: c.name, State: c.state, Record: c.seat.Record(), Failing: c.failing(), Drive: c.drive}
-	info.Role, info.Slow, info.Worn, info.Lacks, info.Tally = c.role, c.slow, c.worn, len(c.lost) > 0, c.Tally
-	if c.drive != nil {
-		info.Counters = c.drive.Counters()
-	}
-	if !c.state.Online() || info.Failing {
-		info.Problem = c.problem
-	}
-	return info
+// Failing reports whether a copy is active, and hangs, has lost writes or failed its last request.
+func Failing(c *membership.Copy) bool {
+	return c.State == membership.Active && (c.Link.Failing() || c.Link.Lost() != nil)
 }
+
+// Released reports whether no old write can still land on a copy that is out.
+func Released(c *membership.Copy) bool { return c.Link == nil || c.Link.IsReleased() }

@@ -2,9 +2,10 @@ package mirror
 
 import (
 	"slices"
+	"sync"
 
 	"ssrd/raid/internal/blockset"
-	"ssrd/raid/internal/superblock"
+	"ssrd/raid/internal/membership"
 )
 
 // Sweeper clears a mirror's idle bits, once what they guard is durable.
@@ -13,7 +14,9 @@ type Sweeper struct {
 	// turn is held across I/O. A second sweep would hide recent writes from the first.
 	turn         chan struct{}
 	seenRequests uint64
-	// unreconciled, guarded by Mirror.mu, was rebuilt but its checksums not yet copied.
+
+	mu sync.Mutex
+	// unreconciled was rebuilt, but its checksums have not been copied yet.
 	unreconciled []blockset.Range
 }
 
@@ -23,75 +26,62 @@ func (s *Sweeper) takeTurn() (done func()) {
 }
 
 // Sweep clears the bits of idle regions, or with eager of all that have no write in flight.
-// While a copy is out its bits all stay, since they say what it has missed, and so they do
-// until the superblocks name its replacement. Checksums are written for as long as goOn.
+// Checksums are written for as long as goOn.
 func (s *Sweeper) Sweep(eager bool, goOn func() bool) error {
 	defer s.takeTurn()()
-	m := s.mirror
-	var idle [superblock.BitmapCount][]int
-	m.mu.Lock()
-	maps, targets, quiet := m.bitmaps, m.online, m.requests == s.seenRequests
-	s.seenRequests = m.requests
-	for which, b := range maps {
-		if m.served(which) && !m.Metadata.Pending() {
-			idle[which] = b.BeginSweep(eager)
-		}
-	}
-	m.mu.Unlock()
+	m, before := s.mirror, s.seenRequests
+	s.seenRequests = m.requests.Load()
+	var sweep membership.Sweep
+	m.Members.apply(func(c *membership.Column) { sweep = c.BeginSweep(eager) })
 	var tableErr error
-	if m.table != nil {
+	if m.Table != nil {
 		if err := s.reconcile(goOn); err != nil {
 			return err
 		}
-		due := eager || quiet || m.table.Due()
+		due := eager || s.seenRequests == before || m.Table.Due()
 		if due {
-			tableErr = m.table.Flush(goOn)
+			tableErr = m.Table.Flush(goOn)
 		}
 		if !due || tableErr != nil {
-			idle[staleBitmap] = nil
+			sweep.Idle[membership.StaleBitmap] = nil
 		}
 	}
-	if len(slices.Concat(idle[:]...)) == 0 {
+	if len(slices.Concat(sweep.Idle[:]...)) == 0 {
 		return tableErr
 	}
-	if complete, err := m.broadcast(targets, startFlush); !complete {
+	if complete, err := m.broadcast(sweep.View.Online, startFlush); !complete {
 		return err
 	}
-	m.mu.Lock()
-	for which, b := range maps {
-		if b != nil && slices.Equal(targets, m.online) {
-			b.EndSweep(idle[which])
-		}
-	}
-	m.mu.Unlock()
-	if err := m.StoreBitmaps(); err != nil {
+	m.Members.apply(func(c *membership.Column) { c.EndSweep(sweep) })
+	if err := m.Members.StoreBitmaps(); err != nil {
 		return err
 	}
 	return tableErr
 }
 
-// noteRebuilt puts off copying a region's checksums, which would cost a seek each time. They
-// are copied before its bit is cleared. The caller holds Mirror.mu.
-func (s *Sweeper) noteRebuilt(offset, length int64) {
-	if last := len(s.unreconciled) - 1; last >= 0 && s.unreconciled[last].End() == offset {
-		s.unreconciled[last].Length += length
-	} else if r := (blockset.Range{Offset: offset, Length: length}); !slices.Contains(s.unreconciled, r) {
-		s.unreconciled = append(s.unreconciled, r)
+// noteRebuilt puts off copying the checksums of regions, which would cost a seek each time. They
+// are copied before the regions' bits are cleared.
+func (s *Sweeper) noteRebuilt(regions ...blockset.Range) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, r := range regions {
+		if last := len(s.unreconciled) - 1; last >= 0 && s.unreconciled[last].End() == r.Offset {
+			s.unreconciled[last].Length += r.Length
+		} else if !slices.Contains(s.unreconciled, r) {
+			s.unreconciled = append(s.unreconciled, r)
+		}
 	}
 }
 
 // reconcile copies the checksums of what was rebuilt. The caller has the turn.
 func (s *Sweeper) reconcile(goOn func() bool) error {
-	m := s.mirror
-	m.mu.Lock()
+	s.mu.Lock()
 	due := s.unreconciled
 	s.unreconciled = nil
-	m.mu.Unlock()
+	s.mu.Unlock()
 	for i, r := range due {
-		if err := m.table.Reconcile(r.Offset, r.Length, goOn); err != nil {
-			m.mu.Lock()
-			defer m.mu.Unlock()
-			s.unreconciled = append(due[i:], s.unreconciled...)
+		if err := s.mirror.Table.Reconcile(r.Offset, r.Length, goOn); err != nil {
+			s.noteRebuilt(due[i:]...)
 			return err
 		}
 	}

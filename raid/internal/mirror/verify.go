@@ -15,7 +15,7 @@ func (r *Request) aligned() bool { return (r.Offset|r.Length)%blockdev.BlockByte
 
 // prepareToVerify sees to it that a read's checksums will be at hand when it completes.
 func (r *Request) prepareToVerify() {
-	table := r.mirror.table
+	table := r.mirror.Table
 	source := table.SourceOf(r.Offset, r.Length)
 	r.verified = source != checksum.Nothing
 	if source == checksum.Disk || source == checksum.Summaries && !r.pad() {
@@ -52,7 +52,7 @@ func (r *Request) pad() bool {
 // it would otherwise be met again by each read of a neighbour.
 func (r *Request) repairPadded() {
 	m, t := r.mirror, &r.transfers[0]
-	repairer := Repairer{suspect: t.drive, suspectErr: t.err, speculative: true}
+	repairer := Repairer{suspect: t.link, suspectErr: t.err, speculative: true}
 	_ = m.readWindows(&repairer, t.io.Request.Offset-m.DataOffset, t.io.Request.Length, func([]byte) {}) // the read below decides
 	r.readSlowly(nil, nil)
 }
@@ -71,7 +71,7 @@ func (r *Request) verify() checksum.Verdict {
 	io := &r.transfers[0].io.Request
 	r.sums = checksum.Append(r.sums[:0], io.Buffers)
 	start := io.Offset - r.mirror.DataOffset
-	verdict := r.mirror.table.Verify(start, r.sums)
+	verdict := r.mirror.Table.Verify(start, r.sums)
 	r.sums = r.sums[:copy(r.sums, r.sums[(r.Offset-start)/blockdev.BlockBytes:][:r.Length/blockdev.BlockBytes])]
 	return verdict
 }
@@ -79,9 +79,9 @@ func (r *Request) verify() checksum.Verdict {
 // verifyFromDisk ends a read whose checksums are not in memory.
 func (r *Request) verifyFromDisk() {
 	want := make([]checksum.Sum, len(r.sums))
-	err := r.mirror.table.Load(r.Offset, want)
+	err := r.mirror.Table.Load(r.Offset, want)
 	if err != nil || !slices.EqualFunc(want, r.sums, func(want, got checksum.Sum) bool { return !want.Known() || want == got }) {
-		r.readSlowly(r.transfers[0].drive, nil)
+		r.readSlowly(r.transfers[0].link, nil)
 		return
 	}
 	r.Completion.Done(nil)
@@ -124,7 +124,7 @@ func (r *Request) checksumUnalignedWrite() error {
 // recordSums follows a write that has been carried out, or has failed and left its blocks
 // in doubt.
 func (r *Request) recordSums(failed bool) {
-	table, start, end := r.mirror.table, r.lock.Start, r.lock.End
+	table, start, end := r.mirror.Table, r.lock.Start, r.lock.End
 	switch {
 	case failed:
 		table.Fill(start, end-start, checksum.Unknown, true)

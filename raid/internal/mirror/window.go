@@ -6,8 +6,9 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
-	"ssrd/raid/internal/blockset"
+	"ssrd/raid/internal/arbiter"
 	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/membership"
 )
 
 // scratch is memory for a window of each copy, and after those for the result.
@@ -23,43 +24,47 @@ func (s *scratch) buffer(index int, length int64) []byte {
 	return s.buffers[index][:length]
 }
 
-// window is one attempt to find the right content of a range, whose lock is held. The range
-// is whole blocks, within one region.
+// window gathers the evidence on a range, whose lock is held, in one attempt to find its right
+// content. The range is whole blocks, within one region.
 type window struct {
 	mirror         *Mirror
 	scratch        *scratch
 	background     bool
 	offset, length int64
 	replicas       []replica // active ones first
-	// unsynced is set if the copies in the slots may differ, and contested if two of them
-	// are active, so that either could be taken for the right one.
-	unsynced, contested bool
-	// stale is set if the checksums may be older than the data.
-	stale bool
-	// lastResort lets a copy that is not current count where it matches the checksum. That is no
-	// proof: all versions of a block that ends with its own CRC32C have the same checksum.
-	lastResort bool
-	want       []checksum.Sum // nil without checksums
-	good       [][]byte       // each block's content, or nil while it has not been found
+	// Evidence has what all blocks share.
+	arbiter.Evidence
+	// unsynced is set if the copies in the slots may differ.
+	unsynced bool
+	want     []checksum.Sum // nil without checksums
+	blocks   []block
+}
+
+// block is what is known of one block of a window.
+type block struct {
+	// Decision counts the replicas, and after them the donor.
+	arbiter.Decision
+	good []byte // nil while there is no winner
+	// donated is what a disk that is not online has, once that is known to win.
+	donated       []byte
+	donorStanding arbiter.Standing
 }
 
 // replica is one copy's view of a window.
 type replica struct {
-	target
-	active bool
-	// current is set if it is known to have had every write to the window.
-	current bool
-	lost    blockset.Set
-	data    []byte // nil until it is asked
-	answer  <-chan error
-	err     error // of the read of the whole window
+	*membership.Copy
+	standing arbiter.Standing
+	data     []byte // nil until it is asked
+	answer   <-chan error
+	err      error // of the read of the whole window
 	// counted is set if err was counted against the copy in an earlier window.
 	counted bool
 	// readable says which blocks could be read one by one after that failed.
 	readable []bool
 }
 
-func (r *replica) asked() bool { return r.data != nil || r.err != nil }
+func (r *replica) asked() bool   { return r.data != nil || r.err != nil }
+func (r *replica) current() bool { return r.standing != arbiter.Behind }
 
 // block returns a block as it was read, or nil.
 func (r *replica) block(index int) []byte {
@@ -72,47 +77,103 @@ func (r *replica) block(index int) []byte {
 // open notes how the copies stand. The caller must close the window.
 func (w *window) open() {
 	m := w.mirror
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, t := range m.online {
-		active := t.copy.state == Active
-		current := active || m.bitmaps.inSync(t.copy.bitmap(), w.offset, w.length)
-		w.replicas = append(w.replicas, replica{target: t, active: active, current: current, lost: t.copy.lost})
+	contested := func(view *membership.View) bool {
+		return len(view.Active) > 1 && !view.InSync(membership.PairBitmap, w.offset, w.length)
 	}
-	w.unsynced, w.stale = !m.bitmaps.inSync(pairBitmap, w.offset, w.length), !m.bitmaps.inSync(staleBitmap, w.offset, w.length)
-	if w.contested = w.unsynced && m.activeCount > 1; w.contested {
-		m.arbitrations++
+	view := m.view()
+	if contested(view) {
+		// It is counted before the view that it acts on, so a reader with a later view sees the count.
+		m.arbitrations.Add(1)
+		if view = m.view(); !contested(view) {
+			m.arbitrations.Add(-1)
+		}
 	}
-	w.good = make([][]byte, w.length/blockdev.BlockBytes)
+	for _, c := range view.Online {
+		standing := arbiter.Behind
+		if c.State == membership.Active {
+			standing = arbiter.Active
+		} else if view.InSync(c.Bitmap(), w.offset, w.length) {
+			standing = arbiter.Current
+		}
+		w.replicas = append(w.replicas, replica{Copy: c, standing: standing})
+	}
+	w.unsynced, w.Contested = !view.InSync(membership.PairBitmap, w.offset, w.length), contested(view)
+	w.Stale, w.blocks = !view.InSync(membership.StaleBitmap, w.offset, w.length), make([]block, w.length/blockdev.BlockBytes)
 }
 
 func (w *window) close() {
-	if m := w.mirror; w.contested {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		m.arbitrations--
+	if w.Contested {
+		w.mirror.arbitrations.Add(-1)
 	}
 }
 
 func (w *window) offsetOf(block int) int64 { return w.offset + int64(block)*blockdev.BlockBytes }
 
-func (w *window) hasGaps() bool {
-	return slices.ContainsFunc(w.good, func(block []byte) bool { return block == nil })
+// firstGap is the first block that has no good copy, or -1.
+func (w *window) firstGap() int {
+	return slices.IndexFunc(w.blocks, func(b block) bool { return b.good == nil })
 }
 
-// verifiable reports whether a block's checksum decides what is right.
-func (w *window) verifiable(block int) bool {
-	return w.want != nil && !w.stale && w.want[block].Known()
+func (w *window) hasGaps() bool { return w.firstGap() >= 0 }
+
+// evidence is that on one block, without its copies.
+func (w *window) evidence(block int) arbiter.Evidence {
+	e := w.Evidence
+	switch {
+	case w.want == nil:
+	case w.want[block] == checksum.Trimmed:
+		e.Checksum = arbiter.Trimmed
+	case w.want[block].Known():
+		e.Checksum = arbiter.Known
+	}
+	return e
 }
 
-// mayCount reports whether a replica's block can be the good one.
-func (w *window) mayCount(r *replica, block int) bool {
-	return r.current || w.lastResort && w.verifiable(block)
+// decide puts what has been read of a block to the arbiter.
+func (w *window) decide(index int) {
+	var copies [arbiter.MaxCopies]arbiter.Copy
+	var contents [arbiter.MaxCopies][]byte
+	b, e, count := &w.blocks[index], w.evidence(index), len(w.replicas)
+	for i := range w.replicas {
+		r := &w.replicas[i]
+		if copies[i].Standing = r.standing; r.asked() {
+			copies[i].Reading = arbiter.Lacking
+		}
+		if !r.Lost.Overlaps(w.offsetOf(index), blockdev.BlockBytes) {
+			contents[i] = r.block(index)
+		}
+	}
+	if b.donated != nil {
+		copies[count].Standing, contents[count] = b.donorStanding, b.donated
+		count++
+	}
+	for i, content := range contents[:count] {
+		if content == nil {
+			continue
+		}
+		c := &copies[i]
+		c.Reading, c.Version = arbiter.Read, i
+		if same := slices.IndexFunc(contents[:i], func(other []byte) bool { return bytes.Equal(other, content) }); same >= 0 {
+			c.Version, c.Matches = same, copies[same].Matches
+		} else {
+			c.Matches = e.Checksum == arbiter.Known && checksum.Of(content) == w.want[index]
+		}
+	}
+	e.Copies = copies[:count]
+	if b.Decision, b.good = arbiter.Decide(e), nil; b.Winner != arbiter.Nobody {
+		b.good = contents[b.Winner]
+	}
+}
+
+func (w *window) decideAll() {
+	for index := range w.blocks {
+		w.decide(index)
+	}
 }
 
 func (w *window) startRead(r *replica, p []byte, offset int64) <-chan error {
 	request := blockdev.Request{Op: blockdev.OpRead, Offset: w.mirror.DataOffset + offset, Length: int64(len(p)), Buffers: [][]byte{p}}
-	return r.drive.Start(request, w.background)
+	return r.Link.Start(request, w.background)
 }
 
 // ask starts reading the replicas that are wanted, unless they have been asked already.
@@ -149,76 +210,36 @@ func (w *window) await(answer <-chan error) error {
 func (w *window) narrow() {
 	for i := range w.replicas {
 		r := &w.replicas[i]
-		if r.err == nil || drive.IsOutage(r.err) || r.current == w.lastResort {
+		if r.err == nil || drive.IsOutage(r.err) || r.current() == w.LastResort {
 			continue
 		}
 		if r.readable == nil {
-			r.data, r.readable = w.scratch.buffer(i, w.length), make([]bool, len(w.good))
+			r.data, r.readable = w.scratch.buffer(i, w.length), make([]bool, len(w.blocks))
 		}
-		answers := map[int]<-chan error{}
-		for block, good := range w.good {
-			if good == nil && !r.readable[block] && w.mayCount(r, block) {
-				answers[block] = w.startRead(r, r.data[block*blockdev.BlockBytes:][:blockdev.BlockBytes], w.offsetOf(block))
+		answers := make([]<-chan error, len(w.blocks))
+		for index, b := range w.blocks {
+			if b.good == nil && !r.readable[index] && w.evidence(index).MayWin(r.standing) {
+				answers[index] = w.startRead(r, r.data[index*blockdev.BlockBytes:][:blockdev.BlockBytes], w.offsetOf(index))
 			}
 		}
-		for block, answer := range answers {
-			if err := w.await(answer); drive.IsOutage(err) {
+		for index, answer := range answers {
+			if answer == nil {
+				continue
+			}
+			err := w.await(answer)
+			if r.readable[index] = err == nil; drive.IsOutage(err) {
 				r.err = err
-			} else {
-				r.readable[block] = err == nil
 			}
-		}
-		w.choose()
-	}
-}
-
-// choose takes for each missing block the best of what has been read.
-func (w *window) choose() {
-	for block, good := range w.good {
-		if good == nil {
-			w.good[block] = w.best(block)
+			w.decide(index)
 		}
 	}
-}
-
-// best prefers a copy that matches its checksum. Where that is unknown or may be stale, it
-// takes only copies that are current, and failing a match the one in the lowest slot.
-func (w *window) best(block int) (fallback []byte) {
-	verifiable, known := w.verifiable(block), w.want != nil && w.want[block].Known()
-	for i := range w.replicas {
-		r := &w.replicas[i]
-		data := r.block(block)
-		switch {
-		case data == nil, !w.mayCount(r, block), r.lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes):
-		case !known || checksum.Of(data) == w.want[block]:
-			// A stale checksum must not let a copy that is not active undo a write.
-			if r.active || verifiable || fallback == nil {
-				return data
-			}
-		case !verifiable && fallback == nil:
-			fallback = data
-		}
-	}
-	return fallback
-}
-
-// differs reports whether a replica has read a block, and that is not the good one.
-func (w *window) differs(r *replica, block int) bool {
-	data := r.block(block)
-	return data != nil && !r.lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) && !bytes.Equal(data, w.good[block])
-}
-
-// corrupt reports whether a current replica's block fails its checksum. One that only differs
-// from the good block may not: see lastResort.
-func (w *window) corrupt(r *replica, block int) bool {
-	return r.current && w.verifiable(block) && w.differs(r, block) && checksum.Of(r.block(block)) != w.want[block]
 }
 
 // content puts the good blocks side by side.
 func (w *window) content() []byte {
 	result := w.scratch.buffer(len(w.replicas), w.length)
-	for block, good := range w.good {
-		copy(result[block*blockdev.BlockBytes:], good)
+	for index, b := range w.blocks {
+		copy(result[index*blockdev.BlockBytes:], b.good)
 	}
 	return result
 }

@@ -3,10 +3,12 @@ package mirror
 import (
 	"cmp"
 	"errors"
+	"slices"
 
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/membership"
 )
 
 // StartWrite starts a write, zero or trim on every online copy. A Fast zero ends with
@@ -14,11 +16,7 @@ import (
 func (m *Mirror) StartWrite(r *Request) {
 	r.mirror = m
 	r.lock = rangelock.Lock{Start: blockdev.RoundDown(r.Offset), End: blockdev.RoundUp(r.Offset + r.Length), Holder: r}
-	m.mu.Lock()
-	m.requests++
-	granted := m.locks.Acquire(&r.lock)
-	m.mu.Unlock()
-	if granted {
+	if m.requests.Add(1); m.ranges.request(&r.lock) {
 		r.beginWrite()
 	}
 }
@@ -32,22 +30,17 @@ func (r *Request) Granted() {
 
 func (r *Request) beginWrite() {
 	m := r.mirror
-	m.mu.Lock()
-	r.bitmaps = m.bitmaps
-	marked, targets := r.bitmaps.beginWrite(r.Offset, r.Length), m.online
-	for _, f := range m.forgotten {
-		f.missed.Spoil(r.Offset, r.Length)
-	}
-	partial := !r.aligned() && (m.table != nil || m.anyLost(r.Offset, r.Length))
-	m.mu.Unlock()
-	if m.table != nil && !partial {
+	held, marked, view := m.Members.beginWrite(r.Offset, r.Length)
+	r.bitmaps = held
+	partial := !r.aligned() && (m.Table != nil || view.AnyLost(r.Offset, r.Length))
+	if m.Table != nil && !partial {
 		r.sums = checksum.Append(r.sums[:0], r.Buffers)
 	}
-	if !marked || partial || m.table != nil && m.table.Full() {
+	if !marked || partial || m.Table != nil && m.Table.Full() {
 		go r.prepareThenSend(marked, partial)
 		return
 	}
-	r.address(targets...)
+	r.address(view.Online...)
 	r.send(false)
 }
 
@@ -55,14 +48,14 @@ func (r *Request) beginWrite() {
 func (r *Request) prepareThenSend(marked, partial bool) {
 	m := r.mirror
 	var err error
-	if m.table != nil {
-		err = m.table.MakeRoom()
+	if m.Table != nil {
+		err = m.Table.MakeRoom()
 	}
 	if err == nil && partial {
 		err = r.checksumUnalignedWrite()
 	}
 	if err == nil && !marked {
-		err = m.StoreBitmaps()
+		err = m.Members.StoreBitmaps()
 	}
 	if err != nil {
 		r.endWrite(err)
@@ -73,7 +66,7 @@ func (r *Request) prepareThenSend(marked, partial bool) {
 
 func (r *Request) sendAndKick() {
 	m := r.mirror
-	r.address(m.onlineTargets()...)
+	r.address(m.view().Online...)
 	r.send(false)
 	m.Kick()
 }
@@ -88,7 +81,7 @@ func (r *Request) finishWrite() {
 	case err == nil && refused:
 		r.endWrite(blockdev.ErrSlowZero)
 		return
-	case r.mirror.table != nil:
+	case r.mirror.Table != nil:
 		r.recordSums(err != nil)
 	}
 	if err == nil && coversLost {
@@ -101,47 +94,34 @@ func (r *Request) finishWrite() {
 // judgeWrite sums up the copies' answers.
 func (r *Request) judgeWrite() (applied, refused, coversLost bool, err error) {
 	m := r.mirror
-	m.mu.Lock()
-	defer m.mu.Unlock()
 	for i := range r.transfers {
 		switch t := &r.transfers[i]; {
 		case t.err == nil:
 			applied = true
 		case r.Fast && errors.Is(t.err, blockdev.ErrSlowZero):
 			refused = true
-			t.copy.slowZero = t.copy.slowZero || !r.NoHole && t.online()
+			if !r.NoHole {
+				t.link.SlowZero.Store(true)
+			}
 		default:
-			err = cmp.Or(err, t.verdict(t.err))
+			err = cmp.Or(err, m.verdict(t.link, t.err))
 		}
 	}
-	for _, b := range m.bitmaps[:staleBitmap] {
-		if err != nil && b != nil {
-			b.Spoil(r.Offset, r.Length) // a rebuilding copy may have taken it
-		}
+	if err != nil {
+		m.Members.apply(func(c *membership.Column) { c.Bitmaps.WriteFailed(r.Offset, r.Length) })
+	} else if !refused {
+		m.damage.replace(r.lock.Start, r.lock.End-r.lock.Start, nil)
 	}
-	if err == nil && !refused && m.damaged.Overlaps(r.Offset, r.Length) {
-		m.damaged = m.damaged.Without(r.lock.Start, r.lock.End-r.lock.Start)
-	}
-	return applied, refused, m.anyLost(r.Offset, r.Length), err
+	return applied, refused, m.view().AnyLost(r.Offset, r.Length), err
 }
 
 func (r *Request) endWrite(err error) {
-	m := r.mirror
-	m.mu.Lock()
-	r.bitmaps.endWrite(r.Offset, r.Length)
-	m.mu.Unlock()
-	m.unlock(&r.lock)
+	r.mirror.Members.endWrite(&r.bitmaps, r.Offset, r.Length)
+	r.mirror.ranges.unlock(&r.lock)
 	r.Completion.Done(err)
 }
 
 // CanZeroFast reports whether every online copy is expected to take a Fast zero.
 func (m *Mirror) CanZeroFast() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, t := range m.online {
-		if t.copy.slowZero || !t.drive.Info.FastZero {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(m.view().Online, func(c *membership.Copy) bool { return c.Link.SlowZero.Load() || !c.Link.Info.FastZero })
 }

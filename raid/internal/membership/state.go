@@ -1,4 +1,4 @@
-package mirror
+package membership
 
 import (
 	"fmt"
@@ -68,7 +68,7 @@ func stateOf(record superblock.State, online bool) State {
 // move panics at a move that the table lacks, since going on could lose data.
 func (s *State) move(to State) {
 	if !slices.Contains(moves[*s], to) {
-		panic(fmt.Sprintf("mirror: a copy cannot go from %v to %v", *s, to))
+		panic(fmt.Sprintf("membership: a copy cannot go from %v to %v", *s, to))
 	}
 	*s = to
 }
