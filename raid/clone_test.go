@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -256,5 +257,42 @@ func TestContinues(t *testing.T) {
 		r.restartOn(originals...)
 		want(writer, true)
 		want(idle, false)
+	})
+}
+
+func TestAHalfThatLeftInMidRunDoesNotOverwriteTheNewerData(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.add("successor", rigDiskBytes, testdisk.Options{})
+		r.replace(1, "successor")
+		r.idle()
+		r.write(0, rigChunkBytes)
+		r.close()
+		// The replaced disk is started by mistake, and given a mirror. No client writes.
+		r.config.Degraded = true
+		r.restartOn("b")
+		r.add("c", rigDiskBytes, testdisk.Options{})
+		r.replace(0, "c")
+		r.idle()
+		r.refused(func() error { _, err := r.volume.Replace(1, "successor", false); return err }, "--force")
+		r.close()
+		r.config.Disks, r.config.Degraded = []string{"b", "c", "successor"}, false
+		r.refusesToOpen("used apart")
+		r.restartOn("a", "successor")
+		r.converge()
+	})
+}
+
+func TestAMemberWhoseStartWasOverwrittenIsNotCopiedOverAnIntactMirror(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.config.NoChecksums, r.config.Degraded = true, true
+		r.open()
+		r.fill()
+		r.openWithout("b") // which misses nothing
+		r.close()
+		r.disks["a"].Poke(r.noise(rigBackupOffset), 0)
+		r.disks["a"].Poke(r.noise(4*kib), superblock.DataOffset)
+		r.restart()
+		r.idle()
+		r.verify()
 	})
 }

@@ -180,7 +180,7 @@ func (a *assembler) source(column int) *Disk {
 
 // drawbacks ranks the current disks of a column: the lowest makes the best source.
 func (a *assembler) drawbacks(d *Disk) (rank int) {
-	for _, drawback := range []bool{a.doubted(d) || a.unconfirmed(d), d.HeadLost, d.IsExtra()} {
+	for _, drawback := range []bool{d.HeadLost, a.doubted(d) || a.unconfirmed(d), d.IsExtra()} {
 		if rank *= 2; drawback {
 			rank++
 		}

@@ -32,12 +32,29 @@ func Compare(d, current *superblock.Superblock, damaged bool) Kinship {
 	written, ok := d.Lineage.LastWritten()
 	history := current.History()
 	switch _, known := history.Find(written.Token); {
+	case known && outlasted(d, written, history):
+		return Forked
 	case !ok || known:
 		return Contained
 	case written.Generation <= history.ForgottenWritten:
 		return OutOfReach
 	}
 	return Forked
+}
+
+// outlasted reports whether a run went on, with d, after the members of another history had left it.
+// Their next start then began at a generation that the run had passed. A cut between rounds and a
+// damaged superblock can each account for one generation.
+func outlasted(d *superblock.Superblock, run superblock.Run, history superblock.Lineage) bool {
+	theirs, restarted := history.After(run.Token)
+	lastGeneration := d.Generation
+	if own, ok := d.Lineage.After(run.Token); ok {
+		if _, shared := history.Find(own.Token); shared || d.Lineage.Forgotten > run.Generation {
+			return false
+		}
+		lastGeneration = own.Generation - 1
+	}
+	return restarted && lastGeneration >= theirs.Generation+2
 }
 
 // isCopy reports whether the witness saw d's member store a run that d knows nothing of.

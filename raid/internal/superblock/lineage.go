@@ -64,6 +64,18 @@ func (l Lineage) Find(token uint64) (Run, bool) {
 	return Run{}, false
 }
 
+// After returns the start that followed a run, leaving aside foreign ones.
+func (l Lineage) After(token uint64) (Run, bool) {
+	passed := false
+	for _, run := range l.Runs {
+		if passed && !run.Foreign {
+			return run, true
+		}
+		passed = passed || run.Token == token
+	}
+	return Run{}, false
+}
+
 // Started adds a new run.
 func (l Lineage) Started(generation uint64) Lineage {
 	l.Runs = append(slices.Clip(l.Runs), Run{Token: randomToken(), Generation: generation})
