@@ -20,6 +20,9 @@ type clone struct {
 // useClones takes a clone between two lives. Once the original has been written to as
 // well, it mixes the two.
 func (w *world) useClones() {
+	if w.mistakes && w.config.SizeBytes == 0 && w.oneIn(3) {
+		w.visitWorkshop()
+	}
 	switch {
 	case !w.clones || w.config.SizeBytes != 0:
 	case w.clone == nil:

@@ -10,7 +10,20 @@ import (
 // leaves out the one injection, or the one check, that exposes it.
 type fault string
 
-var knownFaults = []fault{}
+const (
+	// A start that mixes an idle original, or a backup, with a copy that was used overwrites the first.
+	usedCloneOverwritesOriginal fault = "used-clone-overwrites-idle-original"
+	// A start overwrites a disk of another copy of the array, which only a search has found.
+	cloneAdoptsOriginal fault = "clone-adopts-unlisted-original"
+	// A member that now holds data of no known format is rebuilt over.
+	startOverwritesReused fault = "start-overwrites-reused-member"
+	// The pick that a refusal advises does not let the array start.
+	splitBrainNamesWrongDisks fault = "split-brain-names-wrong-disks"
+)
+
+var knownFaults = []fault{
+	usedCloneOverwritesOriginal, cloneAdoptsOriginal, startOverwritesReused, splitBrainNamesWrongDisks,
+}
 
 // faultSet is the value of the flag -faults.
 type faultSet []fault
@@ -33,3 +46,13 @@ func (s *faultSet) Set(names string) error {
 
 // exposes reports whether a known fault is switched on.
 func (w *world) exposes(f fault) bool { return slices.Contains(w.faults, f) }
+
+// failIfExposed fails the seed if a known fault is switched on, and otherwise counts its excuse.
+func (w *world) failIfExposed(f fault, excuse event, err error) {
+	if w.exposes(f) {
+		w.fail(fmt.Errorf("%s: %w", f, err))
+		return
+	}
+	w.logf("excused as %s: %v", f, err)
+	w.tally[excuse]++
+}

@@ -59,6 +59,9 @@ type scenario struct {
 	lies    bool // disks corrupt data silently
 	clones  bool
 	growth  bool
+	// mistakes are made by the operator, with snapshots, lists of disks and advice.
+	mistakes bool
+	limits   seam.Limits
 }
 
 func newScenario(random *rand.Rand) scenario {
@@ -84,6 +87,7 @@ func newScenario(random *rand.Rand) scenario {
 		s.format, s.checksums = 1, false
 	}
 	s.lies, s.growth = oneIn(2), s.roomy && oneIn(5)
+	s.mistakes = oneIn(3)
 	return s
 }
 

@@ -1,0 +1,251 @@
+package simulation
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"testing/synctest"
+	"time"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/testdisk"
+	"ssrd/raid"
+)
+
+// shopStart is a command line: a list of disks, or else a UUID.
+type shopStart struct {
+	disks    []*shopDisk
+	uuid     string
+	degraded bool
+	// replacement is to be forced into an empty slot.
+	replacement *shopDisk
+}
+
+func (c shopStart) mayUse(d *shopDisk) bool {
+	return !d.unplugged && (c.uuid != "" || slices.Contains(c.disks, d))
+}
+
+func (c shopStart) routeOf(d *shopDisk) route {
+	switch {
+	case slices.Contains(c.disks, d):
+		return listed
+	case c.uuid != "" || d.set == nil || slices.ContainsFunc(c.disks, func(other *shopDisk) bool { return slices.Contains(d.set.disks, other) }):
+		return found
+	}
+	return stray
+}
+
+func (s *workshop) configOf(start shopStart) raid.Config {
+	return raid.Config{
+		Disks: namesOf(start.disks), UUID: start.uuid, Degraded: start.degraded, HangTimeout: hangTimeout, Logger: s.log.logger(),
+		AdmitCache: func([16]byte, raid.CacheMark) error { return nil },
+	}
+}
+
+// serving is an array that has started in the workshop.
+type serving struct {
+	*workshop
+	*raid.Volume
+	// sources has the past of each column's data.
+	sources []past
+	// taken are the disks that it has written to.
+	taken []*shopDisk
+}
+
+// serve starts an array, uses it, and stops or kills it. It returns a refusal.
+func (s *workshop) serve(start shopStart) error {
+	v, err := raid.Open(s.configOf(start))
+	if s.logf("start %v%s, degraded %v: %v", start.disks, start.uuid, start.degraded, err); err != nil {
+		s.requireUntouched("a refused start")
+		return err
+	}
+	run := &serving{workshop: s, Volume: v}
+	run.findSources()
+	run.rest(start.routeOf)
+	if !s.spoilt && s.failure == nil {
+		run.use(start)
+	}
+	if s.oneIn(4) {
+		run.kill()
+	} else if err := v.Close(); err != nil && !s.spoilt {
+		s.fail(fmt.Errorf("a stop in the workshop: %w", err))
+	}
+	s.written()
+	return nil
+}
+
+// findSources takes each column's data to be that of its newest member that is active, or that
+// has just caught up.
+func (r *serving) findSources() {
+	r.sources = make([]past, r.shape.columns())
+	var runs runSet
+	for _, m := range r.Status().Members {
+		if source := &r.sources[m.Slot/r.mirrors]; m.State == raid.MemberActive {
+			d := r.named(m.Path)
+			if runs |= d.runs; d.writes.contains(source.writes) {
+				*source = d.past
+			}
+		}
+	}
+	for column := range r.sources {
+		r.sources[column].runs = runs
+	}
+}
+
+// rest lets background work end, and judges the disks that it has taken.
+func (r *serving) rest(routeOf func(*shopDisk) route) {
+	synctest.Wait()
+	for patience := 60; patience > 0 && slices.ContainsFunc(r.Status().Tasks, func(t raid.Task) bool { return t.State == raid.TaskRunning }); patience-- {
+		time.Sleep(time.Second)
+		synctest.Wait()
+	}
+	for _, d := range r.written() {
+		if !slices.Contains(r.taken, d) {
+			r.judgeWrite(d, r.sources[max(d.column, 0)], routeOf(d))
+			r.taken = append(r.taken, d)
+		}
+	}
+}
+
+func (r *serving) use(start shopStart) {
+	r.requireNewest(start)
+	switch d := r.anyDisk(); {
+	case len(r.runs) == 0:
+	case start.replacement != nil:
+		r.replace(start.replacement, true)
+	case d.unplugged:
+		r.replug(d)
+		time.Sleep(2 * time.Second) // for it to be noticed
+		r.rest(func(d *shopDisk) route { return min(start.routeOf(d), found) })
+	case r.oneIn(3):
+		r.replace(d, false)
+	case r.oneIn(4):
+		r.replace(r.add(newClaimedDisk(r.diskBytes(true)), blankPast), false)
+	}
+	if !r.spoilt && r.failure == nil {
+		r.readAll()
+		r.record(r.writeSome())
+	}
+}
+
+// requireNewest fails a start that serves older data than one of its disks has.
+func (r *serving) requireNewest(start shopStart) {
+	for _, d := range r.shelf {
+		if d.column < 0 || d.givenUp || !start.mayUse(d) {
+			continue
+		}
+		if source := r.sources[d.column]; d.array == source.array && d.writes != source.writes && d.writes.contains(source.writes) {
+			r.fail(fmt.Errorf("the array serves older data than %v has", d))
+		}
+	}
+}
+
+// replace prefers an empty slot, and may do what a refusal advises.
+func (r *serving) replace(d *shopDisk, force bool) {
+	members := r.Status().Members
+	slot := slices.IndexFunc(members, func(m raid.MemberStatus) bool { return m.State != raid.MemberActive })
+	if slot < 0 {
+		slot = r.random.IntN(len(members))
+	}
+	_, err := r.Replace(slot, d.name, force)
+	r.logf("replace slot %d with %v, force %v: %v", slot, d, force, err)
+	if err == nil {
+		d.givenUp = d.givenUp || force
+		r.rest(func(*shopDisk) route { return offered })
+		return
+	}
+	r.requireUntouched("a refused replace", r.taken...)
+	for _, a := range adviceIn(err.Error()) {
+		if !force && (a.remedy == passForce || a.remedy == runWipe) && r.oneIn(2) {
+			if r.tally[adviceFollowed+event(a.remedy)]++; a.remedy == runWipe {
+				r.wipe(d)
+			}
+			r.replace(d, a.remedy == passForce)
+			return
+		}
+	}
+}
+
+func (r *serving) blocks() int { return int(r.Status().SizeBytes / blockBytes) }
+
+func (r *serving) readAll() {
+	p := make([]byte, r.blocks()*blockBytes)
+	wholeErr := blockdev.ReadAt(r.Volume, p, 0)
+	for b := range len(p) / blockBytes {
+		column, _ := r.locate(b)
+		want, known := r.flushedValue(b, r.sources[column].writes)
+		if !known {
+			continue
+		}
+		block := p[b*blockBytes:][:blockBytes]
+		if wholeErr != nil {
+			r.fail(blockdev.ReadAt(r.Volume, block, int64(b)*blockBytes))
+		}
+		if got := valueOf(block, b*blockSectors); got != want {
+			r.fail(fmt.Errorf("wrong bytes in the workshop: block %d has value %v, want %v", b, got, want))
+		}
+	}
+}
+
+// writeSome writes to every column or to none. The first run writes every block.
+func (r *serving) writeSome() map[int]value {
+	first, count := 0, r.blocks()
+	if len(r.runs) > 0 {
+		if r.oneIn(3) {
+			return nil
+		}
+		row := r.shape.columns() * int(r.chunkBytes/blockBytes)
+		first, count = r.random.IntN(count-row+1), row
+	}
+	v, p, written := value(r.newIdentity()), make([]byte, count*blockBytes), map[int]value{}
+	r.logf("write %v to blocks %d+%d", v, first, count)
+	stamp(p, first*blockSectors, v)
+	r.fail(errors.Join(blockdev.WriteAt(r.Volume, p, int64(first)*blockBytes), blockdev.Do(r.Volume, blockdev.Request{Op: blockdev.OpFlush})))
+	for b := range count {
+		written[first+b] = v
+	}
+	return written
+}
+
+// record gives the run's past to the disks that have taken part in it.
+func (r *serving) record(written map[int]value) {
+	r.rest(func(*shopDisk) route { return found })
+	status, this := r.Status(), runSet(1)<<len(r.runs)
+	run, set := shopRun{written: written}, &diskSet{uuid: status.UUID}
+	for _, d := range r.taken {
+		// One that was swapped out has the data from before the writes.
+		if d.set, d.givenUp, d.runs = nil, false, r.sources[0].runs|this; d.column >= 0 && !d.foreign {
+			d.writes = r.sources[d.column].writes
+		}
+	}
+	for _, m := range status.Members {
+		if m.State != raid.MemberActive {
+			continue
+		}
+		d, column := r.named(m.Path), m.Slot/r.mirrors
+		d.past, d.set = past{member: memberOn(d.Disk), array: r.sources[column].array, column: column, runs: d.runs, writes: r.sources[column].writes}, set
+		if written != nil {
+			d.writes |= this
+		}
+		set.disks = append(set.disks, d)
+	}
+	for _, d := range r.taken {
+		run.members = append(run.members, d.member)
+	}
+	set.whole, r.runs = len(set.disks) == r.members, append(r.runs, run)
+}
+
+// kill keeps the disks as they are now, and leaves the stop to others.
+func (r *serving) kill() {
+	r.logf("kill")
+	var kept []*testdisk.Disk
+	for _, d := range r.shelf {
+		kept = append(kept, d.Clone(testdisk.Options{}))
+	}
+	_ = r.Close() // its disks are thrown away
+	r.change(func() {
+		for i, d := range r.shelf {
+			d.Disk, d.changes = kept[i], 0
+		}
+	})
+}

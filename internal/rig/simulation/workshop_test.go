@@ -1,0 +1,218 @@
+package simulation
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
+	"ssrd/internal/rig/testdisk"
+)
+
+// The workshop is where the operator's worst mistakes are made: on copies of the world's disks as
+// a cut left them, which work at once and never fail. This file is its oracle. It knows where each
+// disk came from, and judges every disk that a command has written to.
+
+const (
+	excuseConsent   event = "excused: disks overwritten by force, or as the advice said"
+	excuseOldCopy   event = "excused: old copies overwritten that were listed (" + event(usedCloneOverwritesOriginal) + ")"
+	excuseFoundCopy event = "excused: disks of another copy overwritten that a search found (" + event(cloneAdoptsOriginal) + ")"
+	excuseReused    event = "excused: members overwritten that had data of no known format (" + event(startOverwritesReused) + ")"
+)
+
+// runSet has a bit for each start in a workshop.
+type runSet uint64
+
+func (s runSet) contains(other runSet) bool { return s&other == other }
+
+// memberID is shared by a member and its copies.
+type memberID [16]byte
+
+func memberOn(d *testdisk.Disk) memberID {
+	const memberOffset = blockBytes + 48
+	return memberID(d.Peek(memberOffset, 16))
+}
+
+// past is what a disk has been through. A copy of the disk inherits it.
+type past struct {
+	member memberID
+	array  int // is shared by all that have one UUID
+	column int // -1 for a disk that holds no array
+	// runs are those that it knows of, and writes those whose data it has.
+	runs, writes runSet
+	// foreign is set if it holds other data, and unsigned if that has no known signature.
+	foreign, unsigned bool
+}
+
+var blankPast = past{column: -1}
+
+type shopDisk struct {
+	*testdisk.Disk
+	past
+	name      string
+	unplugged bool
+	sequence  uint64 // as the kernel counts arrivals
+	// set is the disks that it last ran with, or was copied with.
+	set *diskSet
+	// changes is the count of them when the disk was last judged.
+	changes uint64
+	// givenUp is set from the operator's consent until the disk is overwritten.
+	givenUp bool
+}
+
+func (d *shopDisk) String() string { return d.name }
+
+// diskSet is what the operator thinks of as one array.
+type diskSet struct {
+	disks []*shopDisk
+	uuid  string
+	// whole is set if it had a disk for every slot, and so needs no flag to start.
+	whole bool
+}
+
+// isIntact reports whether the disks are all there, and as the set left them.
+func (s *diskSet) isIntact() bool {
+	return !slices.ContainsFunc(s.disks, func(d *shopDisk) bool { return d.set != s || d.unplugged })
+}
+
+// shopRun is one start.
+type shopRun struct {
+	members []memberID    // that took part
+	written map[int]value // by block
+}
+
+type workshop struct {
+	*world
+	runs     []shopRun
+	identity int // the latest that was given to a disk, an array or a write
+	// spoilt is set once a known fault has struck, after which nothing can be told.
+	spoilt bool
+
+	shelfMu sync.Mutex // guards shelf, and each disk's Disk, name, unplugged and sequence
+	shelf   []*shopDisk
+}
+
+func (s *workshop) change(edit func()) {
+	s.shelfMu.Lock()
+	defer s.shelfMu.Unlock()
+	edit()
+}
+
+func (s *workshop) newIdentity() int {
+	s.identity++
+	return s.identity
+}
+
+func (s *workshop) add(content *testdisk.Disk, p past) *shopDisk {
+	d := &shopDisk{Disk: content.Clone(testdisk.Options{}), past: p, name: fmt.Sprint("sd", s.newIdentity())}
+	s.change(func() { s.shelf = append(s.shelf, d) })
+	return d
+}
+
+// named returns nil if no disk has the name.
+func (s *workshop) named(name string) *shopDisk {
+	if index := slices.IndexFunc(s.shelf, func(d *shopDisk) bool { return d.name == name }); index >= 0 {
+		return s.shelf[index]
+	}
+	return nil
+}
+
+func (s *workshop) openDisk(name string, _ member.Options) (blockdev.Device, error) {
+	s.shelfMu.Lock()
+	defer s.shelfMu.Unlock()
+	if d := s.named(name); d != nil && !d.unplugged {
+		return d.Open(), nil
+	}
+	return nil, fmt.Errorf("%s is %w", name, member.ErrAbsent)
+}
+
+func (s *workshop) hostDisks() (devices []member.BlockDevice) {
+	s.shelfMu.Lock()
+	defer s.shelfMu.Unlock()
+	for _, d := range s.shelf {
+		if !d.unplugged {
+			devices = append(devices, member.BlockDevice{Path: d.name, SizeBytes: sizeOf(d.Disk), Sequence: d.sequence})
+		}
+	}
+	return devices
+}
+
+func sizeOf(d *testdisk.Disk) int64 {
+	device := d.Open()
+	defer func() { _ = device.Close() }() // a test disk's never fails
+	return device.Info().SizeBytes
+}
+
+// written lists the disks that have changed since the last call.
+func (s *workshop) written() (disks []*shopDisk) {
+	for _, d := range s.shelf {
+		if changes := d.Changes(); changes != d.changes {
+			d.changes, disks = changes, append(disks, d)
+		}
+	}
+	return disks
+}
+
+// requireUntouched follows a command that may have written to no disks but these.
+func (s *workshop) requireUntouched(command string, except ...*shopDisk) {
+	for _, d := range s.written() {
+		if !slices.Contains(except, d) {
+			s.fail(fmt.Errorf("%s has written to %v", command, d))
+		}
+	}
+}
+
+// isOldCopy reports whether another disk has been d's member in runs that d knows nothing of.
+func (s *workshop) isOldCopy(d *shopDisk, runs runSet) bool {
+	for i, r := range s.runs {
+		if (runs &^ d.runs).contains(1<<i) && slices.Contains(r.members, d.member) {
+			return true
+		}
+	}
+	return false
+}
+
+// route is how ssrd came by a disk.
+type route int
+
+const (
+	// offered is by name, in ssrd replace.
+	offered route = iota
+	listed
+	// found is by a search, and stray by one beside a list that names nothing of the disk's set.
+	found
+	stray
+)
+
+// judgeWrite judges a write to d by an array, of which served is the past in d's column.
+func (s *workshop) judgeWrite(d *shopDisk, served past, by route) {
+	switch {
+	case d.givenUp:
+		s.tally[excuseConsent]++
+	case d.unsigned && by != offered || served.unsigned:
+		s.spoilt = true
+		s.failIfExposed(startOverwritesReused, excuseReused, fmt.Errorf("a disk that was put to another use is taken for a member, and %v is overwritten", d))
+	case d.foreign:
+		s.fail(fmt.Errorf("%v holds other data, and is overwritten", d))
+	case d.column < 0:
+	case d.array != served.array:
+		s.fail(fmt.Errorf("%v belongs to another array, and is overwritten", d))
+	case !served.writes.contains(d.writes):
+		s.fail(fmt.Errorf("%v is overwritten, though it has flushed data that the array lacks, from runs %b", d, d.writes&^served.writes))
+	case by == stray || by == found && s.isOldCopy(d, served.runs):
+		s.failIfExposed(cloneAdoptsOriginal, excuseFoundCopy, fmt.Errorf("%v belongs to another copy of the array, was not listed, and is overwritten", d))
+	case by == listed && s.isOldCopy(d, served.runs):
+		s.failIfExposed(usedCloneOverwritesOriginal, excuseOldCopy, fmt.Errorf("%v is an idle original or a backup, and is overwritten from a copy that was used", d))
+	}
+}
+
+// flushedValue is what a block holds on a disk that has these writes.
+func (s *workshop) flushedValue(block int, writes runSet) (v value, known bool) {
+	for i, r := range slices.Backward(s.runs) {
+		if v, known = r.written[block]; known && writes.contains(1<<i) {
+			return v, true
+		}
+	}
+	return 0, false
+}
