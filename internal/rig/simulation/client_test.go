@@ -9,89 +9,89 @@ import (
 	"ssrd/internal/disk/blockdev"
 )
 
-// request is a client's request, in sectors of the volume.
+var (
+	checkedReads = situation("reads checked")
+	flushes      = situation("flushes")
+	fuaChanges   = situation("changes with FUA")
+)
+
+// request is a client's, or one that the volume is given.
 type request struct {
-	name         string
-	first, count int
-	sentAt       moment
-	fua          bool
+	blockdev.Request
+	cells
+	name   string // what goes before its description
+	sentAt moment
+	sent   tick
+	change *change
+	value  value // of a client's change
+	// prefetch is for reads that go to the cache disks directly.
+	prefetch bool
+	// then, if set, follows the verdict.
+	then func(error)
 }
 
-func (r request) String() string {
-	if r.count == 0 {
-		return r.name
+func (r *request) String() string {
+	text := r.name + describeRequest(&r.Request)
+	if first, end := r.blocks(); first < end {
+		text += fmt.Sprintf(" (blocks %d to %d)", first, end-1)
 	}
-	first, end := r.blocks()
-	return fmt.Sprintf("%s of sectors %d+%d (blocks %d to %d)", r.name, r.first, r.count, first, end-1)
-}
-
-func (r request) offset() int64 { return int64(r.first) * sectorBytes }
-func (r request) length() int64 { return int64(r.count) * sectorBytes }
-
-// blocks are those that the request touches.
-func (r request) blocks() (first, end int) {
-	return r.first / blockSectors, (r.first + r.count + blockSectors - 1) / blockSectors
-}
-
-func (r request) covers(block int) bool {
-	return r.first <= block*blockSectors && (block+1)*blockSectors <= r.first+r.count
-}
-
-func (w *world) submit() {
-	sectors := int(w.servedBytes() / sectorBytes)
-	first := w.random.IntN(sectors)
-	count := 1 + w.random.IntN(min(32, sectors-first))
-	if !w.oneIn(3) {
-		first, count = first/blockSectors*blockSectors, (count+blockSectors-1)/blockSectors*blockSectors
+	if r.value != zeros {
+		text += fmt.Sprint(" of value ", r.value)
 	}
-	a, r, fua := w.array, request{first: first, count: count}, w.oneIn(4)
-	switch n := w.random.IntN(20); {
-	case n < 7:
-		w.submitRead(first, count, nil)
-	case n < 10:
-		w.submitFlush()
-	case n < 12:
-		options := array.ZeroOptions{FUA: fua, Fast: w.oneIn(2), NoHole: w.oneIn(4)}
-		r.name = fmt.Sprintf("zero %+v", options)
-		w.submitChange(r, zeros, fua, func(done array.Completion) { a.StartZero(r.offset(), r.length(), options, done) })
-	case n < 13:
-		r.name = "trim"
-		w.submitTrim(r, fua)
-	default:
-		w.submitWrite(first, count, fua)
+	return text
+}
+
+func describeRequest(r *blockdev.Request) string {
+	text := [...]string{"read", "write", "flush", "zero", "trim"}[r.Op]
+	if r.Op != blockdev.OpFlush {
+		text += fmt.Sprintf(" %d+%d", r.Offset, r.Length)
 	}
+	if r.FUA {
+		text += " FUA"
+	}
+	return text
 }
 
-// servedBytes is the size that clients see.
-func (w *world) servedBytes() int64 {
-	size, _ := w.array.Size() // it never fails
-	return min(size, w.sizeBytes)
+// allCells are those that clients see.
+func (w *world) allCells() cells {
+	size := w.sizeBytes
+	if w.array != nil {
+		served, _ := w.array.Size() // it never fails
+		size = min(size, served)
+	}
+	return cells{0, cellAt(size)}
 }
 
-func (w *world) send(r request, start func(array.Completion), then func(error)) {
-	w.logf("submit %v", r)
-	w.requests++
-	start(blockdev.CompletionFunc(func(err error) {
-		w.report(func() {
-			w.logf("answer %v: %v", r, err)
-			w.requests--
-			then(err)
-		})
-	}))
-	w.array.Kick()
+func (w *world) anyInFlight(match func(*request) bool) bool {
+	return slices.ContainsFunc(w.inFlight, match)
+}
+
+func isChange(r *request) bool { return r.change != nil }
+
+// submitRead judges the answer, and then passes it to then unless that is nil.
+func (w *world) submitRead(c cells, then func(error)) {
+	if w.stopping {
+		return
+	}
+	r := &request{cells: c, then: then}
+	if w.array == nil {
+		r.cells, r.prefetch, r.Stream = c.widened(blockCells), w.oneIn(10), w.oneIn(10)
+	}
+	r.Buffers = [][]byte{make([]byte, r.length())}
+	w.send(r)
 }
 
 // submitAudit reads the whole volume. If that fails it reads each block by itself, so that
 // one lost block is no excuse for another.
 func (w *world) submitAudit() {
-	blocks := int(w.servedBytes() / blockBytes)
+	_, blocks := w.allCells().blocks()
 	var readFrom func(b int)
 	readFrom = func(b int) {
-		if b < blocks && !w.stopping {
-			w.submitRead(b*blockSectors, blockSectors, func(error) { readFrom(b + 1) })
+		if b < blocks {
+			w.submitRead(cellsOf(b), func(error) { readFrom(b + 1) })
 		}
 	}
-	w.submitRead(0, blocks*blockSectors, func(err error) {
+	w.submitRead(w.allCells(), func(err error) {
 		if err != nil {
 			readFrom(0)
 		}
@@ -99,147 +99,114 @@ func (w *world) submitAudit() {
 	w.settle()
 }
 
-// submitRead judges the answer, and then passes it to then unless that is nil.
-func (w *world) submitRead(first, count int, then func(error)) {
-	r := request{name: "read", first: first, count: count, sentAt: w.now}
-	p := make([]byte, r.length())
-	answered, durable := w.sectors[first : first+count].floors()
-	w.send(r, func(done array.Completion) { w.array.StartRead(p, r.offset(), done) }, func(err error) {
-		if err == nil {
-			w.checkRead(r, p, answered, durable)
-		} else {
-			w.excuseRead(r, err)
-		}
-		if then != nil {
-			then(err)
-		}
-	})
+func (w *world) submitFlush(then func(error)) {
+	w.send(&request{Request: blockdev.Request{Op: blockdev.OpFlush}, then: then})
 }
 
-func (w *world) checkRead(r request, p []byte, answered, durable []int) {
-	w.tally[checkedReads]++
-	for i, floor := range answered {
-		sector := r.first + i
-		column, _ := w.locate(sector / blockSectors)
-		lossy := w.columns[column].lostWrites
-		if lossy {
-			floor = durable[i]
-		}
-		if err := w.sectors[sector].check(valueOf(p[i*sectorBytes:], sector), floor, lossy); err != nil {
-			w.fail(fmt.Errorf("wrong bytes: sector %d (block %d) %w", sector, sector/blockSectors, err))
-		}
-	}
+func (w *world) submitChange(op blockdev.Op, c cells, then func(error)) {
+	w.submitChangeWith(op, c, w.oneIn(5) || w.brief && w.oneIn(5), then)
 }
 
-func (w *world) excuseRead(r request, err error) {
-	if w.stopping {
-		w.tally[excuseStopping]++
+func (w *world) submitChangeWith(op blockdev.Op, c cells, fua bool, then func(error)) {
+	// Without the array, it is for the client to keep changes to one block apart.
+	if w.stopping || w.array == nil && w.anyInFlight(func(r *request) bool { return isChange(r) && r.overlaps(c.widened(blockCells)) }) {
 		return
 	}
-	var holders []string
-	unsynced := false
-	for b, end := r.blocks(); b < end; b++ {
-		holder := w.goodCopy(b, r.sentAt, nil)
-		if holder == nil {
-			w.tally[excuseNoCopy]++
-			return
-		}
-		holders, unsynced = append(holders, holder.name), unsynced || w.needsRecord(b, r.sentAt)
-	}
-	if unsynced && (w.anyColumnDown(r.sentAt) || w.anyColumnInDoubt()) {
-		w.tally[excuseUnrecordable]++
-		return
-	}
-	w.fail(fmt.Errorf("needless error: a %v failed, though its blocks are good on %v: %w", r, holders, err))
-}
-
-func (w *world) submitWrite(first, count int, fua bool) {
-	w.lastValue++
-	r := request{name: fmt.Sprintf("write %v, FUA %v,", w.lastValue, fua), first: first, count: count}
-	p := make([]byte, r.length())
-	stamp(p, first, w.lastValue)
-	w.submitChange(r, w.lastValue, fua, func(done array.Completion) { w.array.StartWrite(p, r.offset(), fua, done) })
-}
-
-func (w *world) submitChange(r request, v value, fua bool, start func(array.Completion)) {
-	r.sentAt, r.fua = w.now, fua
-	sectors := w.sectors[r.first : r.first+r.count]
-	places := sectors.submit(v)
-	w.beginChange(r)
-	w.send(r, start, func(err error) {
-		w.endChange(r)
-		switch {
-		case err == nil:
-			if sectors.answer(places); fua {
-				sectors.makeDurable(places)
-			}
-			w.noteRewritten(r, v, fua)
-		case v != zeros || !errors.Is(err, errors.ErrUnsupported):
-			w.excuseChange(r, err)
-		}
-	})
-}
-
-// submitTrim never counts as answered, since a trim may do nothing.
-func (w *world) submitTrim(r request, fua bool) {
-	r.sentAt, r.fua = w.now, fua
-	if sectors := w.sectors[r.first : r.first+r.count]; w.mirrors == 2 {
-		sectors.submit(zeros)
-	} else {
-		sectors.submit(undefined)
-		w.unverify(r.blocks())
-	}
-	w.beginChange(r)
-	w.send(r, func(done array.Completion) { w.array.StartTrim(r.offset(), r.length(), fua, done) }, func(err error) {
-		if w.endChange(r); err != nil {
-			w.excuseChange(r, err)
-		}
-		if w.mirrors == 1 {
-			w.unverify(r.blocks())
-		}
-	})
-}
-
-func (w *world) submitFlush() {
-	r, flushed := request{name: "flush", sentAt: w.now}, w.flushed()
-	w.send(r, w.array.StartFlush, func(err error) {
-		if flushed(err); err != nil {
-			w.excuseChange(r, err)
-		}
-	})
-}
-
-// flushed returns what to do with the result of a flush that starts now.
-func (w *world) flushed() func(error) {
-	answered, _ := w.sectors.floors()
-	blocks := slices.Clone(w.blocks)
-	return func(err error) {
-		if err != nil {
-			return
-		}
-		w.tally[flushes]++
-		w.sectors.makeDurable(answered)
-		for b := range blocks {
-			w.blocks[b].durableRewrite = max(w.blocks[b].durableRewrite, blocks[b].rewrite)
-		}
-	}
-}
-
-func (w *world) excuseChange(r request, err error) {
-	first, end := r.blocks()
-	lacksRest := func(b int) bool { return r.count > 0 && !r.covers(b) && w.goodCopy(b, r.sentAt, nil) == nil }
+	r := &request{Request: blockdev.Request{Op: op, FUA: fua}, cells: c, then: then}
 	switch {
-	case w.stopping:
-		w.tally[excuseStopping]++
-	case w.anyColumnDown(r.sentAt):
-		w.tally[excuseColumnDown]++
-	case w.anyColumnInDoubt():
-		w.tally[excuseLostWrites]++
-	case lacksRest(first) || lacksRest(end-1):
-		w.tally[excuseNoCopy]++
-		return // no disk has failed, so the checksums still apply
-	default:
-		w.fail(fmt.Errorf("needless error: a %v failed, though every column has a working member: %w", r, err))
+	case op == blockdev.OpWrite:
+		r.value = w.nextValue()
+		r.Buffers = [][]byte{c.stamped(r.value)}
+	case op == blockdev.OpZero:
+		r.Fast, r.NoHole = w.oneIn(3), w.oneIn(4)
+	case w.mirrors == 1 || w.cached: // a trim drops what the log has, and the members may ignore it
+		r.value = undefined
 	}
-	w.unverify(first, end)
+	r.change = w.promised.add(c, w.now, r.value)
+	w.tally.count(racingMisses, w.isLogging() && w.bypassesLog(r) && w.isMissInFlight(c))
+	w.send(r)
+}
+
+func (w *world) nextValue() value {
+	w.lastValue++
+	v := w.lastValue
+	if w.records {
+		v |= sealed
+	}
+	w.sentAt[v] = w.now
+	return v
+}
+
+func (w *world) send(r *request) {
+	r.Offset, r.Length, r.sentAt, r.sent = r.offset(), r.length(), w.now, w.promised.now
+	r.Completion = blockdev.CompletionFunc(func(err error) { w.report(func() { w.answer(r, err) }) })
+	w.logf("submit %v", r)
+	w.inFlight = append(w.inFlight, r)
+	switch {
+	case w.array != nil:
+		r.startOn(w.array)
+		w.array.Kick()
+	case r.prefetch:
+		w.cache.Prefetch([]*blockdev.Request{&r.Request})
+		w.cache.Kick()
+	default:
+		w.cache.Submit(&r.Request)
+		w.cache.Kick()
+	}
+}
+
+func (r *request) startOn(a *array.Array) {
+	switch r.Op {
+	case blockdev.OpRead:
+		a.StartRead(r.Buffers[0], r.Offset, r.Completion)
+	case blockdev.OpWrite:
+		a.StartWrite(r.Buffers[0], r.Offset, r.FUA, r.Completion)
+	case blockdev.OpZero:
+		a.StartZero(r.Offset, r.Length, array.ZeroOptions{FUA: r.FUA, NoHole: r.NoHole, Fast: r.Fast}, r.Completion)
+	case blockdev.OpTrim:
+		a.StartTrim(r.Offset, r.Length, r.FUA, r.Completion)
+	case blockdev.OpFlush:
+		a.StartFlush(r.Completion)
+	}
+}
+
+func isAbandoned(err error) bool {
+	_, abandoned := errors.AsType[*blockdev.AbandonedError](err)
+	return abandoned
+}
+
+// isNoFault is for the errors that only ask the caller to go another way.
+func isNoFault(r *request, err error) bool {
+	return isAbandoned(err) || r.Fast && errors.Is(err, errors.ErrUnsupported)
+}
+
+func (w *world) answer(r *request, err error) {
+	w.inFlight = slices.DeleteFunc(w.inFlight, func(other *request) bool { return other == r })
+	if w.killed {
+		return
+	}
+	w.logf("answer %v: %v", r, err)
+	switch {
+	case w.array == nil && isAbandoned(err):
+		w.submitRead(r.cells, r.then)
+		return
+	case r.Fast && errors.Is(err, errors.ErrUnsupported):
+	case err != nil:
+		w.excuseAtClient(r, err)
+	case r.Op == blockdev.OpRead:
+		w.tally[checkedReads]++
+		w.checkRead(&w.promised, r, r.values(r.Buffers[0]))
+		w.countLogRead(r)
+	case r.Op == blockdev.OpFlush:
+		w.tally[flushes]++
+		w.promised.flushed(r.sent, w.now)
+		w.justPromised = true
+	case r.Op != blockdev.OpTrim: // which may do nothing
+		w.promised.answer(r.change, r.FUA, w.now)
+		w.tally.count(fuaChanges, r.FUA)
+		w.justPromised = w.justPromised || r.FUA
+	}
+	if r.then != nil {
+		r.then(err)
+	}
 }

@@ -11,6 +11,10 @@ import (
 	"ssrd/raid"
 )
 
+var (
+	refusedMixtures = situation("mixtures with a clone refused")
+)
+
 // clone is a copy of the array, taken at a cut, that has since been written to.
 type clone struct {
 	members []*testdisk.Disk // those that were active throughout

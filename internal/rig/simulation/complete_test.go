@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -8,6 +9,11 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
+)
+
+var (
+	failedRequests = situation("disk requests failed")
+	badSectorReads = situation("reads of bad sectors")
 )
 
 var (
@@ -41,6 +47,9 @@ type touch struct {
 }
 
 func (w *world) touches(d *disk, r *blockdev.Request) (touches []touch) {
+	if d.cache != nil {
+		return nil
+	}
 	for place, end := w.placesOf(r); place < end; place++ {
 		sectors := sectorsAt(r, offsetOf(place))
 		touches = append(touches, touch{&d.spots[place], sectors, sectors == 0xff})
@@ -55,31 +64,21 @@ func (w *world) touches(d *disk, r *blockdev.Request) (touches []touch) {
 func (w *world) complete(d *disk, op *testdisk.Op, inject bool) {
 	r := &op.Request
 	touches := w.touches(d, r)
-	var err error
-	// The volume looks at a disk that has returned before it goes on with it.
-	if d.reopened && !op.Doomed() && (r.Op != blockdev.OpRead || len(touches) > 0) {
+	// ssrd looks at a disk that has returned before it goes on with it.
+	if d.reopened && !op.Doomed() && (r.Op != blockdev.OpRead || len(touches) > 0 || d.cache != nil && w.touchesRing(r)) {
 		d.severed = false
 	}
-	switch {
-	case op.Doomed():
-		err = testdisk.ErrGone
-	case inject || d.dead:
-		err = errInjected
-		w.tally[failedRequests]++
-	case slices.ContainsFunc(touches, func(t touch) bool { return d.stumbles(r, t) }):
-		err = errBadSector
-		w.tally[badSectorReads]++
-	}
-	if w.log != nil {
+	w.noteRequest(d, r)
+	err := w.outcome(d, op, touches, inject)
+	if w.log != nil && !w.killed {
 		w.logf("  %s: %s: %v", d.name, w.describe(d, r), err)
 	}
 	w.routine = err == nil && len(touches) > 0 && touches[0].spot != &d.table
 	switch {
 	case err != nil:
-		if w.noteFailure(d, r, touches); r.Op == blockdev.OpFlush && !op.Doomed() {
-			w.prepareLoss(d)
-		}
-		op.Fail(err)
+		w.failRequest(d, op, touches, err)
+	case d.cache != nil:
+		w.serveOnCacheDisk(pendingOp{op, d})
 	case r.Op == blockdev.OpRead:
 		w.noteRead(d, r)
 		op.Run()
@@ -88,6 +87,57 @@ func (w *world) complete(d *disk, op *testdisk.Op, inject bool) {
 	default:
 		w.change(d, op, touches)
 	}
+}
+
+// noteRequest follows what a cut may be aimed at.
+func (w *world) noteRequest(d *disk, r *blockdev.Request) {
+	w.wrote = w.wrote || r.Op != blockdev.OpRead && r.Op != blockdev.OpFlush
+	w.justPromised = w.justPromised || r.FUA && (d.cache != nil || writesSuperblock(r))
+	if writesSuperblock(r) {
+		w.superblockWrites++
+	}
+}
+
+// outcome is the error that a request gets, or nil.
+func (w *world) outcome(d *disk, op *testdisk.Op, touches []touch, inject bool) error {
+	switch r := &op.Request; {
+	case op.Doomed():
+		return testdisk.ErrGone
+	case d.failsNextWrite && r.Op == blockdev.OpWrite && !isMetadata(d, r, touches):
+		d.failsNextWrite = false
+		fallthrough
+	case inject, d.dead, d.wornOut && r.Op != blockdev.OpRead, d.failsFlushes && r.Op == blockdev.OpFlush:
+		w.tally[failedRequests]++
+		return errInjected
+	case slices.ContainsFunc(touches, func(t touch) bool { return d.stumbles(r, t) }):
+		w.tally[badSectorReads]++
+		return errBadSector
+	}
+	return nil
+}
+
+func isMetadata(d *disk, r *blockdev.Request, touches []touch) bool {
+	if d.cache != nil {
+		return r.Offset < ringOffset
+	}
+	return len(touches) == 0 || touches[0].spot == &d.table
+}
+
+// failRequest lets a change land in part. A flush may lose what it should have saved.
+func (w *world) failRequest(d *disk, op *testdisk.Op, touches []touch, err error) {
+	if d.cache != nil {
+		w.noteCacheFailure(d, op)
+	} else {
+		w.noteFailure(d, &op.Request, touches)
+	}
+	if op.Request.Op == blockdev.OpFlush && !op.Doomed() {
+		if d.wornOut || d.failsFlushes {
+			op.Refuse(err)
+			return
+		}
+		w.prepareLoss(d)
+	}
+	op.Fail(err)
 }
 
 // stumbles reports whether a request must read a bad sector. A disk with large sectors has
@@ -108,7 +158,7 @@ func (w *world) noteFailure(d *disk, r *blockdev.Request, touches []touch) {
 		}
 		if len(touches) == 0 {
 			w.noteFault(d)
-			d.erredInMetadata = d.erredInMetadata || !w.killed && (w.array == nil || !d.isActive())
+			d.erredInMetadata = d.erredInMetadata || !w.killed && (w.volume == nil || !d.isActive())
 		} else if touches[0].spot == &d.table {
 			d.table.flawedAt = never // until it is read
 		}
@@ -132,9 +182,6 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 		w.miswrite(d, op)
 		return
 	}
-	if ignore := w.mutant.ignoresFUA; ignore != nil && ignore(r) {
-		r.FUA = false
-	}
 	for _, t := range touches {
 		if t.flawedSince(w.now) {
 			t.flawedAt = w.now
@@ -151,8 +198,8 @@ func (w *world) describe(d *disk, r *blockdev.Request) string {
 		text += " FUA"
 	}
 	switch first, end := w.placesOf(r); {
-	case r.Op == blockdev.OpFlush:
-		return text
+	case r.Op == blockdev.OpFlush || d.cache != nil:
+		return describeRequest(r)
 	case first < end && d.column >= 0:
 		var blocks []int
 		for place := first; place < end; place++ {
@@ -171,4 +218,12 @@ func (w *world) describe(d *disk, r *blockdev.Request) string {
 		return text + " of the table"
 	}
 	return fmt.Sprintf("%s at %d+%d", text, r.Offset, r.Length)
+}
+
+func writesBitmap(r *blockdev.Request) bool {
+	return r.Op == blockdev.OpWrite && mirrorBitmapOffset <= r.Offset && r.Offset <= staleBitmapOffset
+}
+
+func writesSuperblock(r *blockdev.Request) bool {
+	return r.Op == blockdev.OpWrite && bytes.HasPrefix(r.Buffers[0], []byte(superblockMagic))
 }

@@ -9,6 +9,10 @@ import (
 	"ssrd/raid"
 )
 
+var (
+	swaps = situation("swaps completed")
+)
+
 // role is what Status says of a disk.
 type role string
 
@@ -19,12 +23,13 @@ const (
 	successor  role = "successor"
 )
 
-// block is what the test knows of 4 KiB of the volume, beside its sectors' histories.
+// block is what the test knows of 4 KiB of the volume, beside its history.
 type block struct {
 	changing int // requests in flight
 	// rewrite is when the latest change of the whole block that has succeeded was sent,
 	// and rewrittenAt when it was answered. A crash leaves durableRewrite.
 	rewrite, rewrittenAt, durableRewrite moment
+	rewritten                            tick // of that answer
 	// verifiedFrom is when the block's checksum began to apply, or never.
 	verifiedFrom moment
 	// stale is set from a start after a crash until the checksums have been refreshed, and
@@ -44,22 +49,23 @@ func (w *world) newBlocks() {
 	first, verifiedFrom := zeros, never
 	if w.filled {
 		first = filling
-		if w.checksums || w.mutant.unverified {
+		if w.checksums {
 			verifiedFrom = 0
 		}
 	}
-	w.sectors = newHistories(count*blockSectors, first)
+	w.promised.extend(count*blockCells, first)
+	w.stored.extend(count*blockCells, first)
 	w.blocks = slices.Repeat([]block{{verifiedFrom: verifiedFrom}}, count)
 	if w.growth {
 		count = w.shape.columns() * growthBytes / blockBytes
-		w.sectors = append(w.sectors, newHistories(count*blockSectors, undefined)...)
+		w.promised.extend(count*blockCells, undefined)
+		w.stored.extend(count*blockCells, undefined)
 		w.blocks = append(w.blocks, slices.Repeat([]block{{verifiedFrom: never}}, count)...)
 	}
 	w.columns = make([]column, w.shape.columns())
 }
 
 func (w *world) restartBlocks() {
-	w.sectors.restart()
 	clear(w.columns)
 	for b := range w.blocks {
 		w.blocks[b].rewrite = w.blocks[b].durableRewrite
@@ -69,8 +75,8 @@ func (w *world) restartBlocks() {
 // places is the number of blocks that a column can come to have.
 func (w *world) places() int { return len(w.blocks) / len(w.columns) }
 
-func (w *world) beginChange(r request) {
-	if r.fua {
+func (w *world) beginChange(r *request) {
+	if r.FUA {
 		w.durableChanges++
 	}
 	for b, end := r.blocks(); b < end; b++ {
@@ -84,8 +90,8 @@ func (w *world) beginChange(r request) {
 	}
 }
 
-func (w *world) endChange(r request) {
-	if r.fua {
+func (w *world) endChange(r *request) {
+	if r.FUA {
 		w.durableChanges--
 	}
 	for b, end := r.blocks(); b < end; b++ {
@@ -93,16 +99,16 @@ func (w *world) endChange(r request) {
 	}
 }
 
-func (w *world) noteRewritten(r request, v value, durable bool) {
+func (w *world) noteRewritten(r *request) {
 	for b, end := r.blocks(); b < end; b++ {
 		if !r.covers(b) {
 			continue
 		}
 		state := &w.blocks[b]
-		if state.rewrite, state.rewrittenAt = max(state.rewrite, r.sentAt), w.now; durable {
+		if state.rewrite, state.rewrittenAt, state.rewritten = max(state.rewrite, r.sentAt), w.now, r.change.answered; r.FUA {
 			state.durableRewrite = state.rewrite
 		}
-		if v != zeros {
+		if r.Op == blockdev.OpWrite {
 			w.verify(b)
 		}
 	}
@@ -115,14 +121,15 @@ func (w *world) observe() {
 			d.troubledAt, w.routine = w.now, w.routine && d.role == out
 		}
 	}
-	if w.array != nil && !w.killed && !w.routine {
+	if w.volume != nil && !w.killed && !w.routine {
 		w.observeVolume(false)
 	}
 	w.routine = false
+	w.observeCacheDisks()
 }
 
 func (w *world) observeVolume(starting bool) {
-	w.status = w.array.Volume().Status()
+	w.status = w.volume.Status()
 	if size := w.status.SizeBytes; size < w.sizeBytes || size > w.wantedBytes {
 		w.fail(fmt.Errorf("the volume has %d bytes, want %d to %d", size, w.sizeBytes, w.wantedBytes))
 	} else {
@@ -381,42 +388,21 @@ func (w *world) isVouchedFor(d *disk, b int, since moment) bool {
 	return doubtedAt == 0 || w.blocks[b].rewrite > doubtedAt && w.blocks[b].rewrittenAt < since
 }
 
-func (w *world) sectorsOf(b int) histories { return w.sectors[b*blockSectors:][:blockSectors] }
-
-// isCurrent reports whether a read may return these bytes for the block.
-func (w *world) isCurrent(content []byte, b int) bool {
-	for i := range blockSectors {
-		if !w.allows(content[i*sectorBytes:], b*blockSectors+i) {
-			return false
-		}
-	}
-	return true
-}
-
-func (w *world) allows(content []byte, sector int) bool {
-	h := &w.sectors[sector]
-	floor := h.answered
-	if column, _ := w.locate(sector / blockSectors); w.columns[column].lostWrites {
-		floor = h.durable
-	}
-	return h.allows(valueOf(content, sector), floor)
-}
-
 // checkOverwrite fails a change that would put a worse copy in the place of a good one.
 func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
 	r := &op.Request
-	if d.column < 0 || w.array == nil || d.draining { // a dropped disk may still do an old write
+	if d.column < 0 || w.volume == nil || d.draining { // a dropped disk may still do an old write
 		return
 	}
 	first, end := w.placesOf(r)
-	for offset := max(r.Offset, offsetOf(first)); offset < min(r.Offset+r.Length, offsetOf(end)); offset += sectorBytes {
-		b := w.blockAt(d.column, int(offset-dataOffset)/blockBytes)
-		sector, content := b*blockSectors+int(offset%blockBytes)/sectorBytes, zeroBlock[:]
+	for at := cellAt(max(r.Offset, offsetOf(first))); at < cellAt(min(r.Offset+r.Length, offsetOf(end))); at++ {
+		b := w.blockAt(d.column, int(cellOffset(at)-dataOffset)/blockBytes)
+		cell, content := b*blockCells+at%blockCells, zeroBlock[:]
 		if r.Op == blockdev.OpWrite {
-			content = op.Data()[offset-r.Offset:]
+			content = op.Data()[cellOffset(at)-r.Offset:]
 		}
-		if !w.allows(content, sector) && w.goodCopy(b, w.now, func(other *disk) bool { return other == d }) != nil {
-			w.fail(fmt.Errorf("the good copy of block %d on %s is overwritten with value %v", b, d.name, valueOf(content, sector)))
+		if !w.holds(content, cells{cell, cell + 1}, w.floorOf(b, w.stored.now)) && w.goodCopy(b, w.now, func(other *disk) bool { return other == d }) != nil {
+			w.fail(fmt.Errorf("the good copy of block %d on %s is overwritten with value %v", b, d.name, cellValue(content, cell)))
 		}
 	}
 }

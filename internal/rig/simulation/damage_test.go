@@ -9,10 +9,16 @@ import (
 	"ssrd/internal/rig/testdisk"
 )
 
-// lying reports whether disks may corrupt data now. Without checksums nothing is promised.
-func (w *world) lying() bool { return w.lies && w.array != nil && w.hasChecksums() }
+var (
+	corruptions  = situation("silent corruptions of data")
+	corruptReads = situation("disk reads of corrupt, verified data")
+	tableDamages = situation("damaged checksum tables")
+)
 
-func (w *world) hasChecksums() bool { return w.status.Checksums != nil || w.mutant.unverified }
+// lying reports whether disks may corrupt data now. Without checksums nothing is promised.
+func (w *world) lying() bool { return w.lies && w.volume != nil && w.hasChecksums() }
+
+func (w *world) hasChecksums() bool { return w.status.Checksums != nil }
 
 // noteSuperblock learns where the table is, if p is a superblock.
 func (d *disk) noteSuperblock(p []byte) {
@@ -118,11 +124,12 @@ func (w *world) giveUp(b int) {
 	if !w.isCorrupted(b) {
 		w.tally[excuseUnverified]++
 	}
-	w.sectorsOf(b).submit(corrupted)
+	w.stored.add(cellsOf(b), w.now, corrupted)
+	w.promised.add(cellsOf(b), w.now, corrupted)
 }
 
 func (w *world) isCorrupted(b int) bool {
-	return slices.ContainsFunc(w.sectorsOf(b), func(h history) bool { return slices.Contains(h.values[h.answered:], corrupted) })
+	return w.anyCandidates(b, func(all versions) bool { return all.has(corrupted) })
 }
 
 func (w *world) noteRead(d *disk, r *blockdev.Request) {
@@ -220,7 +227,7 @@ func (w *world) noteStaleRegions() {
 // checksum for it that the volume could read.
 func (w *world) checksumNamesValue(b int, since moment) bool {
 	column, _ := w.locate(b)
-	return w.blocks[b].verifiedFrom < since && w.blocks[b].rewrittenAt < since && !w.mutant.unverified &&
+	return w.blocks[b].verifiedFrom < since && w.blocks[b].rewrittenAt < since &&
 		w.anyActive(column, func(d *disk) bool { return d.troubledAt < since && !d.table.flawedSince(since) }) &&
-		!slices.ContainsFunc(w.sectorsOf(b), func(h history) bool { return h.answered < len(h.values)-1 })
+		!w.anyCandidates(b, func(all versions) bool { return len(all) > 1 })
 }

@@ -6,11 +6,17 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/rig/testdisk"
+)
+
+var (
+	badSectors = situation("bad sectors")
+	pulls      = situation("disks pulled")
 )
 
 // disk is a test disk, its faults, and what the volume has made of it.
@@ -23,9 +29,13 @@ type disk struct {
 	links []*link
 	lock  *atomic.Bool
 
+	cache *cacheDisk // nil unless it is one
+
 	absent, dead, hung, flapping bool
-	delay                        time.Duration // of each request, if the disk is slow
-	waitingFrom                  map[*testdisk.Op]time.Time
+	// A disk may also fail all but reads, only flushes, or one write.
+	wornOut, failsFlushes, failsNextWrite bool
+	delay                                 time.Duration // of each request, if the disk is slow
+	waitingFrom                           map[*testdisk.Op]time.Time
 	// troubledAt is the last moment at which the disk did not work, or failed a change.
 	troubledAt  moment
 	spots       []spot // for each block of its data
@@ -58,6 +68,9 @@ type run struct {
 	severed, reopened      bool // it was pulled, and the volume has not gone on with it; but is about to
 	draining               bool // it still holds requests from before it was dropped
 	trackedInMemory        bool // it is a former member whose bitmap may have gone to another
+	lapsed                 bool // it is a cache disk that has been out of reach, and is not yet in use again
+	losesAll               bool // the power cut leaves nothing that it has not flushed
+	weight                 int  // how likely its requests are to go first
 }
 
 // spot is the condition of one block of a disk.
@@ -110,11 +123,10 @@ func (d *disk) longestWait() (longest time.Duration) {
 	return longest
 }
 
-// addDisk adds a disk with the same size and content as another.
-func (w *world) addDisk(original *testdisk.Disk) *disk {
+// newDisk makes a disk with the same size and content as another.
+func (w *world) newDisk(kind string, original *testdisk.Disk, remote bool) *disk {
 	d := &disk{
-		name: fmt.Sprint("disk", len(w.disks)), remote: w.remotes && w.oneIn(2), column: -1, slot: -1, role: out,
-		spots: make([]spot, w.places()), currentFrom: make([]moment, w.regionOf(w.places()-1)+1),
+		name: fmt.Sprint(kind, len(w.allDisks)), remote: remote, column: -1, slot: -1,
 		waitingFrom: map[*testdisk.Op]time.Time{}, lock: new(atomic.Bool),
 	}
 	if d.remote {
@@ -122,10 +134,18 @@ func (w *world) addDisk(original *testdisk.Disk) *disk {
 	}
 	d.options = testdisk.Options{Name: d.name, Seed: w.random.Uint64(), Manual: true, SectorBytes: sectorBytes << (3 * w.random.IntN(2)), Plain: w.oneIn(3)}
 	d.Disk = original.Clone(d.options)
-	d.forgetRegions()
-	d.noteSuperblock(d.Peek(blockBytes, blockBytes))
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.allDisks = append(w.allDisks, d)
+	return d
+}
+
+// addDisk adds one that is or may become a member.
+func (w *world) addDisk(original *testdisk.Disk) *disk {
+	d := w.newDisk("disk", original, w.remotes && w.oneIn(2))
+	d.role, d.spots, d.currentFrom = out, make([]spot, w.places()), make([]moment, w.regionOf(w.places()-1)+1)
+	d.forgetRegions()
+	d.noteSuperblock(d.Peek(blockBytes, blockBytes))
 	w.disks = append(w.disks, d)
 	return d
 }
@@ -152,7 +172,7 @@ func (w *world) anyMember() *disk {
 // openDisk locks a disk as package member does, unless the opening is shared.
 func (w *world) openDisk(name string, options member.Options) (blockdev.Device, error) {
 	w.mu.Lock()
-	d := w.disks[slices.IndexFunc(w.disks, func(d *disk) bool { return d.name == name })]
+	d := w.allDisks[slices.IndexFunc(w.allDisks, func(d *disk) bool { return d.name == name })]
 	absent, lock := d.absent, d.lock
 	w.mu.Unlock()
 	if options.Shared {
@@ -161,6 +181,8 @@ func (w *world) openDisk(name string, options member.Options) (blockdev.Device, 
 	switch {
 	case absent:
 		return nil, member.ErrAbsent
+	case d.cache != nil && d.cache.writeProtected && !options.ReadOnly && !options.Shared:
+		return nil, fmt.Errorf("open %s: %w", name, syscall.EROFS)
 	case !options.Shared && slices.ContainsFunc(d.Pending(), isLiveChange) || lock.Swap(true):
 		return nil, fmt.Errorf("%s is %w", name, member.ErrBusy)
 	case d.remote:
@@ -220,19 +242,23 @@ func (w *world) setAbsent(d *disk, absent bool) {
 func (w *world) noteFault(d *disk) { d.troubledAt, d.faulted, d.erred = w.now, true, true }
 
 func (w *world) breakDisk(d *disk) {
-	switch w.random.IntN(6) {
+	switch w.random.IntN(8) {
 	case 0:
 		w.logf("%s is dead", d.name)
 		d.dead, d.hung = true, false
 		w.noteFault(d)
 	case 1:
-		w.logf("%s hangs", d.name)
-		d.dead, d.hung = false, true
-		w.noteFault(d)
+		w.hang(d)
 	case 2, 3:
 		d.delay = 50 * time.Millisecond << w.random.IntN(5)
 		w.logf("%s takes %v for each request", d.name, d.delay)
 	case 4:
+		w.logf("%s fails all but reads", d.name)
+		d.wornOut = true
+	case 5:
+		w.logf("%s fails its flushes", d.name)
+		d.failsFlushes = true
+	case 6:
 		d.flapping = true
 		fallthrough
 	default:
@@ -240,13 +266,30 @@ func (w *world) breakDisk(d *disk) {
 	}
 }
 
+func (w *world) hang(d *disk) {
+	w.logf("%s hangs", d.name)
+	d.dead, d.hung = false, true
+	w.noteFault(d)
+}
+
+// noteHang follows a request that the scheduler has kept waiting.
+func (w *world) noteHang(d *disk) {
+	w.noteFault(d)
+	d.lapsed = d.cache != nil
+}
+
 // flap pulls a disk or its cable, or puts it back.
 func (w *world) flap(d *disk) {
-	if w.setAbsent(d, !d.absent); !d.absent {
-		w.logf("%s is back", d.name)
+	if !d.absent {
+		w.pull(d, w.oneIn(2))
 		return
 	}
-	power := w.oneIn(2)
+	w.logf("%s is back", d.name)
+	w.setAbsent(d, false)
+}
+
+func (w *world) pull(d *disk, power bool) {
+	w.setAbsent(d, true)
 	w.logf("%s is pulled; its power too: %v", d.name, power)
 	w.tally[pulls]++
 	w.noteFault(d)
@@ -270,7 +313,11 @@ func (w *world) disconnect(d *disk, power bool) {
 // must believe those, so the disk is then not known to be current there.
 func (d *disk) losePower() {
 	before := binary.LittleEndian.Uint64(d.Peek(mirrorBitmapOffset, 8))
-	d.PowerCut()
+	if d.losesAll {
+		d.PowerCutLosingAll()
+	} else {
+		d.PowerCut()
+	}
 	revived := binary.LittleEndian.Uint64(d.Peek(mirrorBitmapOffset, 8)) &^ before
 	for region := range d.currentFrom {
 		if revived&(1<<region) != 0 {
@@ -281,10 +328,14 @@ func (d *disk) losePower() {
 
 // prepareLoss precedes the loss of what a disk has not flushed, which may undo repairs.
 func (w *world) prepareLoss(d *disk) {
+	if d.cache != nil {
+		w.prepareLogLoss(d)
+	}
 	for place := range d.spots {
 		spot, volatile := &d.spots[place], d.Volatile(offsetOf(place))
 		if volatile {
 			d.inDoubt, d.lostWrites = true, true
+			w.noteLostWrites()
 		}
 		if spot.wasDamaged = spot.damaged || spot.wasDamaged && volatile; spot.wasDamaged {
 			w.damage(d, place)
@@ -300,8 +351,8 @@ func (w *world) cure(d *disk) {
 	if !w.stopping {
 		w.logf("%s is well", d.name)
 	}
-	w.setAbsent(d, false)
-	d.dead, d.hung, d.flapping, d.delay = false, false, false, 0
+	w.setAbsent(d, d.isAway())
+	d.dead, d.hung, d.flapping, d.wornOut, d.failsFlushes, d.delay = false, false, false, false, false, 0
 }
 
 func (w *world) anyPlace() int { return w.random.IntN(int(w.sizeBytes/blockBytes) / len(w.columns)) }

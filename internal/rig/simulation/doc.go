@@ -1,3 +1,24 @@
 // Package simulation runs the whole stack in virtual time, over test disks that fail, lie and
 // lose their power. docs/simulation.md says what it does and what it requires.
+//
+// After each event the world waits for every goroutine to block, and then judges what has
+// happened. Requests are watched wherever they pass. The files are:
+//
+//	level       driven by                 judged by
+//	clients     client, workload          history (what was promised), excuses
+//	the volume  the layers above, at tap  history (what was stored), excuses
+//	members     disk, remote, damage      copies (which disks hold a block)
+//	cache disks cachedisk, cachedamage    logcopies (which hold the log), logwatch
+//
+// The other files drive it:
+//
+//	driver     the flags, and the seeds that they ask for
+//	scenario   what a seed chooses before the first start
+//	scheduler  which request a disk completes next; complete says how
+//	life       from a start to its cut; start, ending and outage have its parts
+//	recovery   the last start, after which all must be well
+//	operator   replace, fail, scrub, grow and the like
+//	workshop   the operator's mistakes, made on copies of the disks
+//	tally      the situations that must be reached, and the excuses
+//	faults     what ssrd is known to get wrong
 package simulation

@@ -19,10 +19,26 @@ const (
 	startOverwritesReused fault = "start-overwrites-reused-member"
 	// The pick that a refusal advises does not let the array start.
 	splitBrainNamesWrongDisks fault = "split-brain-names-wrong-disks"
+	// A log on disks that take no more writes is dropped.
+	readOnlyCacheDisks fault = "read-only-cache-disks"
+	// A whole log is dropped because its disk failed a moment before the other.
+	firstPulledCacheDiskReturns fault = "first-pulled-cache-disk-returns"
+	// A log that was copied to a disk with an old partition table is called foreign.
+	logCopiedToUsedDisk fault = "log-copied-to-used-disk"
+	// Accepting a loss replays older data over a write that went past the log.
+	acceptLossUndoesMembers fault = "accept-loss-undoes-members"
+	// A block that sticks the log fails the writes to others.
+	oneBadBlockFailsOthers fault = "one-bad-block-fails-others"
+
+	memberRestartsUnderDrain fault = "member-restarts-under-drain"
+	bothCacheDisksPause      fault = "both-cache-disks-pause"
+	oneWriteErrorOverLog     fault = "one-write-error-over-log"
 )
 
 var knownFaults = []fault{
 	usedCloneOverwritesOriginal, cloneAdoptsOriginal, startOverwritesReused, splitBrainNamesWrongDisks,
+	readOnlyCacheDisks, firstPulledCacheDiskReturns, logCopiedToUsedDisk, acceptLossUndoesMembers, oneBadBlockFailsOthers,
+	memberRestartsUnderDrain, bothCacheDisksPause, oneWriteErrorOverLog,
 }
 
 // faultSet is the value of the flag -faults.

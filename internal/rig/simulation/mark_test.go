@@ -8,6 +8,11 @@ import (
 	"ssrd/raid"
 )
 
+var (
+	marksSet   = situation("cache marks set")
+	cutsInMark = situation("cuts in setting a cache mark")
+)
+
 // markHistory says which cache marks a start may find.
 type markHistory struct {
 	// possible has the mark that was last confirmed, or that a start last went ahead with, and
@@ -24,23 +29,23 @@ func (h *markHistory) mayHaveLog(log bool) bool {
 
 func (w *world) setMark() {
 	w.marks.lastEpoch++
-	v, mark := w.array.Volume(), raid.CacheMark{Set: [16]byte{1}, Epoch: w.marks.lastEpoch, Disks: 3, Log: w.oneIn(2)}
+	v, mark := w.volume, raid.CacheMark{Set: [16]byte{1}, Epoch: w.marks.lastEpoch, Disks: 3, Log: w.oneIn(2)}
 	if w.oneIn(8) {
 		mark = raid.CacheMark{}
 	}
-	r := request{name: fmt.Sprintf("mark %+v", mark), sentAt: w.now}
+	r := w.asFlush(fmt.Sprintf("mark %+v, and its ", mark))
 	w.logf("operator: %v", r)
 	w.marks.possible = append(w.marks.possible, mark)
 	w.call(func() error { return v.SetCacheMark(mark) }, func(err error) {
-		if w.logf("operator: %v: %v", r, err); err != nil {
-			w.excuseChange(r, err)
-			if w.killed {
-				w.tally[cutsInMark]++
-			}
-			return
+		switch w.logf("operator: %v: %v", r, err); {
+		case err == nil:
+			w.tally[marksSet]++
+			w.marks.settle(mark)
+		case w.killed:
+			w.tally[cutsInMark]++
+		default:
+			w.excuseAtVolume(r, err)
 		}
-		w.tally[marksSet]++
-		w.marks.settle(mark)
 	})
 }
 

@@ -10,20 +10,20 @@ import (
 	"ssrd/raid"
 )
 
-const (
-	setsCopied     event = "workshop: arrays copied"
-	disksReused    event = "workshop: disks put to another use"
-	wrongLists     event = "workshop: starts with a wrong list"
-	searchedStarts event = "workshop: starts by UUID"
+var (
+	setsCopied           = situation("workshop: arrays copied")
+	disksReused          = situation("workshop: disks put to another use")
+	wrongLists           = situation("workshop: starts with a wrong list")
+	searchedStarts       = situation("workshop: starts by UUID")
 	adviceFollowed event = "workshop: advice followed: "
 
-	excuseFailedAdvice event = "excused: a start refused after the pick that was advised (" + event(splitBrainNamesWrongDisks) + ")"
+	excuseFailedAdvice = excuse("a start refused after the pick that was advised")
 )
 
-var workshopSituations = []event{
-	setsCopied, disksReused, wrongLists, searchedStarts, adviceFollowed + event(passDegraded), adviceFollowed + event(passForce),
-	adviceFollowed + event(runPick), adviceFollowed + event(runWipe), adviceFollowed + event(runNewUUID),
-	adviceFollowed + event(leaveOut), adviceFollowed + event(forceReplace),
+func init() {
+	for _, r := range []remedy{passDegraded, passForce, runPick, runWipe, runNewUUID, leaveOut, forceReplace} {
+		situation(adviceFollowed + event(r))
+	}
 }
 
 // visitWorkshop gives the operator a bad day, which leaves the world's own disks as they are.

@@ -7,9 +7,20 @@ import (
 	"ssrd/raid"
 )
 
+var (
+	replacements   = situation("replacements")
+	cancelledSwaps = situation("swaps cancelled")
+	formerNamed    = situation("former members named")
+	scrubs         = situation("scrubs")
+	stoppedScrubs  = situation("scrubs stopped")
+	growths        = situation("growths")
+	upgrades       = situation("upgrades")
+	cutsInUpgrade  = situation("cuts in an upgrade")
+)
+
 // operate does something that an operator might. Any of it may be refused.
 func (w *world) operate() {
-	v, slot := w.array.Volume(), w.random.IntN(w.members)
+	v, slot := w.volume, w.random.IntN(w.members)
 	swapping := slices.IndexFunc(w.status.Members, func(m raid.MemberStatus) bool { return m.Successor != "" })
 	scrubbing := slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return t.Kind == raid.TaskScrub && t.State == raid.TaskRunning })
 	switch choice := w.random.IntN(10); {
@@ -42,7 +53,7 @@ func (w *world) command(text string, counted event, work func() error) {
 }
 
 func (w *world) scrub() {
-	v, repair := w.array.Volume(), w.oneIn(2)
+	v, repair := w.volume, w.oneIn(2)
 	w.command(fmt.Sprint("scrub, repair ", repair), scrubs, func() error { _, err := v.Scrub(repair); return err })
 }
 
@@ -68,7 +79,7 @@ func (w *world) replace(slot int, former bool) {
 		d = w.addClaimedDisk()
 		w.config.Disks = append(slices.Clone(w.config.Disks), d.name)
 	}
-	v, isNew := w.array.Volume(), !d.served || d.forgotten
+	v, isNew := w.volume, !d.served || d.forgotten
 	if isNew {
 		w.takeSecondBitmap(slot / w.mirrors)
 	}
@@ -108,7 +119,7 @@ func (w *world) growOnceClean(faultOdds int) {
 
 func (w *world) grow() {
 	const stepBytes = growthBytes / 2
-	a, size := w.array, min(w.wantedBytes+stepBytes*int64(len(w.columns)), int64(len(w.blocks))*blockBytes)
+	a, v, size := w.array, w.volume, min(w.wantedBytes+stepBytes*int64(len(w.columns)), int64(len(w.blocks))*blockBytes)
 	if size == w.sizeBytes {
 		return
 	}
@@ -118,8 +129,10 @@ func (w *world) grow() {
 		w.forgetFormerMembers(column)
 	}
 	w.call(func() error {
-		defer a.RefreshSize()
-		return a.Volume().Grow(size)
+		if a != nil {
+			defer a.RefreshSize()
+		}
+		return v.Grow(size)
 	}, func(err error) {
 		w.logf("operator: grow: %v", err)
 		if w.growing = false; err == nil {
@@ -133,6 +146,7 @@ func (w *world) grow() {
 func (w *world) upgrade(faultOdds int) bool {
 	w.logf("upgrade")
 	config, checkMark := w.config, w.dropMark()
+	w.copies.attached = false // it drops a mark that has no log
 	for column := range w.columns {
 		w.forgetFormerMembers(column)
 	}
@@ -140,6 +154,7 @@ func (w *world) upgrade(faultOdds int) bool {
 		checkMark(err)
 		if w.logf("upgrade: %v", err); err == nil {
 			w.upgraded = true
+			w.noteOpenedWithoutLog()
 			w.tally[upgrades]++
 		}
 	})

@@ -16,6 +16,10 @@ import (
 	"ssrd/internal/rig/testdisk"
 )
 
+var (
+	brokenLinks = situation("connections of active members broken")
+)
+
 var wire = binary.BigEndian
 
 // link is one connection from the real remote member to a small NBD server on a test disk.
@@ -64,7 +68,7 @@ func (w *world) cutLinks(d *disk) {
 // endDeadLinks ends the requests of connections that have ended, and reports whether there
 // were any such connections. Their writes land in part.
 func (w *world) endDeadLinks() (found bool) {
-	for _, d := range w.disks {
+	for _, d := range w.allDisks {
 		for i := len(d.links) - 1; i >= 0; i-- {
 			if l := d.links[i]; l.ended.Load() {
 				w.endLink(l)

@@ -52,6 +52,8 @@ type shape struct {
 // scenario is a shape, and the kinds of trouble that a seed has.
 type scenario struct {
 	shape
+	cacheScenario
+	records bool // the clients' sectors end with their own CRC
 	blank   bool // the first start creates the array
 	remotes bool // some disks are behind NBD
 	decay   bool // sectors go bad
@@ -88,6 +90,9 @@ func newScenario(random *rand.Rand) scenario {
 	}
 	s.lies, s.growth = oneIn(2), s.roomy && oneIn(5)
 	s.mistakes = oneIn(3)
+	if oneIn(2) {
+		s.addCache(random)
+	}
 	return s
 }
 
@@ -229,6 +234,6 @@ func sealFormat1(p []byte) []byte {
 	binary.LittleEndian.PutUint32(p[12:], 1)
 	binary.LittleEndian.PutUint32(p[16:], uint32(len(p)))
 	binary.LittleEndian.PutUint64(p[96:], dataOffset)
-	binary.LittleEndian.PutUint32(p[8:], crc32.Checksum(p[12:], crc32.MakeTable(crc32.Castagnoli)))
+	binary.LittleEndian.PutUint32(p[8:], crc32.Checksum(p[12:], castagnoli))
 	return p
 }

@@ -14,11 +14,11 @@ import (
 // a cut left them, which work at once and never fail. This file is its oracle. It knows where each
 // disk came from, and judges every disk that a command has written to.
 
-const (
-	excuseConsent   event = "excused: disks overwritten by force, or as the advice said"
-	excuseOldCopy   event = "excused: old copies overwritten that were listed (" + event(usedCloneOverwritesOriginal) + ")"
-	excuseFoundCopy event = "excused: disks of another copy overwritten that a search found (" + event(cloneAdoptsOriginal) + ")"
-	excuseReused    event = "excused: members overwritten that had data of no known format (" + event(startOverwritesReused) + ")"
+var (
+	excuseConsent   = excuse("disks overwritten by force, or as the advice said")
+	excuseOldCopy   = excuse("old copies overwritten that were listed")
+	excuseFoundCopy = excuse("disks of another copy overwritten that a search found")
+	excuseReused    = excuse("members overwritten that had data of no known format")
 )
 
 // runSet has a bit for each start in a workshop.

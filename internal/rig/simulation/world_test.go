@@ -1,16 +1,13 @@
 package simulation
 
 import (
-	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"slices"
 	"sync"
-	"testing/synctest"
-	"time"
 
 	"ssrd/array"
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -20,53 +17,92 @@ type moment int
 
 const never moment = math.MaxInt
 
-// world runs the real array over disks that do nothing until it says so. After each
-// event it waits for every goroutine to block, so a seed decides the whole run, except
-// for the order of goroutines that one event wakes together.
+// world runs the real array, cache disks and volume over disks that do nothing until it says
+// so. It sees them only from outside: through requests and answers, through Status, and
+// through what reaches the disks.
 type world struct {
 	scenario
 	random *rand.Rand
-	mutant mutant
 	faults faultSet // the known ones that are switched on
 	config raid.Config
 	now    moment
+	process
 
-	// These last from a start to its cut.
-	array          *array.Array
-	status         raid.Status // as of the latest event
-	startedAt      moment
-	stopping       bool // by a clean stop or a cut
-	killed         bool
-	requests       int // in flight
-	durableChanges int // those of them that have FUA
-	calls          int // blocking calls in progress
+	// promised is what clients have been told, and stored what the volume has told those above it.
+	promised, stored history
+	lastValue        value
+	sentAt           map[value]moment
+	hot              []cells // blocks that the clients keep coming back to
+
+	status raid.Status // as of the latest event
 	// routine marks an event that cannot change the members' roles, so Status is not asked.
 	routine bool
-	growing bool
-
 	refusal error // of the latest start
 	// The volume has been seen with sizeBytes, and has been asked to grow to wantedBytes.
 	sizeBytes, wantedBytes int64
 	upgraded               bool
-	sectors                histories
 	blocks                 []block
 	columns                []column
-	lastValue              value
 	clone                  *clone
-	marks                  *markHistory // nil in a seed that sets none
+	marks                  *markHistory // nil in a seed that sets none by hand
+	copies                 logCopies
+	lastMode               cachedisk.Mode
 
 	failure error
 	tally   tally
 	log     *eventLog // nil unless one seed was asked for
 	ready   []pendingOp
 
-	mu      sync.Mutex // guards what other goroutines use, and each disk's absent
-	disks   []*disk
-	results []func()
+	mu sync.Mutex // guards what other goroutines use, and each disk's absent
+	// disks leaves out the cache disks, and allDisks has them too.
+	disks, allDisks []*disk
+	results         []func()
 }
 
+// process lasts from a start to its cut.
+type process struct {
+	launch
+	startedAt, openedAt moment
+	// volume is set once the members are open, and the others once clients are served. cache
+	// stays nil without cache disks, and array if the clients use the cache disks directly.
+	volume      *raid.Volume
+	cache       *cachedisk.Cache
+	array       *array.Array
+	cacheStatus cachedisk.Status // as of the latest event
+
+	inFlight       []*request // of clients
+	durableChanges int        // in flight at the volume, with FUA
+	calls          int        // blocking calls in progress
+	// lagging are the disk requests that wait for a moment.
+	lagging map[*testdisk.Op]moment
+
+	// wrote is set once it has asked a disk for a change.
+	wrote            bool
+	superblockWrites int
+	// justPromised is set when a client or a disk has been told that something is durable.
+	// That is the worst time for a cut.
+	justPromised bool
+	// lostUnflushed is set once a disk has lost writes, so that a kill may lose answered ones.
+	lostUnflushed bool
+	// flawless is set while nothing excuses a client's error.
+	flawless bool
+
+	growing, detaching bool
+	stopping           bool // by a clean stop or a cut
+	killed             bool
+	logRun
+}
+
+func (p *process) serving() bool { return p.array != nil || p.cache != nil }
+
 func newWorld(random *rand.Rand, counts tally, log *eventLog) *world {
-	w := &world{scenario: newScenario(random), random: random, log: log, faults: faultsFlag, tally: counts, now: 1, lastValue: filling}
+	w := &world{
+		scenario: newScenario(random), random: random, log: log, faults: faultsFlag, tally: counts,
+		now: 1, lastValue: filling, sentAt: map[value]moment{},
+	}
+	if !w.cached && w.oneIn(2) {
+		w.marks = &markHistory{possible: []raid.CacheMark{{}}}
+	}
 	w.config = w.shape.config()
 	w.config.Logger = log.logger()
 	w.logf("%+v", w.scenario)
@@ -75,6 +111,9 @@ func newWorld(random *rand.Rand, counts tally, log *eventLog) *world {
 	w.addMembers()
 	if w.mirrors == 2 && w.oneIn(6) {
 		w.config.Spares = []string{w.addClaimedDisk().name}
+	}
+	if w.cached {
+		w.addCacheDisks()
 	}
 	return w
 }
@@ -105,130 +144,12 @@ func (w *world) addMembers() {
 
 func (w *world) oneIn(n int) bool { return w.random.IntN(n) == 0 }
 
+func pick[T comparable](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
+
 func (w *world) fail(err error) {
 	if err != nil && w.failure == nil {
 		w.failure = err
 		w.logf("FAILURE: %v", err)
-	}
-}
-
-// report hands a result from any goroutine to the world's own.
-func (w *world) report(result func()) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.results = append(w.results, result)
-}
-
-// call starts a blocking call, and gives its error to then.
-func (w *world) call(work func() error, then func(error)) {
-	w.calls++
-	go func() {
-		err := work()
-		w.report(func() {
-			w.calls--
-			then(err)
-		})
-	}()
-	w.settle()
-}
-
-// settle waits until nothing moves, and takes in the results.
-func (w *world) settle() {
-	for synctest.Wait(); w.endDeadLinks(); {
-		synctest.Wait()
-	}
-	w.observe()
-	w.mu.Lock()
-	results := w.results
-	w.results = nil
-	w.mu.Unlock()
-	for _, result := range results {
-		result()
-	}
-	w.now++
-}
-
-type pendingOp struct {
-	*testdisk.Op
-	disk *disk
-}
-
-// pending lists, in a fixed order, the requests that the slow disks or the others could
-// complete. The list is valid until the next call.
-func (w *world) pending(slow bool) []pendingOp {
-	w.ready = w.ready[:0]
-	for _, d := range w.disks {
-		if d.hung || (d.delay > 0) != slow {
-			continue
-		}
-		start := len(w.ready)
-		for _, op := range d.Pending() {
-			w.ready = append(w.ready, pendingOp{op, d})
-		}
-		slices.SortStableFunc(w.ready[start:], func(x, y pendingOp) int {
-			p, q := &x.Request, &y.Request
-			return cmp.Or(cmp.Compare(p.Offset, q.Offset), cmp.Compare(p.Length, q.Length), cmp.Compare(p.Op, q.Op))
-		})
-	}
-	return w.ready
-}
-
-// advance completes one request at random, and reports false if there is none. A slow
-// disk has its turn when the others are idle.
-func (w *world) advance(inject bool) bool {
-	ops := w.pending(false)
-	if len(ops) == 0 {
-		if ops = w.pending(true); len(ops) > 0 {
-			w.sleep(ops[0].disk.delay)
-			ops = w.pending(true)
-		}
-	}
-	if len(ops) == 0 {
-		return false
-	}
-	op := ops[w.random.IntN(len(ops))]
-	w.complete(op.disk, op.Op, inject)
-	w.settle()
-	return true
-}
-
-func (w *world) sleep(duration time.Duration) {
-	w.logf("sleep %v", duration)
-	// In steps, so as to see the requests that timers start meanwhile.
-	const longestStep = hangTimeout / 4
-	for ; duration > 0; duration -= longestStep {
-		step := min(duration, longestStep)
-		for _, d := range w.disks {
-			// Keeping a request waiting this long is a hang.
-			if d.longestWait()+step >= hangTimeout/2 {
-				w.noteFault(d)
-			}
-		}
-		time.Sleep(step)
-		w.settle()
-	}
-}
-
-// runUntil lets disks and time run until done. It reports false if that never comes.
-func (w *world) runUntil(done func() bool) bool {
-	const mostRequests, longestRun = 100_000, 20 * time.Minute
-	w.settle()
-	deadline := time.Now().Add(longestRun)
-	for requests := 0; !done(); requests++ {
-		if requests > mostRequests || time.Now().After(deadline) {
-			return false
-		}
-		if !w.advance(false) {
-			w.sleep(hangTimeout / 4)
-		}
-	}
-	return true
-}
-
-// finish lets the requests and calls in progress end.
-func (w *world) finish() {
-	if !w.runUntil(func() bool { return w.requests == 0 && w.calls == 0 }) {
-		w.fail(fmt.Errorf("%d requests and %d calls never ended", w.requests, w.calls))
 	}
 }
 

@@ -28,19 +28,22 @@ type flaw struct {
 	passing, rewritten bool
 }
 
-// logCopy is what the test knows of the log on one cache disk.
-type logCopy struct {
+// cacheDisk is what the test knows of one, and of the log on it.
+type cacheDisk struct {
+	away, lies, writeProtected bool
+	written                    []extent // oldest first
 	// current is set if the disk may have been given the log, and suspect if ssrd may have
 	// gone on without it.
 	current, suspect bool
 	// abandoned is set if it may still show a log that the members no longer have.
 	abandoned bool
 	// littered is set if it has stray bytes at an end, so that without its label it is not blank.
-	littered  bool
-	failedAt  moment
-	flaws     []flaw
-	witnesses []witness
-	snapshot  *snapshot
+	littered bool
+	// wholeUntil is when it became suspect in service, and unreadableAt when it was last out of reach.
+	wholeUntil, unreadableAt moment
+	flaws                    []flaw
+	witnesses                []witness
+	snapshot                 *cacheSnapshot
 }
 
 // witness is the first block of a record, which tells how much was flushed before it.
@@ -50,8 +53,8 @@ type witness struct {
 	sentAt  moment // of the write that it records
 }
 
-// snapshot is a cache disk as it was at an earlier time.
-type snapshot struct {
+// cacheSnapshot is a cache disk as it was at an earlier time.
+type cacheSnapshot struct {
 	*testdisk.Disk
 	at, emptyAt moment
 	flaws       []flaw
@@ -61,7 +64,7 @@ type snapshot struct {
 
 // logCopies knows when the log may be lost.
 type logCopies struct {
-	disks, listed []*cacheWorldDisk
+	disks, listed []*disk
 	// attached is set while the members are sure to know of cache disks, and mayExist while
 	// they may know of a log.
 	attached, mayExist bool
@@ -70,21 +73,21 @@ type logCopies struct {
 	emptyAt, epochAt moment
 }
 
-func (c *logCopy) isFlawedAt(e extent) bool {
+func (c *cacheDisk) isFlawedAt(e extent) bool {
 	return slices.ContainsFunc(c.flaws, func(f flaw) bool { return f.overlaps(e) })
 }
 
 // losesLog leaves out a flaw in one copy of the header.
 func (f flaw) losesLog() bool { return f.end > cacheHeadersEnd }
 
-func (l *logCopies) currentDisks(match func(*cacheWorldDisk) bool) []*cacheWorldDisk {
-	return slices.DeleteFunc(slices.Clone(l.disks), func(d *cacheWorldDisk) bool { return !d.copy.current || !match(d) })
+func (l *logCopies) currentDisks(match func(*disk) bool) []*disk {
+	return slices.DeleteFunc(slices.Clone(l.disks), func(d *disk) bool { return !d.cache.current || !match(d) })
 }
 
-func isPresent(d *cacheWorldDisk) bool { return !d.absent }
+func isPresent(d *disk) bool { return !d.absent }
 
 // isReliable reports whether ssrd can count on a current disk.
-func isReliable(d *cacheWorldDisk) bool { return !d.absent && !d.copy.suspect }
+func isReliable(d *disk) bool { return !d.absent && !d.cache.suspect }
 
 // gaps are the flaws that no other disk is sure to make up for.
 func (l *logCopies) gaps() (gaps []flaw) {
@@ -94,8 +97,8 @@ func (l *logCopies) gaps() (gaps []flaw) {
 		flawed = l.currentDisks(isPresent)
 	}
 	for _, d := range flawed {
-		for _, f := range d.copy.flaws {
-			if f.losesLog() && !slices.ContainsFunc(reliable, func(other *cacheWorldDisk) bool { return !other.copy.isFlawedAt(f.extent) }) &&
+		for _, f := range d.cache.flaws {
+			if f.losesLog() && !slices.ContainsFunc(reliable, func(other *disk) bool { return !other.cache.isFlawedAt(f.extent) }) &&
 				(f.extent != wholeCacheDisk || !slices.ContainsFunc(reliable, isUnharmed)) {
 				gaps = append(gaps, f)
 			}
@@ -104,14 +107,14 @@ func (l *logCopies) gaps() (gaps []flaw) {
 	return gaps
 }
 
-func isFaulty(d *cacheWorldDisk) bool { return d.dead || d.hung || !isUnharmed(d) }
+func isFaulty(d *disk) bool { return d.erred || !isUnharmed(d) }
 
-func isUnharmed(d *cacheWorldDisk) bool { return !slices.ContainsFunc(d.copy.flaws, flaw.losesLog) }
+func isUnharmed(d *disk) bool { return !slices.ContainsFunc(d.cache.flaws, flaw.losesLog) }
 
-// mayBeGone reports whether some part of the log may have no good copy. If every disk has
-// failed, but all of them can be read, the last to fail has the log.
-func (l *logCopies) mayBeGone() bool {
-	unreadable := l.currentDisks(func(d *cacheWorldDisk) bool { return d.absent || d.dead || d.hung })
+// mayBeGone reports whether some part of the log may have had no good copy at some time since
+// a moment. If every disk has failed, but all of them can be read, the last to fail has the log.
+func (l *logCopies) mayBeGone(since moment) bool {
+	unreadable := l.currentDisks(func(d *disk) bool { return d.absent || d.cache.unreadableAt >= since })
 	return l.mayExist && (len(l.gaps()) > 0 || len(l.currentDisks(isReliable)) == 0 && (len(unreadable) > 0 || len(l.currentDisks(isPresent)) == 0))
 }
 
@@ -136,8 +139,8 @@ func (l *logCopies) silentLoss() moment {
 
 func (l *logCopies) lastWitness() (last moment) {
 	for _, d := range l.currentDisks(isReliable) {
-		for _, w := range d.copy.witnesses {
-			if w.sentAt > last && !d.copy.isFlawedAt(extent{w.offset, w.offset + blockBytes}) && bytes.Equal(d.Peek(w.offset, blockBytes), w.content) {
+		for _, w := range d.cache.witnesses {
+			if w.sentAt > last && !d.cache.isFlawedAt(extent{w.offset, w.offset + blockBytes}) && bytes.Equal(d.Peek(w.offset, blockBytes), w.content) {
 				last = w.sentAt
 			}
 		}
@@ -150,7 +153,7 @@ func (l *logCopies) lastWitness() (last moment) {
 func (l *logCopies) handOn(startedAt moment) {
 	gaps := l.gaps()
 	for _, d := range l.disks {
-		c := d.copy
+		c := d.cache
 		if d.absent || !c.current {
 			c.suspect = true
 		}
@@ -168,12 +171,12 @@ func (l *logCopies) handOn(startedAt moment) {
 }
 
 // started notes which disks a start has taken into use.
-func (l *logCopies) started(inUse func(*cacheWorldDisk) bool, startedAt moment) {
+func (l *logCopies) started(inUse func(*disk) bool, startedAt moment) {
 	l.epochAt = startedAt
 	for _, d := range l.disks {
 		// One that has failed since the start began may have had the log to the last.
-		d.copy.suspect = d.copy.failedAt >= startedAt || !inUse(d)
-		d.copy.current = inUse(d) || d.copy.current && !d.absent && !slices.ContainsFunc(l.disks, inUse)
+		d.cache.suspect = d.faulted || !inUse(d)
+		d.cache.current = inUse(d) || d.cache.current && !d.absent && !slices.ContainsFunc(l.disks, inUse)
 	}
 }
 
@@ -182,7 +185,7 @@ func (l *logCopies) started(inUse func(*cacheWorldDisk) bool, startedAt moment) 
 func (l *logCopies) emptied(startedAt, now moment) {
 	l.emptyAt = now
 	for _, d := range l.disks {
-		if c := d.copy; c.current && !c.suspect {
+		if c := d.cache; c.current && !c.suspect {
 			c.witnesses = c.witnesses[:0]
 			c.flaws = slices.DeleteFunc(c.flaws, func(f flaw) bool { return f.at < startedAt || f.start >= cacheHeadersEnd })
 		}
@@ -193,16 +196,16 @@ func (l *logCopies) emptied(startedAt, now moment) {
 func (l *logCopies) dropped(now moment) {
 	l.mayExist, l.emptyAt = false, now
 	for _, d := range l.currentDisks(isReliable) {
-		d.copy.abandoned = d.copy.abandoned && len(d.copy.flaws) > 0
+		d.cache.abandoned = d.cache.abandoned && len(d.cache.flaws) > 0
 	}
 }
 
 // heal precedes a cut. It forgets the flaws that will not outlast it.
 func (l *logCopies) heal(powerCut bool) {
 	for _, d := range l.disks {
-		d.copy.flaws = slices.DeleteFunc(d.copy.flaws, func(f flaw) bool { return f.passing || f.rewritten && !d.Volatile(f.start) })
-		for i := range d.copy.flaws {
-			d.copy.flaws[i].rewritten = d.copy.flaws[i].rewritten && !powerCut
+		d.cache.flaws = slices.DeleteFunc(d.cache.flaws, func(f flaw) bool { return f.passing || f.rewritten && !d.Volatile(f.start) })
+		for i := range d.cache.flaws {
+			d.cache.flaws[i].rewritten = d.cache.flaws[i].rewritten && !powerCut
 		}
 	}
 }

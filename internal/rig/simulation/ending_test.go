@@ -1,0 +1,172 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/blockdev"
+)
+
+var (
+	cleanStops  = situation("clean stops")
+	keptLogs    = situation("clean stops that left a log")
+	detachments = situation("detachments")
+)
+
+const (
+	// closingDrainTime is how long a stop drains the log before it leaves the rest.
+	closingDrainTime = 20 * time.Second
+	// tailMarkPeriod is how long the members' mark may lag behind the log's tail.
+	tailMarkPeriod = 10 * time.Second
+)
+
+// leadUpToCut chooses what the cut will interrupt or follow.
+func (w *world) leadUpToCut(faultOdds int) {
+	switch n := w.random.IntN(20); {
+	case faultOdds == noFaults && w.isUntroubled() && w.oneIn(2):
+		w.rideOutOutage()
+	case n < 5:
+		w.stop(faultOdds)
+	case w.readOnly:
+	case n >= 14 && n < 18:
+		w.workUntilPromise(faultOdds)
+	case w.cache == nil:
+	case n < 9:
+		w.detach()
+		w.work(w.random.IntN(100), faultOdds)
+	case n < 10:
+		w.awaitEmptyLog()
+	case n < 12 && w.faultyCache && w.isLogging():
+		w.outrunSnapshots()
+	case n < 14:
+		w.finish()
+		w.submitOverwrites()
+		w.finish()
+	}
+}
+
+func (w *world) workUntilPromise(faultOdds int) {
+	w.justPromised = false
+	for steps := 0; steps < 40 && !w.justPromised; steps++ {
+		w.work(1, faultOdds)
+	}
+}
+
+// outrunSnapshots drains the log past a snapshot of every cache disk, and gives the members
+// time to note that. The next start finds the snapshots, and must not take them for the log.
+func (w *world) outrunSnapshots() {
+	for _, d := range w.copies.listed {
+		w.snapshotCacheDisk(d)
+	}
+	since, loggedBytes := w.now, w.cacheStatus.Log.LoggedBytes
+	w.submitChange(blockdev.OpWrite, w.anyBlock(), nil)
+	w.awaitEmptyLog()
+	drained, until := w.cacheStatus.Log.UsedBytes == 0, time.Now().Add(tailMarkPeriod)
+	w.runUntil(func() bool { return time.Now().After(until) && len(w.pending(false)) == 0 })
+	troubled := w.anyColumnInDoubt() || slices.ContainsFunc(w.allDisks, func(d *disk) bool {
+		return d.role != out && !d.isAway() && (d.troubledAt >= since || d.delay > 0 || d.wornOut || d.failsFlushes)
+	})
+	for _, d := range w.copies.listed {
+		d.cache.snapshot.outrun = drained && !troubled && w.isLogging() && w.cacheStatus.Log.LoggedBytes > loggedBytes
+	}
+}
+
+// awaitEmptyLog requires an idle log to drain, and write-back to end if a disk has failed.
+func (w *world) awaitEmptyLog() {
+	w.finish()
+	status, since := &w.cacheStatus, w.now
+	if !w.runUntil(func() bool {
+		return status.Log.UsedBytes == 0 && status.State != cachedisk.StateDraining || w.drainRefused || w.blockRefused || w.copies.mayBeGone(since)
+	}) {
+		w.fail(fmt.Errorf("an idle log was never drained: %+v", *status))
+	}
+}
+
+func (w *world) closer() func() error {
+	if w.array != nil {
+		return w.array.Close
+	}
+	return w.cache.Close
+}
+
+// stop starts a clean stop, which is as good as a flush.
+func (w *world) stop(faultOdds int) {
+	if w.array == nil {
+		w.finish() // as the array does
+	}
+	if w.brief && !w.readOnly {
+		w.submitRereads()
+		w.finish()
+	}
+	w.logf("stop")
+	w.stopping = true
+	r, began := w.asFlush("the stop's "), time.Now()
+	w.call(w.closer(), func(err error) {
+		switch w.logf("stopped: %v", err); {
+		case w.killed || w.readOnly:
+		case err != nil:
+			w.excuseAtClient(r, err)
+		default:
+			w.noteStop(r.sentAt, time.Since(began))
+		}
+	})
+	slow := w.cached && w.oneIn(4)
+	for slow && w.calls > 0 && time.Since(began) <= closingDrainTime {
+		w.sleep(hangTimeout / 4)
+		for range len(w.pending(false)) {
+			w.advance(false)
+		}
+	}
+	switch n := w.random.IntN(4); {
+	case slow || n < 2 && w.cached:
+		w.finish()
+	case n < 3:
+		w.await(80, faultOdds)
+	default: // the members have a new mark, or some have been told of the stop
+		for until := w.superblockWrites + 1 + w.random.IntN(2*w.members); w.superblockWrites < until && w.advance(false); {
+		}
+	}
+}
+
+// asFlush stands for a command that may fail whenever a flush may.
+func (w *world) asFlush(name string) *request {
+	return &request{Request: blockdev.Request{Op: blockdev.OpFlush}, name: name, sentAt: w.now}
+}
+
+// noteStop requires that a clean stop leaves a log only if it could not drain it.
+func (w *world) noteStop(sentAt moment, took time.Duration) {
+	w.tally[cleanStops]++
+	w.promised.flushed(w.promised.now, w.now)
+	w.noteFlushed(w.stored.now)
+	if !w.anyColumnDown(sentAt) { // or the new epoch may not have been recorded
+		w.copies.epochAt = sentAt
+	}
+	switch {
+	case w.cache == nil || w.cache.Status().Log.CapacityBytes == 0:
+		w.copies.dropped(w.now)
+	case took < closingDrainTime && !w.copies.mayBeGone(sentAt) && !w.drainRefused && !w.blockRefused && !w.anyColumnDown(sentAt):
+		w.fail(errors.New("the stop left a log that it could have drained"))
+	default:
+		w.tally[keptLogs]++
+	}
+}
+
+func (w *world) detach() {
+	w.logf("detach")
+	c, r := w.cache, w.asFlush("the detaching's ")
+	w.detaching, w.copies.attached = true, false
+	w.call(func() error { return c.Detach(context.Background()) }, func(err error) {
+		switch w.logf("detached: %v", err); {
+		case w.killed:
+		case err != nil:
+			w.excuseAtClient(r, err)
+		default:
+			w.tally[detachments]++
+		}
+		w.detaching = false
+	})
+}

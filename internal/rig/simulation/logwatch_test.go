@@ -1,0 +1,226 @@
+package simulation
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"ssrd/internal/cachedisk"
+	"ssrd/raid"
+)
+
+var (
+	replays            = situation("logs replayed")
+	warmStarts         = situation("warm starts")
+	refusalsWithoutLog = situation("starts refused for want of the log")
+	acceptedLosses     = situation("starts that accepted the loss of a log")
+
+	excuseNoLog           = excuse("a refused start while part of the log has no good copy")
+	excuseFirstAttachment = excuse("a refused first attachment of a faulty cache disk")
+	excuseAcceptedLoss    = excuse("older bytes after the loss of the log was accepted")
+	excuseReportedLoss    = excuse("older bytes after blocks were reported as given up")
+	excuseSilentLoss      = excuse("older bytes after silent damage to every copy of the log")
+)
+
+// logRun is what has befallen the write log since the start.
+type logRun struct {
+	// foundLog is set if there may have been a log before the start, and hadLog if also since.
+	foundLog, hadLog bool
+	// watching is set once the start has been taken into account.
+	watching, replaying bool
+	// drainRefused is set once the members have failed a change, a flush or a mark, and blockRefused
+	// once they have failed a change of part of a block that they have lost.
+	drainRefused, blockRefused bool
+	// lossAtStart is set if the start may have given up part of the log, and lostBytes is
+	// what ssrd says it has.
+	lossAtStart bool
+	lostBytes   int64
+}
+
+func (w *world) isLogging() bool {
+	return w.cacheStatus.State == cachedisk.StateWriteBack && !w.stopping
+}
+
+// isRefusedForCacheDisks reports whether the cache disks are a reason for the latest refusal.
+func (w *world) isRefusedForCacheDisks(changesBefore uint64) bool {
+	l := &w.copies
+	unfit := func(d *disk) bool {
+		return d.absent || d.erred || d.cache.lies || len(d.cache.flaws) > 0 || d.cache.abandoned || d.cache.littered
+	}
+	switch {
+	case !w.cached || w.acceptLoss || w.diskChanges() != changesBefore:
+		return false
+	case errors.Is(w.refusal, raid.ErrWriteLog) && l.mayBeGone(never):
+		w.tally[refusalsWithoutLog]++
+		w.tally[excuseNoLog]++
+	case !l.attached && !w.uncached() && slices.ContainsFunc(l.listed, unfit):
+		w.tally[excuseFirstAttachment]++
+	case errors.Is(w.refusal, raid.ErrWriteLog):
+		w.fail(fmt.Errorf("the log is whole, yet the start is refused: %w", w.refusal))
+	default:
+		return false
+	}
+	return true
+}
+
+// noteOpenedWithoutLog follows a command that knows of no cache disks. Had the members known
+// of a log, it would have been refused.
+func (w *world) noteOpenedWithoutLog() {
+	w.copies.attached = false
+	w.copies.dropped(w.now)
+}
+
+// giveUpLog withdraws the promises that may have rested on the log alone since a moment.
+func (w *world) giveUpLog(since moment, reason event) {
+	w.logf("what is durable since %d may be lost; it is now %d", since, w.now)
+	w.tally[reason]++
+	sparesMembers := reason != excuseSilentLoss && w.exposes(acceptLossUndoesMembers)
+	w.promised.withdraw(func(c *change) bool {
+		return c.durableAt >= since && !(sparesMembers && c.durable != notYet && c.direct != nil && c.direct.durable != notYet)
+	})
+}
+
+// noteLogAtStart notes what a start that was not refused may have done.
+func (w *world) noteLogAtStart() {
+	l := &w.copies
+	if from := l.silentLoss(); from != never {
+		w.giveUpLog(from, excuseSilentLoss)
+	}
+	if w.lossAtStart = w.acceptLoss && l.mayBeGone(never); w.lossAtStart {
+		w.tally[acceptedLosses]++
+		w.giveUpLog(l.emptyAt, excuseAcceptedLoss)
+	}
+	w.watching, w.hadLog = true, l.mayExist || w.mode == cachedisk.WriteBack
+	defer w.observeLog()
+	if w.readOnly {
+		return
+	}
+	if !l.mayExist {
+		l.emptyAt = w.now
+		for _, d := range l.disks {
+			d.cache.current, d.cache.suspect = !d.absent, d.faulted
+		}
+	}
+	l.mayExist, l.attached = w.hadLog, l.attached && !w.uncached()
+	if l.handOn(w.startedAt); !w.serving() {
+		return
+	}
+	if w.cache != nil {
+		w.cacheStatus = w.cache.Status()
+	}
+	l.started(w.isInUse, w.startedAt)
+	if l.attached = !w.uncached(); w.uncached() {
+		l.dropped(w.now)
+	}
+	w.replaying = w.cacheStatus.Log.DirtyBytes > 0
+	w.tally.count(replays, w.replaying)
+	w.tally.count(warmStarts, w.cacheStatus.Reads.UsedBytes > 0)
+}
+
+// observeCacheDisks follows their faults after an event.
+func (w *world) observeCacheDisks() {
+	for _, d := range w.copies.disks {
+		c := d.cache
+		if w.killed || d.isAway() {
+			continue
+		}
+		if d.faulted && !c.suspect {
+			c.suspect, c.wholeUntil = true, w.now
+		}
+		if d.lapsed = w.serving() && (!d.works() || d.lapsed && !w.isInUse(d)); d.lapsed {
+			d.troubledAt, c.unreadableAt = w.now, w.now
+		}
+	}
+	w.drainRefused = w.drainRefused || w.hadLog && w.volume != nil && w.isMarkDue() && (w.anyColumnDown(w.now) || w.anyColumnInDoubt())
+}
+
+// isMarkDue reports whether the log may be waiting for the members to store a new mark.
+func (w *world) isMarkDue() bool {
+	return !w.isLogging() || w.detaching || slices.ContainsFunc(w.copies.listed, func(d *disk) bool { return d.erred || len(d.cache.flaws) > 0 })
+}
+
+// observeLog follows the status of the cache disks.
+func (w *world) observeLog() {
+	if w.cache == nil || !w.watching || w.killed {
+		return
+	}
+	status := w.cache.Status()
+	if status.Reads.BadHits > 0 && !slices.ContainsFunc(w.copies.disks, func(d *disk) bool { return w.faultyCache || d.erred }) {
+		w.fail(errors.New("a sound cache disk lacks what the read cache has put there"))
+	}
+	if w.noteLoss(status.Log.LostBytes); w.stopping {
+		return
+	}
+	w.cacheStatus = status
+	if w.readOnly || status.Log.UsedBytes > 0 || status.State == cachedisk.StateStuck {
+		return
+	}
+	w.replaying = false
+	w.copies.emptied(w.startedAt, w.now)
+	if status.State == cachedisk.StateWriteThrough || status.State == cachedisk.StateDetached {
+		w.copies.dropped(w.now)
+	}
+}
+
+// noteLoss follows the bytes that ssrd says it has given up. The drain of a start that
+// accepted a loss also passes over what is damaged later.
+func (w *world) noteLoss(lostBytes int64) {
+	if lostBytes == w.lostBytes {
+		return
+	}
+	if w.lostBytes = lostBytes; !w.acceptLoss || !w.copies.mayBeGone(w.startedAt) && !w.lossAtStart && !w.blockRefused {
+		w.fail(fmt.Errorf("needless loss of %d bytes", lostBytes))
+	}
+	w.giveUpLog(w.copies.emptyAt, excuseReportedLoss)
+}
+
+func (w *world) isInUse(d *disk) bool {
+	return slices.ContainsFunc(w.cacheStatus.Disks, func(s cachedisk.DiskStatus) bool {
+		return s.Path == d.name && (s.State == cachedisk.DiskActive || s.State == cachedisk.DiskWorn)
+	})
+}
+
+// checkLogOverwrite fails a change to a cache disk that destroys the last copy of flushed data.
+// It goes by the stamps in the ring, and not by what the records say.
+func (w *world) checkLogOverwrite(d *disk, e extent, data []byte) {
+	if !w.copies.mayExist || !d.cache.current || w.acceptLoss && w.copies.mayBeGone(w.startedAt) {
+		return
+	}
+	for at := max(e.start, ringOffset); at < min(e.end, ringOffset+w.logBytes); at += blockBytes {
+		old := d.Peek(at, blockBytes)
+		for i := range blockSectors {
+			sector, v := readTag(old[i*sectorBytes:])
+			cell := sector * sectorCells
+			if cell < 0 || cell >= len(w.promised.cells) || v == zeros || cellValue(old[i*sectorBytes:], cell) != v {
+				continue
+			}
+			wanted := w.promised.candidates(cell, floor{sent: w.promised.now, flushedOnly: true})
+			if wanted[0].value != v || w.membersHave(cell, wanted) || d.cache.isFlawedAt(extent{at, at + blockBytes}) {
+				continue
+			}
+			if kept := data[at-e.start:]; !wanted.has(cellValue(kept[i*sectorBytes:], cell)) && !w.logHas(cell, wanted, d, e) {
+				w.fail(fmt.Errorf("%s loses the last copy of the flushed value %v of sector %d, at %d", d.name, v, sector, at))
+				return
+			}
+		}
+	}
+}
+
+// membersHave reports whether the volume has flushed one of the wanted versions.
+func (w *world) membersHave(cell int, wanted versions) bool {
+	flushed := w.stored.candidates(cell, floor{sent: w.stored.now, flushedOnly: true})
+	return wanted.isOpen() || flushed.isOpen() || wanted.has(flushed[0].value)
+}
+
+// logHas looks for one of the wanted versions in every ring, except where a disk is being written.
+func (w *world) logHas(cell int, wanted versions, written *disk, e extent) bool {
+	for _, d := range w.copies.disks {
+		for at := int64(ringOffset); at < ringOffset+w.logBytes; at += blockBytes {
+			v := cellValue(d.Peek(at+cellOffset(cell%blockCells), sectorBytes), cell)
+			if v != zeros && wanted.has(v) && (d != written || !e.overlaps(extent{at, at + blockBytes})) {
+				return true
+			}
+		}
+	}
+	return false
+}

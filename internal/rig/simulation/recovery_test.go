@@ -1,0 +1,147 @@
+package simulation
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/blockdev"
+	"ssrd/raid"
+)
+
+// recover starts with every disk working, though bad sectors and damage stay. It requires
+// a full recovery.
+func (w *world) recover() {
+	w.useClones()
+	w.lies = false
+	if !w.startToRecover() {
+		return
+	}
+	if w.cache != nil {
+		w.submitAudit()
+		if w.drainFully(); w.failure == nil && w.oneIn(3) {
+			// The members alone must now have all the data.
+			if w.cut(); !w.startToRecover() {
+				return
+			}
+		}
+	}
+	if w.oneIn(2) {
+		w.submitAudit()
+		w.finish()
+	}
+	w.restoreRedundancy()
+	w.submitAudit()
+	w.finish()
+	if w.rewriteUnreadable(); w.status.LostBytes > 0 {
+		w.fail(fmt.Errorf("every block has a good copy, yet %d bytes are listed as lost", w.status.LostBytes))
+	}
+	w.compareMirrors(false)
+	if w.failure == nil && slices.ContainsFunc(w.disks, (*disk).isFlawed) {
+		w.scrubFully()
+		w.compareMirrors(true)
+	}
+}
+
+// startToRecover names cache disks only if there may be a log, and then the best ones.
+func (w *world) startToRecover() bool {
+	var l launch
+	if w.copies.mayExist {
+		w.listBestCacheDisks()
+		l = launch{mode: cachedisk.WriteThrough, direct: true, acceptLoss: w.copies.mayBeGone(never)}
+	}
+	if w.start(l, false, noFaults); !w.serving() {
+		w.fail(fmt.Errorf("the array does not assemble: %w", w.refusal))
+	}
+	return w.failure == nil
+}
+
+// drainFully requires that the log goes out of service. It may need the blocks rewritten of
+// which it holds a part, and the members have lost the rest.
+func (w *world) drainFully() {
+	if w.awaitEmptyLog(); w.blockRefused {
+		w.rewriteUnreadable()
+	}
+	if !w.runUntil(func() bool { return !w.copies.mayExist }) {
+		w.fail(fmt.Errorf("the log was never drained: %+v", w.cacheStatus))
+	}
+}
+
+func (w *world) restoreRedundancy() {
+	v := w.volume
+	for slot := range w.members {
+		// A rebuild has to wait for a swap in its pair.
+		w.runUntil(func() bool {
+			other := w.status.Members[slot^(w.mirrors-1)]
+			return other.Successor == "" || other.SuccessorProblem != ""
+		})
+		if m := w.status.Members[slot]; (m.State == raid.MemberFailed || m.State == raid.MemberMissing) && (m.Successor == "" || m.SuccessorProblem != "") {
+			name := w.addClaimedDisk().name
+			w.logf("replace slot %d with %s", slot, name)
+			w.call(func() error { _, err := v.Replace(slot, name, false); return err }, w.fail)
+			w.finish()
+		}
+	}
+	if !w.runUntil(func() bool { return w.isClean() && w.idle() }) {
+		w.fail(fmt.Errorf("the array never became clean: it is %s, with %+v", w.status.State, w.status.Tasks[max(0, len(w.status.Tasks)-2):]))
+	}
+}
+
+// isClean allows for the state "failed" that lasts while a last member's latest request is a
+// read of a bad sector in its table.
+func (w *world) isClean() bool {
+	return w.status.State == raid.StateClean || w.status.State == raid.StateFailed && w.mirrors == 1 &&
+		slices.ContainsFunc(w.disks, func(d *disk) bool { return d.isActive() && d.table.bad != 0 })
+}
+
+func (w *world) idle() bool {
+	return !slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return t.State == raid.TaskRunning })
+}
+
+// rewriteUnreadable writes each block that has no good copy, which must bring it back.
+func (w *world) rewriteUnreadable() {
+	for b := range int(w.sizeBytes / blockBytes) {
+		if w.failure == nil && w.goodCopy(b, w.now, (*disk).isActive) == nil {
+			w.submitChangeWith(blockdev.OpWrite, cellsOf(b), true, nil)
+			w.finish()
+			w.submitRead(cellsOf(b), nil)
+			w.finish()
+		}
+	}
+}
+
+func (w *world) scrubFully() {
+	w.logf("scrub")
+	w.call(func() error { _, err := w.volume.Scrub(true); return err }, w.fail)
+	if w.finish(); !w.runUntil(w.idle) {
+		w.fail(fmt.Errorf("a scrub never ended: %+v", w.status.Tasks[len(w.status.Tasks)-1]))
+	}
+}
+
+// compareMirrors requires equal mirrors. Flawed blocks may differ until a scrub, which
+// must leave none.
+func (w *world) compareMirrors(scrubbed bool) {
+	for b := range int(w.sizeBytes / blockBytes) {
+		column, place := w.locate(b)
+		var first []byte
+		for _, d := range w.disks {
+			if d.column != column || !d.isActive() {
+				continue
+			}
+			content, spot := d.Peek(offsetOf(place), blockBytes), &d.spots[place]
+			flawed := spot.bad != 0 || spot.damaged || !w.isVouchedFor(d, b, w.now)
+			switch {
+			case flawed && !scrubbed:
+			case spot.bad != 0 && !bytes.Equal(content, zeroBlock[:]): // a scrub skips holes
+				w.fail(fmt.Errorf("a scrub has left block %d unreadable on %s", b, d.name))
+			case !w.isCurrent(content, b):
+				w.fail(fmt.Errorf("the array is clean, but block %d is wrong on %s", b, d.name))
+			case first == nil:
+				first = content
+			case !bytes.Equal(first, content):
+				w.fail(fmt.Errorf("the array is clean, but its mirrors differ in block %d", b))
+			}
+		}
+	}
+}

@@ -1,0 +1,161 @@
+package simulation
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"ssrd/array"
+	"ssrd/internal/cachedisk"
+	"ssrd/internal/rig/testdisk"
+	"ssrd/raid"
+)
+
+var (
+	degradedStarts = situation("degraded starts")
+	refusedStarts  = situation("refused starts")
+	uncachedStarts = situation("starts without the cache disks")
+)
+
+// launch is how the array is started.
+type launch struct {
+	// mode is empty for a start that names no cache disks.
+	mode cachedisk.Mode
+	// direct leaves out the array, whose memory cache takes most repeated reads and keeps reads
+	// away from changes in flight.
+	direct               bool
+	readOnly, acceptLoss bool
+}
+
+func (l launch) uncached() bool { return l.mode == "" }
+
+func (w *world) anyLaunch() launch {
+	if !w.cached {
+		return launch{}
+	}
+	l := launch{mode: cachedisk.WriteBack, acceptLoss: w.oneIn(16), direct: w.oneIn(2)}
+	l.readOnly = w.config.SizeBytes == 0 && (w.oneIn(40) || w.copies.mayExist && w.oneIn(12))
+	if w.oneIn(5) {
+		l.mode = cachedisk.WriteThrough
+	}
+	if w.lastMode != "" && w.oneIn(2) {
+		l.mode = w.lastMode // or the read cache would seldom start warm
+	}
+	if w.lastMode = l.mode; w.oneIn(10) {
+		l.mode, l.direct = "", false
+	}
+	return l
+}
+
+// startAnyhow starts with some disks absent. It may follow a refusal for want of the log by
+// accepting the loss.
+func (w *world) startAnyhow(faultOdds int) {
+	w.changeCacheDisks()
+	for _, d := range w.disks {
+		if !w.soundMembers && w.oneIn(8) && (!w.cached || w.oneIn(2)) {
+			w.logf("%s is absent", d.name)
+			w.setAbsent(d, true)
+		}
+	}
+	l := w.anyLaunch()
+	if w.start(l, w.oneIn(5), faultOdds); w.cached && errors.Is(w.refusal, raid.ErrWriteLog) && w.failure == nil && w.oneIn(2) {
+		w.cut()
+		l.acceptLoss = true
+		w.start(l, w.oneIn(6), faultOdds)
+	}
+}
+
+// start opens the array. If it is to be interrupted, it may not get that far.
+func (w *world) start(l launch, interrupted bool, faultOdds int) {
+	w.process = process{launch: l, startedAt: w.now, lagging: map[*testdisk.Op]moment{}}
+	w.refusal, w.foundLog = nil, w.copies.mayExist
+	for _, d := range w.allDisks {
+		if d.weight = pick(w.random, 1, 4, 16); d.cache != nil && l.uncached() {
+			w.setAbsent(d, true)
+		}
+	}
+	attached, changes := w.copies.attached, w.diskChanges()
+	w.open()
+	if interrupted {
+		// A start reads much and writes little, and its writes are best worth a cut.
+		for early := w.oneIn(4); !early && w.calls > 0 && !w.wrote && w.advance(false); {
+		}
+		w.await(pick(w.random, 15, 40, 40*w.members), 10*faultOdds)
+	} else if w.await(1<<14, 10*faultOdds); w.calls > 0 {
+		w.finish()
+	}
+	if w.refusal != nil {
+		w.tally[refusedStarts]++
+		if !w.isRefusedForCacheDisks(changes) {
+			w.checkRefusal(changes)
+		}
+	}
+	if w.cached && (w.refusal == nil || w.diskChanges() != changes) {
+		w.noteLogAtStart()
+	}
+	w.tally.count(uncachedStarts, w.serving() && l.uncached() && attached)
+	w.tally.count(degradedStarts, w.serving() &&
+		slices.ContainsFunc(w.status.Members, func(m raid.MemberStatus) bool { return m.State == raid.MemberMissing }))
+}
+
+func (w *world) diskChanges() (total uint64) {
+	for _, d := range w.allDisks {
+		total += d.Changes()
+	}
+	return total
+}
+
+func (w *world) checkRefusal(changesBefore uint64) {
+	switch {
+	case slices.ContainsFunc(w.disks, func(d *disk) bool { return d.erred }):
+	case w.diskChanges() != changesBefore:
+		w.fail(fmt.Errorf("a refused start has written: %w", w.refusal))
+	case !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.absent }):
+		w.fail(fmt.Errorf("the array does not assemble: %w", w.refusal))
+	}
+}
+
+func (w *world) open() {
+	config, cacheConfig, options, l := w.config, w.cacheConfig(), newCacheOptions(w.random), w.launch
+	config.Disks, config.ReadOnly = slices.Clone(config.Disks), l.readOnly
+	if config.SizeBytes == 0 { // so the array exists
+		w.random.Shuffle(len(config.Disks), func(i, j int) { config.Disks[i], config.Disks[j] = config.Disks[j], config.Disks[i] })
+	}
+	w.logf("start %v %v %+v", config.Disks, cacheConfig.Disks, l)
+	checkMark := w.admitMark(&config)
+	var c *cachedisk.Cache
+	var a *array.Array
+	w.call(func() (err error) {
+		if l.uncached() && !l.acceptLoss {
+			var v *raid.Volume
+			if v, err = raid.Open(config); err == nil {
+				a, err = array.NewOn(v, w.tap(v), options)
+			}
+		} else if c, err = cachedisk.Open(config, cacheConfig); err == nil && !l.direct {
+			a, err = array.NewOn(c.Volume(), c, options)
+		}
+		return err
+	}, func(err error) {
+		w.logf("started: %v", err)
+		checkMark(err)
+		if w.cache, w.array, w.refusal = c, a, err; err != nil {
+			w.volume = nil
+		}
+	})
+}
+
+func (w *world) cacheConfig() cachedisk.Config {
+	config := cachedisk.Config{
+		Mode: w.mode, AcceptLoss: w.acceptLoss, LogBytes: w.logBytes, LogLimits: w.logLimits,
+		OpenDisk: w.openDisk, Tap: func(v *raid.Volume) cachedisk.VolumeIO { return w.tap(v) },
+	}
+	for _, d := range w.copies.listed {
+		if !w.uncached() {
+			config.Disks = append(config.Disks, d.name)
+		}
+	}
+	if config.Unmirrored = len(config.Disks) == 1 && w.mode == cachedisk.WriteBack; w.oneIn(4) {
+		slices.Reverse(config.Disks)
+	}
+	return config
+}
