@@ -44,6 +44,50 @@ func TestTheOldMemberStaysADonorWhereverItsReplacementIsCut(t *testing.T) {
 	})
 }
 
+func TestAMemberStaysADonorWhereverTheReturnOfItsPredecessorIsCut(t *testing.T) {
+	atEveryCut(t, Level10, 2, func(r *rig) {
+		r.createAs(noChecksums)
+		r.addBlank("new")
+		r.replace(1, "new")
+		r.idle()
+		r.write(0, block) // which b lacks
+		r.idle()
+		r.must(r.volume.Fail(1))
+		r.write(rigRegionBytes, block)
+	}, func(r *rig) error {
+		_, err := r.volume.Replace(1, "b", false)
+		r.disks["b"].Sever() // before it has caught up
+		return err
+	}, func(r *rig) {
+		r.spoil("a", 0, rigRegionBytes)
+		r.config.Degraded = true
+		r.restartOn("a", "new")
+		r.verifyExcept(rigRegionBytes)
+	})
+}
+
+func TestAFormerMemberStaysCurrentWhereverItsReturnIsCut(t *testing.T) {
+	atEveryCut(t, Level10, 2, func(r *rig) {
+		r.createAs(noChecksums)
+		r.must(r.volume.Fail(1))
+		r.write(rigRegionBytes, block)
+		r.addBlank("new").FailIf(errInjected, func(q *blockdev.Request) bool {
+			return q.Op == blockdev.OpWrite && q.Offset >= superblock.DataOffset && q.Offset < rigDiskBytes
+		})
+		r.replace(1, "new")
+		r.idle()
+		r.wantState(StateDegraded)
+	}, func(r *rig) error {
+		_, err := r.volume.Replace(1, "b", false)
+		return err
+	}, func(r *rig) {
+		r.spoil("a", 0)
+		r.config.Degraded = true
+		r.restartOn("a", "b")
+		r.verify()
+	})
+}
+
 func TestADiskThatIsSlowButDoesNotHangCanBeOpened(t *testing.T) {
 	withPlainVolume(t, Level10, 2, func(r *rig) {
 		r.must(r.volume.Fail(1))

@@ -81,16 +81,20 @@ func (c *Column) Return(slot int, successor bool, disk Disk) Change {
 	})
 }
 
-// Rebuild puts a new member in a slot whose own is not active. That one stays on record as a
-// donor, if the third place is free or its holder less recent.
-//
-// The slot first goes, durably, to a member that no disk claims to be yet. Only then may the first
-// bitmap be filled, since until then it is what says how little the old member lacks.
+// Rebuild puts a new member in a slot whose own is not active.
 func (c *Column) Rebuild(slot int, disk Disk, unlisted bool) Change {
-	var old, fresh *Copy
+	vacate, fresh := c.vacate(slot, disk.Name, unlisted)
+	return append(vacate, c.install(PairBitmap, disk, func() { c.Bitmaps[PairBitmap].SpoilAll() }, func() (*Copy, error) { return fresh, nil })...)
+}
+
+// vacate durably gives a slot whose member is not active to fresh, which no disk claims to be yet.
+// Only then may the first bitmap change, since until then it is what says how little the old member
+// lacks. That one stays on record as a donor, if the third place is free or its holder less recent.
+func (c *Column) vacate(slot int, name string, unlisted bool) (change Change, fresh *Copy) {
+	var old *Copy
 	var keep bool
-	place := c.place(slot)
-	return append(Change{
+	place, fresh := c.place(slot), &Copy{Slot: slot, Name: name, Problem: "its rebuild has not begun"}
+	return Change{
 		step(func() {
 			old = *place
 			room := c.extra == nil && c.records.HasRoomForExtra() || c.extra != nil && c.extra.Role != metadata.Successor
@@ -103,7 +107,7 @@ func (c *Column) Rebuild(slot int, disk Disk, unlisted bool) Change {
 				return ErrSlotServed
 			}
 			if old.State.Online() {
-				old.drop(Failed, "replaced by "+disk.Name)
+				old.drop(Failed, "replaced by "+name)
 			}
 			if c.records.NoteWrite(); keep {
 				c.Bitmaps[ExtraBitmap] = c.Bitmaps[PairBitmap].Missed()
@@ -111,8 +115,7 @@ func (c *Column) Rebuild(slot int, disk Disk, unlisted bool) Change {
 			return nil
 		}, StoreBitmaps | Commit},
 		step(func() {
-			fresh = &Copy{Slot: slot, Name: disk.Name, Problem: "its rebuild has not begun", State: old.State, seat: old.seat}
-			if !keep {
+			if fresh.State, fresh.seat = old.State, old.seat; !keep {
 				c.Formers.track(old, c.Bitmaps)
 			}
 			if old.seat = old.seat.Replace(unlisted, keep); keep {
@@ -120,7 +123,7 @@ func (c *Column) Rebuild(slot int, disk Disk, unlisted bool) Change {
 			}
 			*place = fresh
 		}, Commit),
-	}, c.install(PairBitmap, disk, func() { c.Bitmaps[PairBitmap].SpoilAll() }, func() (*Copy, error) { return fresh, nil })...)
+	}, fresh
 }
 
 // Swap adds a successor for a slot's member, which serves until the successor is complete.
@@ -171,25 +174,31 @@ func (c *Column) forgetExtra() {
 	c.extra = nil
 }
 
-// Reinstate gives a slot whose member is out back to its donor, which can then Return.
+// Reinstate gives a slot whose member is out back to its donor, which can then Return. If that
+// member has served, it becomes the donor in turn.
 func (c *Column) Reinstate(slot int) Change {
-	place := c.place(slot)
-	return Change{
+	donor := c.extra
+	vacate, fresh := c.vacate(slot, donor.Name, false)
+	return append(vacate,
 		step(func() {
-			c.Formers.track(*place, c.Bitmaps)
-			c.Bitmaps[PairBitmap].Include(c.Bitmaps[ExtraBitmap])
-		}, StoreBitmaps|Commit),
+			_, missed := c.MissedBy(donor.Record().Member)
+			c.Bitmaps[PairBitmap].Include(missed)
+			c.Bitmaps[PairBitmap].Retain(missed)
+		}, StoreBitmaps),
 		step(func() {
-			donor, given := c.extra, *place
-			donor.seat.Succeed(given.seat, metadata.Former)
-			donor.Role, given.Role = metadata.InSlot, metadata.Former
-			*place, c.extra = donor, given
+			c.Formers.untrack(donor.Record().Member)
+			fresh.seat.TakeOver(donor.seat)
+			donor.seat, donor.Role, *c.place(slot) = fresh.seat, metadata.InSlot, donor
+			if c.extra == donor {
+				c.extra = nil
+			}
 		}, Commit),
 		step(func() {
-			c.Bitmaps[PairBitmap].Retain(c.Bitmaps[ExtraBitmap])
-			c.Bitmaps[ExtraBitmap] = nil
+			if c.extra == nil {
+				c.Bitmaps[ExtraBitmap] = nil
+			}
 		}, 0),
-	}
+	)
 }
 
 // RecordDonor follows a hand-over from a member that was not active, so that it is still a donor

@@ -46,6 +46,10 @@ func (f *Formers) track(c *Copy, bitmaps Bitmaps) {
 	}
 }
 
+func (f *Formers) untrack(member superblock.UUID) {
+	f.tracked = slices.DeleteFunc(f.tracked, func(t tracked) bool { return t.record.Member == member })
+}
+
 // MissedBy returns the bitmap of what a member that is out has missed, or nil if there is none.
 func (c *Column) MissedBy(member superblock.UUID) (superblock.Slot, *bitmap.Map) {
 	for _, out := range c.all() {

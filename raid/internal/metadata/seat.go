@@ -116,6 +116,14 @@ func (s *Seat) Replace(unlisted, keep bool) (donor *Seat) {
 	return donor
 }
 
+// TakeOver gives the seat to the member of another, which is off the record from then on.
+func (s *Seat) TakeOver(other *Seat) {
+	s.update(func() {
+		s.record, s.storedBehind = other.record, other.storedBehind
+		s.writer.seats = slices.DeleteFunc(s.writer.seats, func(each *Seat) bool { return each == other })
+	})
+}
+
 // Connect makes the member take part in rounds.
 func (s *Seat) Connect(state superblock.State, disk Disk, lost blockset.Set) {
 	s.update(func() { s.record.State, s.disk, s.lost, s.stored = state, disk, lost, false })
