@@ -28,8 +28,8 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	}
 	v := newVolume(config, metadata.Config{Start: account, Persistent: !config.ReadOnly})
 	v.shared.DataOffset, v.shared.Closed = superblock.DataOffset, v.closed
-	v.shared.DonorOpener, v.shared.Paddings = config.donorOpener(), make(chan []byte, mirror.MaxPaddedReads)
-	v.shared.Checksums = checksumLimits(v.layout.Columns, config.limits)
+	v.shared.DonorOpener, v.shared.Paddings = config.donorOpener(), make(chan []byte, cmp.Or(config.limits.PaddedReads, mirror.MaxPaddedReads))
+	v.shared.Limits, v.shared.Checksums = config.limits, checksumLimits(v.layout.Columns, config.limits)
 	members := make([]membership.Member, len(plan.Seats))
 	for i, seat := range plan.Seats {
 		members[i] = config.memberOf(seat, seated[i])

@@ -34,6 +34,12 @@ type Limits struct {
 	Summaries bool
 	// WaitingSectors of a column's table may be in memory only.
 	WaitingSectors int
+	// PaddedReads may be widened to fit a summary at a time, and SlowReads may compare or repair.
+	PaddedReads, SlowReads int
+	// LostRanges can be marked on a member, and DamagedRanges are remembered for status.
+	LostRanges, DamagedRanges int
+	// FormerMembers of a column are remembered as donors.
+	FormerMembers int
 	// LineageRuns is how many starts a superblock remembers.
 	LineageRuns int
 }

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"slices"
 
 	"ssrd/raid/internal/bitmap"
@@ -13,6 +14,8 @@ const maxFormers = 8
 
 // Formers are the members that have left a column, and may hold a block that no other has.
 type Formers struct {
+	// Limit, unless it is zero, stands in for maxFormers.
+	Limit int
 	// Names are the oldest first.
 	Names   []string
 	tracked []tracked
@@ -29,7 +32,7 @@ type tracked struct {
 // Name adds a former member, whose blocks count where they match their checksums.
 func (f *Formers) Name(name string) {
 	if name != "" && !slices.Contains(f.Names, name) {
-		f.Names = append(f.Names[max(0, len(f.Names)+1-maxFormers):], name)
+		f.Names = append(f.Names[max(0, len(f.Names)+1-cmp.Or(f.Limit, maxFormers)):], name)
 	}
 }
 
@@ -42,7 +45,7 @@ func (f *Formers) AnyUnnamed() bool {
 func (f *Formers) track(c *Copy, bitmaps Bitmaps) {
 	f.Name(c.Name)
 	if b := bitmaps[c.Bitmap()]; b != nil && c.Role != metadata.Former {
-		f.tracked = append(f.tracked[max(0, len(f.tracked)+1-maxFormers):], tracked{c.Record(), c.Link == nil, b.Missed()})
+		f.tracked = append(f.tracked[max(0, len(f.tracked)+1-cmp.Or(f.Limit, maxFormers)):], tracked{c.Record(), c.Link == nil, b.Missed()})
 	}
 }
 

@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -24,8 +25,9 @@ var errTooManyLost = fmt.Errorf("a member's superblock has no room for more rang
 
 // damage is the blocks that were found to have no good copy.
 type damage struct {
-	mu    sync.Mutex // is for changes; reads take no lock
-	known atomic.Pointer[blockset.Set]
+	maxRanges int
+	mu        sync.Mutex // is for changes; reads take no lock
+	known     atomic.Pointer[blockset.Set]
 }
 
 func (d *damage) blocks() blockset.Set {
@@ -45,7 +47,7 @@ func (d *damage) replace(offset, length int64, gaps blockset.Set) (news blockset
 	before := d.blocks()
 	after := before.Without(offset, length)
 	for _, gap := range gaps {
-		if len(after) >= maxDamagedRanges {
+		if len(after) >= d.maxRanges {
 			break
 		}
 		if after = after.With(gap.Offset, gap.Length); !before.Overlaps(gap.Offset, gap.Length) {
@@ -96,7 +98,9 @@ func (h *healing) settleGaps() error {
 	return nil
 }
 
-func (m *Mirror) maxLostRanges() int { return m.Metadata.Geometry().MaxLostRanges() }
+func (m *Mirror) maxLostRanges() int {
+	return cmp.Or(m.Limits.LostRanges, m.Metadata.Geometry().MaxLostRanges())
+}
 
 func (m *Mirror) editLost(link *membership.Link, maxRanges int, edit func(blockset.Set) blockset.Set) (fits bool) {
 	m.Members.apply(func(c *membership.Column) { fits = c.EditLost(link, maxRanges, edit) })

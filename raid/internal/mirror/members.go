@@ -38,6 +38,7 @@ func (ms *Members) start(members []membership.Member) {
 		}
 	}
 	ms.column = membership.New(m.Metadata, members, m.Closed != nil)
+	ms.column.Formers.Limit = m.Limits.FormerMembers
 	ms.links.Store(new([]*membership.Link))
 	ms.apply(func(*membership.Column) {})
 }

@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"sync"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/drive"
+	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/layout"
@@ -41,7 +43,9 @@ type Shared struct {
 	Absent []string
 	// Checksums has the limits on each table's memory.
 	Checksums checksum.Config
-	// Paddings are free buffers for widening reads. It has room for MaxPaddedReads.
+	// Limits lower the other bounds.
+	Limits seam.Limits
+	// Paddings are free buffers for widening reads. It has room for as many as may be made.
 	Paddings     chan []byte
 	paddingsMade atomic.Int32
 	// BusyDrives counts the members that have work.
@@ -87,10 +91,10 @@ type Mirror struct {
 // New takes over the members' devices. At least one member in a slot is active.
 func New(shared *Shared, column int, members []membership.Member) *Mirror {
 	g := shared.Metadata.Geometry()
-	m := &Mirror{Shared: shared, Column: column, layout: g.Layout(), scratches: make(chan *scratch, slowReadLimit)}
-	m.Members.mirror, m.Growth.mirror = m, m
+	m := &Mirror{Shared: shared, Column: column, layout: g.Layout(), scratches: make(chan *scratch, cmp.Or(shared.Limits.SlowReads, slowReadLimit))}
+	m.Members.mirror, m.Growth.mirror, m.damage.maxRanges = m, m, cmp.Or(shared.Limits.DamagedRanges, maxDamagedRanges)
 	m.Sweeper.mirror, m.Sweeper.turn, m.hedger.wake = m, make(chan struct{}, 1), make(chan struct{}, 1)
-	for range slowReadLimit {
+	for range cap(m.scratches) {
 		m.scratches <- new(scratch)
 	}
 	if g.Table != (superblock.Table{}) {

@@ -36,7 +36,7 @@ func (r *Request) pad() bool {
 	select {
 	case r.padding = <-m.Paddings:
 	default:
-		if m.paddingsMade.Add(1) > MaxPaddedReads {
+		if int(m.paddingsMade.Add(1)) > cap(m.Paddings) {
 			m.paddingsMade.Add(-1)
 			return false
 		}
