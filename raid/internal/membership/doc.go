@@ -12,5 +12,5 @@
 //
 // An event that needs I/O in its midst is a Change: a list of steps, each of which says what must
 // be durable before the next. A crash or a failed write may end a Change after any step, and other
-// events may come between two. The tests try every such order.
+// events may come between two. The tests explore those orders; with -states=0, all of them.
 package membership
