@@ -136,7 +136,7 @@ func TestARetryNeverHidesAFailedFlush(t *testing.T) {
 					r.must(r.volume.Fail(1))
 				}
 				r.must(r.tryWrite(0, 4096))
-				r.disks["a"].FailIf(errInjected, once(anything))
+				r.disks["a"].FailIf(errInjected, once(func(q *blockdev.Request) bool { return q.FUA || q.Op == blockdev.OpFlush }))
 				if fua {
 					r.wantErrno(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpZero, FUA: true, Length: 4096}), syscall.EIO)
 				}

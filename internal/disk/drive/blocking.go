@@ -1,7 +1,6 @@
 package drive
 
 import (
-	"errors"
 	"fmt"
 	"syscall"
 	"time"
@@ -13,12 +12,7 @@ import (
 // let demand pass, but are never cancelled.
 func (d *Drive) Start(r blockdev.Request, background bool) <-chan error {
 	waiter := blockdev.NewWaiter()
-	io := &IO{Request: r, Then: waiter}
-	if background {
-		d.submitBackground(io, false)
-	} else {
-		d.Submit(io)
-	}
+	d.submit(&IO{Request: r, Then: waiter}, background)
 	d.Kick()
 	return waiter
 }
@@ -26,11 +20,7 @@ func (d *Drive) Start(r blockdev.Request, background bool) <-chan error {
 // StartMetadata starts a read or write that does not count as the member's traffic.
 func (d *Drive) StartMetadata(op blockdev.Op, p []byte, memberOffset int64, background bool, then blockdev.Completion) {
 	io := &IO{Request: blockdev.Request{Op: op, Offset: memberOffset, Length: int64(len(p)), Buffers: [][]byte{p}}, Then: then, metadata: true}
-	if background {
-		d.submitBackground(io, false)
-	} else {
-		d.Submit(io)
-	}
+	d.submit(io, background)
 	d.Kick()
 }
 
@@ -38,16 +28,6 @@ func (d *Drive) StartMetadata(op blockdev.Op, p []byte, memberOffset int64, back
 func (d *Drive) WriteDurably(p []byte, memberOffset int64) <-chan error {
 	r := blockdev.Request{Op: blockdev.OpWrite, FUA: true, Offset: memberOffset, Length: int64(len(p)), Buffers: [][]byte{p}}
 	return d.Start(r, false)
-}
-
-// Abandonment returns the error with which a request was given up while its disk still
-// holds it, or nil if err is of another kind.
-func Abandonment(err error) *blockdev.AbandonedError {
-	if err == nil {
-		return nil
-	}
-	abandoned, _ := errors.AsType[*blockdev.AbandonedError](err)
-	return abandoned
 }
 
 // Explain turns the result of an abandoned write or flush into a plain I/O error.

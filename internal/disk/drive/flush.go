@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"fmt"
 	"sync"
 
 	"ssrd/internal/disk/blockdev"
@@ -19,8 +20,7 @@ type flusher struct {
 	// These belong to whoever set running.
 	io      *IO
 	current []blockdev.Completion
-	// The drive's counts when the flush in flight began.
-	covers, coversFailures uint64
+	covers  tally // what had ended when the flush in flight began
 }
 
 func (f *flusher) join(then blockdev.Completion) {
@@ -40,8 +40,8 @@ func (f *flusher) advance() {
 	for f.takeWaiting() {
 		d.mu.Lock()
 		// A remote member refuses all work until a flush has heard what it lost.
-		err, clean := d.lost, d.changes == d.flushed && d.failures == d.failuresFlushed && !d.Failing()
-		f.covers, f.coversFailures = d.changes, d.failures
+		err, clean := d.ledger.lost, d.ledger.ended == d.ledger.flushed && !d.Failing()
+		f.covers = d.ledger.ended
 		d.mu.Unlock()
 		if d.Retired() {
 			err = ErrRetired
@@ -78,10 +78,10 @@ func (f *flusher) Done(err error) {
 	d := f.drive
 	d.mu.Lock()
 	if err == nil {
-		d.flushed, d.failuresFlushed = f.covers, f.coversFailures
+		d.ledger.flushed = f.covers
 	}
-	if d.lost != nil {
-		err = d.lost
+	if d.ledger.lost != nil {
+		err = d.ledger.lost
 	}
 	d.mu.Unlock()
 	f.answer(err)
@@ -95,11 +95,20 @@ func (f *flusher) answer(err error) {
 	clear(f.current)
 }
 
-// Distrust makes the next flush reach the device even if nothing was changed
-// through this Drive, for what an earlier process left in the disk's cache.
-func (d *Drive) Distrust() {
+// hasChangesToLose reports whether a failed flush would be the first to lose completed changes.
+func (f *flusher) hasChangesToLose() bool {
+	d := f.drive
 	d.mu.Lock()
-	d.changes++
-	d.failures++
+	defer d.mu.Unlock()
+	return d.ledger.unflushed() && d.ledger.lost == nil
+}
+
+// noteLoss tells the owner before any request can succeed again.
+func (f *flusher) noteLoss(cause error) {
+	d := f.drive
+	d.mu.Lock()
+	d.ledger.noteLoss(fmt.Errorf("%s: %w", d.Info.Name, cause))
+	err := d.ledger.lost
 	d.mu.Unlock()
+	d.owner.Fault(d, err)
 }

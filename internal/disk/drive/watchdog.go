@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"sync/atomic"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
@@ -11,69 +12,68 @@ const (
 	// stragglerTimeouts is how long one request may take while others complete. In a
 	// deep queue on a slow disk, age alone says little.
 	stragglerTimeouts = 4
+	// presencePeriod is how soon a disk that was pulled is noticed without any request.
+	presencePeriod = 2 * time.Second
 )
 
-// Watch calls onHang whenever the drive has had work and finished none of it for
-// timeout. It returns when stop is closed or the drive is released. Counting ticks
-// keeps clocks off the data path, and a paused process does not blame its disks.
+// watchdog counts ticks and not time, so that a paused process does not blame its disks.
+type watchdog struct {
+	drive        *Drive
+	tick         atomic.Uint64 // from 1
+	progressTick uint64        // guarded by drive.mu
+}
+
+// Watch calls onHang whenever the drive has had work and finished none of it for timeout, and
+// tells the Owner while the disk is gone. It does no I/O, and returns when stop is closed or
+// the drive is released.
 func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*Drive)) {
-	ticker := time.NewTicker(max(timeout/ticksPerTimeout, time.Millisecond))
-	defer ticker.Stop()
+	ticks, presence := time.Tick(max(timeout/ticksPerTimeout, time.Millisecond)), time.Tick(presencePeriod)
 	for {
 		select {
 		case <-stop:
 			return
 		case <-d.released:
 			return
-		case <-ticker.C:
-			if d.hangs() {
+		case <-presence:
+			if err := d.Removed(); err != nil && !d.Retired() {
+				d.failing.Store(true)
+				d.owner.Fault(d, err)
+			}
+		case <-ticks:
+			if !d.maySpinUp() && d.watchdog.hangs() {
+				d.failing.Store(true)
 				onHang(d)
 			}
 		}
 	}
 }
 
-func (d *Drive) hangs() bool {
+// noteProgress needs drive.mu.
+func (w *watchdog) noteProgress() { w.progressTick = w.tick.Load() }
+
+func (w *watchdog) hangs() bool {
+	d := w.drive
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	now := d.tick.Add(1)
-	hangs := d.inFlight.Len() > 0 && now-d.progressTick > ticksPerTimeout
+	now := w.tick.Add(1)
+	hangs := d.inFlight.Len() > 0 && now-w.progressTick > ticksPerTimeout
 	// Time spent in our own queue is not the disk's fault.
 	for io := d.inFlight.First(); io != nil && !hangs; io = io.node.Next() {
 		started := io.startTick.Load()
 		hangs = started != 0 && now-started > stragglerTimeouts*ticksPerTimeout
 	}
-	if hangs {
-		d.failing.Store(true)
-	}
 	return hangs
 }
 
-// Abort fails the requests in flight if the device can, and reports whether so.
-func (d *Drive) Abort() bool {
-	aborter, ok := d.link.device().(blockdev.Aborter)
-	if ok {
-		d.queue.FailWaiting(ErrRetired)
-		aborter.Abort()
-	}
-	return ok
-}
-
-// Abandon ends a retired drive's requests with a *blockdev.AbandonedError, though
-// the device still holds them.
-func (d *Drive) Abandon() {
-	d.queue.FailWaiting(ErrRetired)
-	var given []blockdev.Completion
+// ReadsAtDevice returns the offset and length of each read that the device has been given and
+// has not answered. After a hang, one of them may have met a bad sector.
+func (d *Drive) ReadsAtDevice() (reads []blockdev.Request) {
 	d.mu.Lock()
+	defer d.mu.Unlock()
 	for io := range d.inFlight.All() {
-		d.unlink(io)
-		io.abandoned = true
-		if io.givenUp == nil {
-			given = append(given, io.Then)
+		if r := &io.Request; r.Op == blockdev.OpRead && io.startTick.Load() != 0 {
+			reads = append(reads, blockdev.Request{Op: r.Op, Offset: r.Offset, Length: r.Length})
 		}
 	}
-	d.mu.Unlock()
-	for _, then := range given {
-		then.Done(&blockdev.AbandonedError{Released: d.released})
-	}
+	return reads
 }

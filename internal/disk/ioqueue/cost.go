@@ -3,8 +3,6 @@ package ioqueue
 import "time"
 
 const (
-	// maxSeekBytes is beyond any hard disk, and bounds what a bad measurement can cause.
-	maxSeekBytes = 8 << 20
 	// A request is overdue once it has taken this many times what was expected.
 	overdueFactor = 2
 	// An idle member is tried again when it has been passed over retryPasses times, and for
@@ -14,29 +12,50 @@ const (
 	maxRetryWait = 2 * time.Minute
 )
 
-// Cost is the expected time, in nanoseconds, until a read or a batch of prefetch would be done.
-// Of two mirrors the cheaper one should serve it. It grows while a request at the device
-// is overdue. Now and then it is zero for a member that keeps being passed over, so that
-// one that has recovered is noticed.
+// Expected is the time until a read or a batch of prefetch would be done. It grows while a
+// request at the device is overdue.
+func (q *Queue) Expected(memberOffset, lengthBytes int64, prefetch bool) time.Duration {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.expected(memberOffset, lengthBytes, prefetch)
+}
+
+// Cost is Expected, in nanoseconds, for one who chooses between mirrors. Now and then it is zero
+// for a member that keeps being passed over, so that one that has recovered is noticed.
 func (q *Queue) Cost(memberOffset, lengthBytes int64, prefetch bool) int64 {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	t := q.meter.timing()
-	cost := float64(lengthBytes) * t.perByte
-	if prefetch {
-		cost += q.prefetchWait(t, memberOffset)
-	} else {
-		cost += q.deviceWait(t) + t.move(memberOffset-q.headOffset)
-	}
-	if oldest := q.atDevice.First(); oldest != nil {
-		return int64(cost) + overdueFactor*int64(max(q.clock.Now()-oldest.overdueAt, 0))
+	cost := q.expected(memberOffset, lengthBytes, prefetch)
+	if q.atDevice.Len() > 0 {
+		return int64(cost)
 	}
 	if q.passes++; q.passes > retryPasses && q.unfinished.Load() == 0 &&
-		q.clock.Now()-q.meter.lastCompletion > min(retryFactor*time.Duration(cost), maxRetryWait) {
+		(q.meter.samples < q.wantedSamples || q.clock.Now()-q.meter.lastCompletion > min(retryFactor*cost, maxRetryWait)) {
 		q.meter.retrying = true
 		return 0
 	}
 	return int64(cost)
+}
+
+// Remeasure has a member that is passed over tried again sooner, until Pace has another sample.
+func (q *Queue) Remeasure() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.wantedSamples = q.meter.samples + 1
+}
+
+func (q *Queue) expected(memberOffset, lengthBytes int64, prefetch bool) time.Duration {
+	t := q.meter.timing()
+	nanos := float64(lengthBytes) * t.perByte
+	if prefetch {
+		nanos += q.prefetchWait(t, memberOffset)
+	} else {
+		nanos += q.deviceWait(t) + t.move(memberOffset-q.headOffset)
+	}
+	if oldest := q.atDevice.First(); oldest != nil {
+		return time.Duration(nanos) + overdueFactor*max(q.clock.Now()-oldest.overdueAt, 0)
+	}
+	return time.Duration(nanos)
 }
 
 // deviceWait is the time that the device needs for what it holds.
@@ -54,31 +73,4 @@ func (q *Queue) prefetchWait(t timing, memberOffset int64) float64 {
 		return q.deviceWait(t) + 2*t.move(memberOffset-q.headOffset)
 	}
 	return q.deviceWait(t) + t.of(q.waiting.load) + 2*t.move(memberOffset-q.waiting.tailOffset)
-}
-
-// SeekTime is the measured time of a small scattered read on the idle member, or zero
-// while that is unknown.
-func (q *Queue) SeekTime() time.Duration { return q.ServiceTime(0) }
-
-// ServiceTime is the measured time of a scattered read of this length on the idle member,
-// or zero while that is unknown. It leaves out the wait behind other requests.
-func (q *Queue) ServiceTime(lengthBytes int64) time.Duration {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.meter.lone.value == 0 {
-		return 0
-	}
-	return time.Duration(q.meter.lone.value + float64(lengthBytes)*q.meter.byteNanos())
-}
-
-// SeekBytes is what the member could transfer in the time of one seek. It is zero while
-// that is unknown, and for a member whose seeks are too quick to plan for.
-func (q *Queue) SeekBytes() int64 {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if !q.meter.seeks() {
-		return 0
-	}
-	t := q.meter.timing()
-	return int64(min(t.seek/t.perByte, maxSeekBytes))
 }

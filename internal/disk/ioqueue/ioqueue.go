@@ -3,7 +3,7 @@
 // because what a disk has been given can no longer be passed. Background work is
 // prefetch and, on a disk that seeks, deep queues of writes beside readers.
 //
-// The queue also measures its member, so that mirrors can be compared.
+// The queue also takes the one measurement of its disk's speed: see Pace and Cost.
 package ioqueue
 
 import (
@@ -22,11 +22,9 @@ type Starter interface{ Started() }
 
 // Queue is safe for concurrent use. Its callers bound how much they put in.
 type Queue struct {
-	device      blockdev.Submitter
-	clock       clock.Clock
-	unfinished  atomic.Int64
-	demandCount atomic.Uint64
-	completed   atomic.Uint64
+	device     blockdev.Submitter
+	clock      clock.Clock
+	unfinished atomic.Int64
 
 	mu      sync.Mutex
 	waiting waitList // prefetch
@@ -35,6 +33,8 @@ type Queue struct {
 	meter   meter
 	doubt   doubt
 	passes  int // calls of Cost since the last read
+	// wantedSamples is what Remeasure waits for.
+	wantedSamples uint64
 
 	// What the device holds.
 	atDevice           list.List[entry] // reads and writes, oldest first
@@ -67,7 +67,6 @@ func New(device blockdev.Submitter) *Queue {
 
 // Submit sends demand work to the device.
 func (q *Queue) Submit(r *blockdev.Request) {
-	q.demandCount.Add(1)
 	q.mu.Lock()
 	if q.holdsBack(r) {
 		q.held.push(q.newEntry(r), q.meter.timing())
@@ -129,18 +128,14 @@ func (q *Queue) Kick() { q.device.Kick() }
 // Busy reports whether any request is waiting or in flight.
 func (q *Queue) Busy() bool { return q.unfinished.Load() > 0 }
 
-// DemandCount is the number of calls of Submit so far.
-func (q *Queue) DemandCount() uint64 { return q.demandCount.Load() }
-
-// Completed is the number of requests that the device has finished so far.
-func (q *Queue) Completed() uint64 { return q.completed.Load() }
-
 // InFlight is the number of requests that the device holds.
 func (q *Queue) InFlight() int {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.demand.requests + q.background.requests + q.flushes
+	return q.inFlight()
 }
+
+func (q *Queue) inFlight() int { return q.demand.requests + q.background.requests + q.flushes }
 
 // FailWaiting completes, with err, every prefetch that has not reached the device.
 // Writes that were held back go to the device, as if they had never been.
@@ -170,10 +165,12 @@ func (q *Queue) FailWaiting(err error) {
 func (q *Queue) start(e *entry, background bool) {
 	t := q.meter.timing()
 	e.background, e.seeks = background, q.needsSeek(e, t)
+	if e.startedAt = q.clock.Now(); q.inFlight() == 0 {
+		q.meter.becameBusy(e.startedAt)
+	}
 	q.account(e, 1)
 	q.doubt.started(!background)
 	if e.transfers() {
-		e.startedAt = q.clock.Now()
 		e.overdueAt = e.startedAt + overdueFactor*time.Duration(q.deviceWait(t))
 		q.atDevice.Push(&e.node, e)
 	}
@@ -204,12 +201,11 @@ func (q *Queue) account(e *entry, sign int) {
 }
 
 func (q *Queue) finish(e *entry, err error) {
-	q.completed.Add(1)
 	q.mu.Lock()
 	q.account(e, -1)
 	now := q.clock.Now()
-	// A flush may hold up the reads beside it.
-	if e.request.Op == blockdev.OpRead && err == nil && q.flushes == 0 {
+	// A flush may hold up the reads beside it, and waking holds up all.
+	if e.request.Op == blockdev.OpRead && err == nil && q.flushes == 0 && !q.meter.woke(now) {
 		q.meter.learn(e, now)
 	}
 	q.meter.completed(e, now)

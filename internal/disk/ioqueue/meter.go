@@ -37,6 +37,25 @@ func (m *mean) add(sample, weight, maxWeight, floor float64) {
 	m.value += (sample - m.value) * weight / m.weight
 }
 
+// seekMean is the mean time to reach a scattered place. A read near a recent one may be answered
+// from the disk's own cache, and its speed then says nothing of seeks. So it counts for no less
+// than the reads that cannot have been.
+type seekMean struct {
+	mean
+	uncached mean
+}
+
+// addSeek returns what the sample counted for.
+func (m *seekMean) addSeek(sample float64, mayBeCached bool) float64 {
+	if !mayBeCached {
+		m.uncached.add(sample, 1, meanSamples, float64(quickSeek))
+	} else if sample < float64(slowSeek) {
+		sample = max(sample, m.uncached.value)
+	}
+	m.add(sample, 1, meanSamples, float64(quickSeek))
+	return sample
+}
+
 // meter learns a member's timing from its reads. Writes teach nothing, since a disk may
 // answer them from its cache.
 //
@@ -44,12 +63,20 @@ func (m *mean) add(sample, weight, maxWeight, floor float64) {
 // its own. A read that found the device idle also shows the latency, which is the part
 // of a request's time that others can overlap.
 type meter struct {
-	lone    mean // to reach a scattered place on an idle device: latency and seek
-	queued  mean // the same on a busy device: the seek alone. It is never above lone.
+	lone    seekMean // to reach a scattered place on an idle device: latency and seek
+	queued  seekMean // the same on a busy device: the seek alone. It is never above lone.
 	perByte mean
+	// latestSeek is the last of the samples of lone and queued, with the latency.
+	latestSeek float64
+	samples    uint64
 
+	recent         recent
 	lastEnd        int64 // of the latest request to complete
 	lastCompletion time.Duration
+	// progressAt is when the device last finished a request, or stopped being idle.
+	progressAt time.Duration
+	// A stall that begins before drowsyUntil may be the end of standby.
+	drowsyUntil time.Duration
 	// retrying is set while a member that was passed over is tried again.
 	retrying bool
 }
@@ -100,7 +127,9 @@ func (m *meter) learn(e *entry, now time.Duration) {
 	elapsed, bytes := float64(now-max(e.startedAt, m.lastCompletion)), float64(e.request.Length)
 	switch skip := e.request.Offset - m.lastEnd; {
 	case skip < 0 || skip > maxSkipBytes:
-		m.learnSeek(elapsed, bytes, waited)
+		mayBeCached := m.recent.mayHold(e.request.Offset)
+		// A hit that has waited only for other hits is no sign that the disk overlaps its work.
+		m.learnSeek(elapsed, bytes, waited && !(mayBeCached && m.seeks() && now-e.startedAt < slowSeek), mayBeCached)
 	case skip > 0 && skip < assumedSeekBytes/2 && waited && m.maySeek():
 		// Without this, a member that serves only a strided scan would stay unmeasured, and look quick.
 		bytes += float64(skip)
@@ -117,27 +146,43 @@ func (m *meter) learn(e *entry, now time.Duration) {
 	m.retrying = false
 }
 
-func (m *meter) learnSeek(elapsed, bytes float64, waited bool) {
+func (m *meter) learnSeek(elapsed, bytes float64, waited, mayBeCached bool) {
 	if m.retrying && 2*elapsed < m.lone.value {
 		// The member has recovered, so all that was measured is out of date.
-		m.lone, m.queued, m.perByte = mean{}, mean{}, mean{}
+		m.lone, m.queued, m.perByte = seekMean{}, seekMean{}, mean{}
 	}
 	seek := max(elapsed-bytes*m.perByte.value, 0)
 	if m.perByte.weight == 0 {
 		seek = elapsed / (1 + bytes/assumedSeekBytes)
 	}
-	if waited {
-		m.queued.add(seek, 1, meanSamples, float64(quickSeek))
+	if m.samples++; waited {
+		latency := m.latencyNanos()
+		m.latestSeek = latency + m.queued.addSeek(seek, mayBeCached)
 		m.lone.value = max(m.lone.value, m.queued.value)
 	} else {
-		m.lone.add(seek, 1, meanSamples, float64(quickSeek))
+		m.latestSeek = m.lone.addSeek(seek, mayBeCached)
 		m.queued.value = min(m.queued.value, m.lone.value)
 	}
 }
 
+func (m *meter) becameBusy(now time.Duration) {
+	if m.progressAt = now; now-m.lastCompletion >= restTime {
+		m.drowsyUntil = now + restTime
+	}
+}
+
+func (m *meter) drowsy() bool { return m.progressAt < m.drowsyUntil }
+
+// woke reports whether a request that ends at now has waited for the disk to spin up.
+func (m *meter) woke(now time.Duration) bool { return m.drowsy() && now-m.progressAt >= shortestSpinUp }
+
 func (m *meter) completed(e *entry, now time.Duration) {
-	m.lastCompletion = now
+	if m.woke(now) {
+		m.drowsyUntil = 0
+	}
+	m.lastCompletion, m.progressAt = now, now
 	if e.transfers() {
 		m.lastEnd = e.end()
+		m.recent.note(m.lastEnd)
 	}
 }

@@ -47,7 +47,7 @@ func (c *Copy) Bitmap() Bitmap {
 type Link struct {
 	*drive.Drive
 	// SlowZero is set once the member has refused a fast zero that it advertised.
-	SlowZero, Slow atomic.Bool
+	SlowZero atomic.Bool
 	// Repairs counts bad reads. The other two count blocks.
 	Repairs, ChecksumMismatches, ChecksumHealed atomic.Int64
 }

@@ -71,16 +71,6 @@ func (ms *Members) failDrive(d *drive.Drive, cause error) {
 	}
 }
 
-// CheckPresence fails the copies whose disks have been pulled. It does no I/O.
-func (ms *Members) CheckPresence() {
-	for _, c := range ms.view.Load().Online {
-		if err := c.Link.Removed(); err != nil {
-			ms.fault(c.Link, err)
-			c.Link.MarkFailing()
-		}
-	}
-}
-
 // watch starts the watchdog of a link that has come online.
 func (m *Mirror) watch(link *membership.Link) {
 	if m.Closed == nil {

@@ -76,7 +76,6 @@ type Mirror struct {
 	layout layout.Layout
 	ranges rangeLocks
 	damage damage
-	hedger hedger
 	// scratches bounds the reads that take the slow path, and so their memory.
 	scratches chan *scratch
 	// requests counts client requests, so that background work can yield.
@@ -93,7 +92,7 @@ func New(shared *Shared, column int, members []membership.Member) *Mirror {
 	g := shared.Metadata.Geometry()
 	m := &Mirror{Shared: shared, Column: column, layout: g.Layout(), scratches: make(chan *scratch, cmp.Or(shared.Limits.SlowReads, slowReadLimit))}
 	m.Members.mirror, m.Growth.mirror, m.damage.maxRanges = m, m, cmp.Or(shared.Limits.DamagedRanges, maxDamagedRanges)
-	m.Sweeper.mirror, m.Sweeper.turn, m.hedger.wake = m, make(chan struct{}, 1), make(chan struct{}, 1)
+	m.Sweeper.mirror, m.Sweeper.turn = m, make(chan struct{}, 1)
 	for range cap(m.scratches) {
 		m.scratches <- new(scratch)
 	}
@@ -104,9 +103,6 @@ func New(shared *Shared, column int, members []membership.Member) *Mirror {
 		m.Table = checksum.New(config)
 	}
 	m.Members.start(members)
-	if m.Closed != nil && m.Width > 1 {
-		go m.hedger.run(m)
-	}
 	return m
 }
 

@@ -33,20 +33,21 @@ func (m *Mirror) StartRead(r *Request, choice *Choice) {
 	r.mirror, r.prefetch = m, choice != nil
 	m.requests.Add(1)
 	view := m.view()
-	from, hedge := r.chooseCopy(view, choice), len(view.Active) > 1 && m.Closed != nil
+	from := r.chooseCopy(view, choice)
 	if from == nil {
 		go r.readSlowly(nil, nil)
 		return
 	}
 	r.address(from)
-	r.transfers[0].io.Hedge = hedge
+	for _, other := range view.Active {
+		if other.Link != from.Link && m.Closed != nil {
+			r.transfers[0].io.Fallback = other.Link.Drive
+		}
+	}
 	if r.verified = false; m.Table != nil {
 		r.prepareToVerify()
 	}
 	r.send(r.prefetch)
-	if hedge {
-		m.hedger.rouse()
-	}
 }
 
 // chooseCopy returns nil if the read needs a Repairer.

@@ -54,7 +54,7 @@ func (r *Request) address(copies ...*membership.Copy) {
 	for i, to := range copies {
 		t := &r.transfers[i]
 		t.request, t.link, t.err = r, to.Link, nil
-		t.io.Request, t.io.Then, t.io.Hedge = r.Request, t, false
+		t.io.Request, t.io.Then, t.io.Fallback = r.Request, t, nil
 		if r.Op != blockdev.OpFlush {
 			t.io.Request.Offset += r.mirror.DataOffset
 		}

@@ -1,0 +1,69 @@
+package drive
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+
+	"ssrd/internal/disk/blockdev"
+)
+
+// tally counts the changes that need a flush. A failed one may sit in the disk's cache, so it
+// needs one too. Those are counted apart, since no client was promised them.
+type tally struct{ changes, failures uint64 }
+
+// ledger follows which of a disk's changes are durable. It does no I/O.
+type ledger struct {
+	ended, flushed tally
+	// lost is why completed changes may be gone. It stays for good.
+	lost error
+}
+
+func (l *ledger) unflushed() bool { return l.ended.changes > l.flushed.changes }
+
+func (l *ledger) noteSuccess(r *blockdev.Request) {
+	if r.Op != blockdev.OpRead && r.Op != blockdev.OpFlush && !r.FUA {
+		l.ended.changes++
+	}
+}
+
+func (l *ledger) noteFailure(r *blockdev.Request, err error, buffered bool) {
+	if r.Op != blockdev.OpRead && r.Op != blockdev.OpFlush {
+		l.ended.failures++
+	}
+	// FUA may be a write and an fsync, whose failure takes earlier writes with it.
+	// A direct write that finds no room never got that far.
+	noRoom := errors.Is(err, syscall.ENOSPC) && !buffered
+	if l.unflushed() && (r.Op == blockdev.OpFlush || r.FUA && !noRoom) {
+		l.noteLoss(err)
+	}
+}
+
+func (l *ledger) noteLoss(cause error) {
+	if l.lost == nil {
+		l.lost = fmt.Errorf("writes may have been lost: %w", cause)
+	}
+}
+
+// Lost returns the error, if any, with which completed writes may have been lost.
+func (d *Drive) Lost() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.ledger.lost
+}
+
+// HasResidue reports whether part of a failed change may be readable, yet not durable.
+func (d *Drive) HasResidue() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.ledger.ended.failures != d.ledger.flushed.failures
+}
+
+// Distrust makes the next flush reach the device even if nothing was changed
+// through this Drive, for what an earlier process left in the disk's cache.
+func (d *Drive) Distrust() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.ledger.ended.changes++
+	d.ledger.ended.failures++
+}
