@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"ssrd/internal/daemon/unixsocket"
+	"ssrd/internal/disk/advice"
 	"ssrd/raid"
 )
 
@@ -156,6 +157,7 @@ func (c *Client) call(ctx context.Context, method, verb string, body []byte) ([]
 	if err != nil {
 		return nil, err
 	}
+	httpRequest.Header.Set("Accept", jsonType)
 	response, err := c.http.Do(httpRequest)
 	if err != nil {
 		return nil, c.explain(err)
@@ -165,10 +167,14 @@ func (c *Client) call(ctx context.Context, method, verb string, body []byte) ([]
 		return nil, fmt.Errorf("the server at %s is older than this command, and does not know the request %q; restart it", c.path, verb)
 	}
 	answer, err := io.ReadAll(io.LimitReader(response.Body, maxAnswerBytes))
-	if err == nil && response.StatusCode != http.StatusOK {
-		err = errors.New(strings.TrimSpace(string(answer)))
+	if err != nil || response.StatusCode == http.StatusOK {
+		return answer, err
 	}
-	return answer, err
+	var refusal advice.Report
+	if response.Header.Get("Content-Type") == jsonType && json.Unmarshal(answer, &refusal) == nil {
+		return nil, refusal.Err()
+	}
+	return nil, errors.New(strings.TrimSpace(string(answer)))
 }
 
 func (c *Client) explain(err error) error {

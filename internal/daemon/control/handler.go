@@ -5,9 +5,14 @@ import (
 	"encoding/json"
 	"net/http"
 	"time"
+
+	"ssrd/internal/disk/advice"
 )
 
-const maxRequestBytes = 64 << 10
+const (
+	maxRequestBytes = 64 << 10
+	jsonType        = "application/json"
+)
 
 // Server is the running array, as the handler needs it.
 type Server interface {
@@ -57,8 +62,19 @@ func (act action) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequestBytes)).Decode(&change); err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 	} else if answer, err := act(change); err != nil {
-		http.Error(w, err.Error(), http.StatusConflict)
+		refuse(w, r, err)
 	} else {
 		_ = json.NewEncoder(w).Encode(answer) // It fails only if the client has left.
 	}
+}
+
+// refuse sends advice as data to a client that asks for that. Older ones print the body as it is.
+func refuse(w http.ResponseWriter, r *http.Request, err error) {
+	if r.Header.Get("Accept") != jsonType {
+		http.Error(w, err.Error(), http.StatusConflict)
+		return
+	}
+	w.Header().Set("Content-Type", jsonType)
+	w.WriteHeader(http.StatusConflict)
+	_ = json.NewEncoder(w).Encode(advice.Explain(err)) // It fails only if the client has left.
 }
