@@ -24,8 +24,6 @@ type lane struct {
 	waiting                 list.List[read] // in arrival order
 }
 
-func (l *lane) fits(r *read) bool { return l.pinnedPages+len(r.frames) <= l.limitPages }
-
 // lanes keep reads that are stuck on one member from holding up the others.
 //
 // Reads normally use the main lane, strictly in turn: letting hits pass would let some
@@ -61,68 +59,78 @@ func (l *lanes) spansColumns(ft *fetch) bool {
 	return len(l.columns) > 1 && first%l.chunkPages+count > l.chunkPages
 }
 
-func (a *Array) queueSlice(r *read) {
+// admission decides when a slice of a read may pin its frames: after the writes that it overlaps,
+// and once its lane has room.
+type admission struct {
+	guard      *guard
+	gate       *gate
+	cache      *cache.Cache
+	budget     *budget
+	writeLocks *rangelock.Table
+	fetcher    *fetcher
+	lanes
+}
+
+func (a *admission) queueSlice(r *read) {
 	_, pages := pagesOf(r.offset, int64(len(r.rest)))
 	count := int(min(pages, int64(a.budget.slicePages)))
 	r.frames = slices.Grow(r.frames[:0], count)[:count]
 	a.enqueue(r)
 }
 
-func (a *Array) enqueue(r *read) {
+func (a *admission) enqueue(r *read) {
 	r.lane = a.chooseLane(r)
 	r.lane.waiting.Push(&r.node, r)
 }
 
 // chooseLane may shorten the slice to suit the lane.
-func (a *Array) chooseLane(r *read) *lane {
-	l := &a.lanes
-	if !l.stalled() {
-		return &l.main
+func (a *admission) chooseLane(r *read) *lane {
+	if !a.stalled() {
+		return &a.main
 	}
-	if start := r.frames[:min(len(r.frames), l.hits.limitPages)]; a.allFilled(r.firstPage(), start) {
+	if start := r.frames[:min(len(r.frames), a.hits.limitPages)]; a.allFilled(r.firstPage(), start) {
 		r.frames = start
-		return &l.hits
+		return &a.hits
 	}
-	column := &l.columns[r.firstPage()/l.chunkPages%int64(len(l.columns))]
-	r.frames = r.frames[:min(len(r.frames), column.limitPages, int(l.chunkPages-r.firstPage()%l.chunkPages))]
+	column := &a.columns[r.firstPage()/a.chunkPages%int64(len(a.columns))]
+	r.frames = r.frames[:min(len(r.frames), column.limitPages, int(a.chunkPages-r.firstPage()%a.chunkPages))]
 	if a.allFilled(r.firstPage(), r.frames) {
-		return &l.hits
+		return &a.hits
 	}
-	l.columnsWait = true
+	a.columnsWait = true
 	return column
 }
 
 // allFilled tells whether pages can be copied at once. It uses frames as scratch.
-func (a *Array) allFilled(firstPage int64, frames []cache.Frame) bool {
+func (a *admission) allFilled(firstPage int64, frames []cache.Frame) bool {
 	a.cache.Find(firstPage, frames)
 	return !slices.ContainsFunc(frames, func(frame cache.Frame) bool {
-		return frame == cache.NoFrame || a.fetches.filling(frame) != nil
+		return frame == cache.NoFrame || a.fetcher.filling(frame) != nil
 	})
 }
 
-// admitReads starts the waiting reads that fit. Hits go first, since one whose pages
+// advance starts the waiting reads that fit. Hits go first, since one whose pages
 // have left the cache moves to another lane.
-func (a *Array) admitReads(f *deferredWork) {
-	l := &a.lanes
-	if l.hits.waiting.Len() > 0 {
-		a.admit(&l.hits, f)
+func (a *admission) advance(f *deferredWork) {
+	if a.hits.waiting.Len() > 0 {
+		a.admit(&a.hits, f)
 	}
-	if a.admit(&l.main, f); l.main.waiting.Len() > 0 && !l.watching {
+	if a.admit(&a.main, f); a.main.waiting.Len() > 0 && !a.watching {
 		a.watchForStall()
 	}
-	if l.columnsWait {
-		l.columnsWait = false
-		for i := range l.columns {
-			a.admit(&l.columns[i], f)
-			l.columnsWait = l.columnsWait || l.columns[i].waiting.Len() > 0
+	if a.columnsWait {
+		a.columnsWait = false
+		for i := range a.columns {
+			a.admit(&a.columns[i], f)
+			a.columnsWait = a.columnsWait || a.columns[i].waiting.Len() > 0
 		}
 	}
 }
 
 // admit serves one queue. A read that must wait for a write leaves it meanwhile, so
 // that it holds up no other.
-func (a *Array) admit(l *lane, f *deferredWork) {
-	isHitLane := l == &a.lanes.hits
+func (a *admission) admit(l *lane, f *deferredWork) {
+	isHitLane := l == &a.hits
 	for r := l.waiting.First(); r != nil; r = l.waiting.First() {
 		start := r.firstPage() * cache.PageBytes
 		end := start + int64(len(r.frames))*cache.PageBytes
@@ -132,7 +140,7 @@ func (a *Array) admit(l *lane, f *deferredWork) {
 			l.waiting.Pop()
 			r.lock, r.locked = rangelock.Lock{Start: start, End: end, Holder: r}, true
 			a.writeLocks.Acquire(&r.lock)
-		case !l.fits(r), !hasFrames && !a.closed:
+		case l.pinnedPages+len(r.frames) > l.limitPages, !hasFrames && !a.gate.closed:
 			return
 		case !hasFrames: // hung disks may never give them back, and Close must end
 			a.refuse(l.waiting.Pop(), f)
@@ -144,29 +152,28 @@ func (a *Array) admit(l *lane, f *deferredWork) {
 	}
 }
 
-func (a *Array) startSlice(r *read, f *deferredWork) {
-	l := &a.lanes
+func (a *admission) startSlice(r *read, f *deferredWork) {
 	r.lane.pinnedPages += len(r.frames)
 	a.budget.readsInFlight += len(r.frames)
 	// Later writes start only after the mutex is released, so after the pinning.
 	a.unlockRange(r, f)
-	if r.lane == &l.main {
-		l.admitted++
-		r.stallsBefore = l.stalls
+	if r.lane == &a.main {
+		a.admitted++
+		r.stallsBefore = a.stalls
 	} else {
 		r.borrower = nil // a loan would hold the lane for too long
 		a.leaveWideFetches(r)
 	}
-	a.pinSlice(r, f)
+	r.pinSlice(f)
 }
 
-func (a *Array) refuse(r *read, f *deferredWork) {
+func (a *admission) refuse(r *read, f *deferredWork) {
 	a.unlockRange(r, f)
 	r.frames, r.err = r.frames[:0], fmt.Errorf("the array is closing, and disks that hang hold all of the cache: %w", syscall.ESHUTDOWN)
 	f.ready = append(f.ready, r)
 }
 
-func (a *Array) unlockRange(r *read, f *deferredWork) {
+func (a *admission) unlockRange(r *read, f *deferredWork) {
 	if r.locked {
 		r.locked, f.granted = false, a.writeLocks.Release(&r.lock, f.granted)
 	}
@@ -174,53 +181,50 @@ func (a *Array) unlockRange(r *read, f *deferredWork) {
 
 // leaveWideFetches makes the slice fetch for itself the pages that are on their way
 // together with another column's, since that column may be the one that hangs.
-func (a *Array) leaveWideFetches(r *read) {
+func (a *admission) leaveWideFetches(r *read) {
 	a.cache.Find(r.firstPage(), r.frames)
 	for i, frame := range r.frames {
-		if ft := a.fetches.filling(frame); ft != nil && a.lanes.spansColumns(ft) {
+		if ft := a.fetcher.filling(frame); ft != nil && a.spansColumns(ft) {
 			a.cache.Invalidate(r.firstPage()+int64(i), 1)
 		}
 	}
 }
 
-func (a *Array) watchForStall() {
-	l := &a.lanes
-	l.watching = true
-	admitted, fetched := l.admitted, l.fetched
-	a.clock.AfterFunc(stallPeriod, func() {
-		f := a.lock()
-		l.watching = false
-		if l.stillPeriods++; l.admitted != admitted || l.main.waiting.Len() == 0 {
-			l.stillPeriods = 0
-		} else if l.fetched == fetched || l.stillPeriods >= busyStallPeriods {
+func (a *admission) watchForStall() {
+	a.watching = true
+	admitted, fetched := a.admitted, a.fetched
+	a.guard.after(stallPeriod, func(f *deferredWork) {
+		a.watching = false
+		if a.stillPeriods++; a.admitted != admitted || a.main.waiting.Len() == 0 {
+			a.stillPeriods = 0
+		} else if a.fetched == fetched || a.stillPeriods >= busyStallPeriods {
 			a.beginStall()
 		}
-		a.admitReads(f)
-		f.unlockAndKick()
+		a.advance(f)
 	})
 }
 
-func (a *Array) beginStall() {
-	l := &a.lanes
-	l.stalls++
-	l.stillPeriods = 0
-	l.stuckPages = l.main.pinnedPages - a.budget.lentPages
-	for range l.main.waiting.Len() {
-		a.enqueue(l.main.waiting.Pop())
+func (a *admission) beginStall() {
+	a.stalls++
+	a.stillPeriods = 0
+	a.stuckPages = a.main.pinnedPages - a.budget.lentPages
+	for range a.main.waiting.Len() {
+		a.enqueue(a.main.waiting.Pop())
 	}
 }
 
 // Granted is called when the writes that the read waited for are done.
 func (r *read) Granted() {
-	a := r.array
-	f := a.lock()
-	a.enqueue(r)
-	a.admitReads(f)
-	f.unlockAndKick()
+	a := &r.array.admission
+	a.guard.do(func(f *deferredWork) {
+		a.enqueue(r)
+		a.advance(f)
+	})
 }
 
-func (a *Array) admitWaitingReads() {
-	f := a.lock()
-	a.admitReads(f)
-	f.unlockAndKick()
+// release gives back what a slice was admitted with.
+func (a *admission) release(r *read) {
+	a.cache.Unpin(r.frames)
+	r.lane.pinnedPages -= len(r.frames)
+	a.budget.readsInFlight -= len(r.frames)
 }

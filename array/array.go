@@ -2,12 +2,9 @@ package array
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"sync"
-	"sync/atomic"
-	"syscall"
 
 	"ssrd/cache"
 	"ssrd/internal/base/clock"
@@ -15,7 +12,6 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/predict"
 	"ssrd/raid"
-	"ssrd/ssr"
 )
 
 // Completion receives the result of a Start method, exactly once: possibly before
@@ -24,42 +20,40 @@ type Completion interface {
 	Done(err error)
 }
 
+// backend is all that the controller needs of the storage below it. raid.Volume
+// documents the methods. A layer that implements them fits between the two.
+type backend interface {
+	blockdev.Submitter
+	Prefetch(batch []*blockdev.Request)
+	Expedite(offset, length int64)
+	CancelPrefetch()
+	Geometry() raid.Geometry
+	Utilisation() float64
+	SeekBytes() int64
+	ReadOnly() bool
+	Close() error
+}
+
 // Array is safe for concurrent use.
 type Array struct {
 	backend    backend
 	volume     *raid.Volume // only for Volume; all I/O goes through backend
 	clock      clock.Clock
-	sizeBytes  atomic.Int64 // only grows
 	cacheBytes int64
-	// piecePages is the longest fetch of a prefetch: short enough on each member for
-	// a demand read to pass it.
-	piecePages int
-	// simulatedBuffer stands in for every buffer when only addresses are kept, else it is nil.
-	simulatedBuffer []byte
-	deferredPool    sync.Pool
 
-	mu            sync.Mutex
-	cache         *cache.Cache
-	budget        budget
-	lanes         lanes
-	unreadable    []unreadableRange // oldest first
-	recogniser    *ssr.Recogniser   // nil unless SSR is on
-	pace          pace
-	sources       []source
-	writeLocks    rangelock.Table // writes, zeros and trims in flight, and the reads that wait for them
-	fetches       fetchTable
-	hints         hintSet
-	watchingSweep bool
-	reads         ReadStats
-	lateBytes     int64
-	freeReads     []*read
-	freeWrites    []*writeOp
-	plan          []predict.Range // scratch
-	frames        []cache.Frame   // scratch
-	unfinished    int             // client requests and fetches
-	idle          sync.Cond
-	closed        bool
-	drained       bool // closed, and no request is left
+	guard      guard // of all that follows
+	gate       gate
+	cache      *cache.Cache
+	budget     budget
+	writeLocks rangelock.Table // writes, zeros and trims in flight, and the reads that wait for them
+	admission  admission
+	fetcher    fetcher
+	planner    planner
+	hints      hints
+	reads      ReadStats
+	lateBytes  int64
+	freeReads  []*read
+	freeWrites []*writeOp
 }
 
 // Open assembles or creates a volume, and puts the controller in front of it.
@@ -91,30 +85,32 @@ func NewOn(volume *raid.Volume, layer backend, options Options) (*Array, error) 
 		return nil, err
 	}
 	geometry := volume.Geometry()
-	a := &Array{
-		backend:    layer,
-		volume:     volume,
-		clock:      clock.Real(),
-		cacheBytes: options.CacheBytes,
-		piecePages: piecePages(geometry),
-		budget:     newBudget(options, geometry),
+	a := &Array{backend: layer, volume: volume, clock: clock.Real(), cacheBytes: options.CacheBytes, budget: newBudget(options, geometry)}
+	config := cache.Config{
+		Pages: a.budget.totalPages, ReservePages: a.budget.reservePages, PrefetchPages: int(options.PrefetchCacheBytes / cache.PageBytes),
+		AddressesOnly: options.VirtualTime != nil, OnWaste: a.planner.wasted,
 	}
-	a.sizeBytes.Store(geometry.SizeBytes)
-	a.lanes = a.budget.newLanes(geometry)
-	a.idle.L = &a.mu
-	a.deferredPool.New = func() any { return &deferredWork{array: a} }
-	config := a.budget.cacheConfig()
-	config.AddressesOnly = options.VirtualTime != nil
-	config.OnWaste = func(owner cache.Owner) { a.sources[owner].counters.WastedBytes += cache.PageBytes }
 	if a.cache, err = cache.New(config); err != nil {
 		return nil, err
 	}
-	a.fetches = newFetchTable(config.Pages + config.ReservePages)
-	if config.AddressesOnly {
-		a.clock = options.VirtualTime
-		a.simulatedBuffer = make([]byte, max(a.piecePages, a.budget.slicePages)*cache.PageBytes)
+	a.fetcher = fetcher{
+		cache: a.cache, budget: &a.budget, gate: &a.gate, writeLocks: &a.writeLocks, planner: &a.planner, done: a.fetchDone,
+		piecePages: piecePages(geometry), numberByFrame: make([]int32, config.Pages+config.ReservePages+1), byNumber: make([]*fetch, 1),
 	}
-	a.buildSources(policy, options)
+	env := predict.Environment{VolumeBytes: geometry.SizeBytes, RoomBytes: int64(a.budget.prefetchPages) * cache.PageBytes, Utilisation: layer.Utilisation}
+	collect := func(f *deferredWork) { a.carryOut(a.planner.collect(a.budget.roomPages(a.clock.Now())), nil, f) }
+	if env.Virtual = config.AddressesOnly; env.Virtual {
+		a.clock = options.VirtualTime
+		a.fetcher.simulatedBuffer = make([]byte, max(a.fetcher.piecePages, a.budget.slicePages)*cache.PageBytes)
+	} else {
+		env.Wake = func() { a.guard.do(collect) }
+	}
+	a.guard = guard{backend: layer, withdraw: volume.Withdraw, clock: a.clock, work: sync.Pool{New: func() any { return &deferredWork{guard: &a.guard} }}}
+	a.gate.sizeBytes.Store(geometry.SizeBytes)
+	a.gate.idle.L, a.fetcher.clock = &a.guard, a.clock
+	a.admission = admission{lanes: a.budget.newLanes(geometry), guard: &a.guard, gate: &a.gate, cache: a.cache, budget: &a.budget, writeLocks: &a.writeLocks, fetcher: &a.fetcher}
+	a.hints = hints{guard: &a.guard, budget: &a.budget, fetcher: &a.fetcher, stretchBytes: int64(geometry.Columns) * sweepStretchBytes}
+	a.planner = newPlanner(policy, options, geometry.Members, env, layer.SeekBytes)
 	return a, nil
 }
 
@@ -122,16 +118,16 @@ func NewOn(volume *raid.Volume, layer backend, options Options) (*Array, error) 
 func (a *Array) Volume() *raid.Volume { return a.volume }
 
 // Size is the volume's size in bytes. It never fails.
-func (a *Array) Size() (int64, error) { return a.sizeBytes.Load(), nil }
+func (a *Array) Size() (int64, error) { return a.gate.sizeBytes.Load(), nil }
 
 // RefreshSize takes up the volume's size after that has grown, and returns it. Requests
 // may be in flight.
 func (a *Array) RefreshSize() (sizeBytes int64) {
 	sizeBytes = a.backend.Geometry().SizeBytes
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.sizeBytes.Store(max(sizeBytes, a.sizeBytes.Load()))
-	return a.sizeBytes.Load()
+	a.guard.Lock()
+	defer a.guard.Unlock()
+	a.gate.sizeBytes.Store(max(sizeBytes, a.gate.sizeBytes.Load()))
+	return a.gate.sizeBytes.Load()
 }
 
 // Kick starts the requests made since the last Kick, as one batch.
@@ -140,7 +136,7 @@ func (a *Array) Kick() { a.backend.Kick() }
 // ReadAt implements io.ReaderAt.
 func (a *Array) ReadAt(p []byte, offset int64) (int, error) {
 	var short error
-	if sizeBytes := a.sizeBytes.Load(); offset >= 0 && int64(len(p)) > sizeBytes-offset {
+	if sizeBytes := a.gate.sizeBytes.Load(); offset >= 0 && int64(len(p)) > sizeBytes-offset {
 		if offset >= sizeBytes {
 			return 0, io.EOF
 		}
@@ -179,53 +175,32 @@ func (a *Array) await(waiter blockdev.Waiter) error {
 // Close calls off prefetch and waits for requests in flight, then flushes and closes
 // the volume. Later requests fail.
 func (a *Array) Close() error {
-	a.mu.Lock()
-	wasClosed := a.closed
-	a.closed = true
-	a.mu.Unlock()
+	a.guard.Lock()
+	wasClosed := a.gate.closed
+	a.gate.closed = true
+	a.guard.Unlock()
 	if wasClosed {
 		return os.ErrClosed
 	}
-	if a.simulatedBuffer == nil {
+	if a.fetcher.simulatedBuffer == nil {
 		a.backend.CancelPrefetch()
 		// The healthy members are flushed now, in case another keeps us waiting until we
 		// are killed. A failure sticks, so the last flush reports it.
 		a.backend.Submit(&blockdev.Request{Op: blockdev.OpFlush, Completion: blockdev.NewWaiter()})
 	}
-	a.admitWaitingReads()
+	a.guard.do(a.admission.advance)
 	a.Kick()
-	a.mu.Lock()
-	for a.unfinished > 0 && a.simulatedBuffer == nil {
-		a.idle.Wait()
+	a.guard.Lock()
+	for a.gate.unfinished > 0 && a.fetcher.simulatedBuffer == nil {
+		a.gate.idle.Wait()
 	}
 	var err error
 	// Memory that a disk may yet write to stays mapped until takeBack.
-	if a.drained = true; a.budget.abandonedPages == 0 {
+	if a.gate.drained = true; a.budget.abandonedPages == 0 {
 		err = a.cache.Close()
 	}
-	a.mu.Unlock()
-	return errors.Join(a.closeSources(), a.backend.Close(), err)
-}
-
-// begin counts a client's request, unless it must be refused with the error
-// returned. outside is the error for a range that is not within the volume.
-func (a *Array) begin(offset, length int64, outside syscall.Errno) error {
-	if a.closed {
-		return fmt.Errorf("the array is closed: %w", syscall.ESHUTDOWN)
-	}
-	if offset < 0 || length < 0 {
-		outside = syscall.EINVAL
-	} else if length <= a.sizeBytes.Load()-offset {
-		a.unfinished++
-		return nil
-	}
-	return fmt.Errorf("%d bytes at offset %d are outside the volume of %d bytes: %w", length, offset, a.sizeBytes.Load(), outside)
-}
-
-func (a *Array) end() {
-	if a.unfinished--; a.unfinished == 0 && a.closed {
-		a.idle.Broadcast()
-	}
+	a.guard.Unlock()
+	return errors.Join(a.planner.close(), a.backend.Close(), err)
 }
 
 // pagesOf returns the pages that a byte range touches.

@@ -50,22 +50,22 @@ func TestRandomOperationsAgainstAByteSlice(t *testing.T) {
 }
 
 func exercise(t *testing.T, a *Array, random *rand.Rand) {
-	want := make([]byte, a.sizeBytes.Load())
+	want := make([]byte, a.gate.sizeBytes.Load())
 	content := rand.NewChaCha8([32]byte{byte(random.Uint32())})
 	var streams [3]int64
 	waiter := blockdev.NewWaiter()
 	for range 200 {
 		unit := []int64{1, 512, 512, 4096}[random.IntN(4)]
 		stream := &streams[random.IntN(len(streams))]
-		offset := random.Int64N(a.sizeBytes.Load()/unit) * unit
+		offset := random.Int64N(a.gate.sizeBytes.Load()/unit) * unit
 		operation := random.IntN(12)
 		switch {
 		case operation >= 6:
 			offset = *stream
 		case random.IntN(2) == 0: // just ahead of a stream, where its prefetch is
-			offset = (*stream + random.Int64N(64)*unit) % a.sizeBytes.Load()
+			offset = (*stream + random.Int64N(64)*unit) % a.gate.sizeBytes.Load()
 		}
-		length := min((1+random.Int64N(40))*unit, a.sizeBytes.Load()-offset)
+		length := min((1+random.Int64N(40))*unit, a.gate.sizeBytes.Load()-offset)
 		part := want[offset : offset+length]
 		switch operation {
 		case 0:
@@ -88,7 +88,7 @@ func exercise(t *testing.T, a *Array, random *rand.Rand) {
 			*stream = offset
 		default:
 			expectRead(t, a, part, offset)
-			*stream = (offset + length) % a.sizeBytes.Load()
+			*stream = (offset + length) % a.gate.sizeBytes.Load()
 		}
 	}
 	must(t, a.Sync())
@@ -98,7 +98,7 @@ func exercise(t *testing.T, a *Array, random *rand.Rand) {
 func TestRangesAtAndBeyondTheEnd(t *testing.T) {
 	a, _ := overTestDisks(t, Options{})
 	p := make([]byte, 10)
-	if n, err := a.ReadAt(p, a.sizeBytes.Load()-4); n != 4 || !errors.Is(err, io.EOF) {
+	if n, err := a.ReadAt(p, a.gate.sizeBytes.Load()-4); n != 4 || !errors.Is(err, io.EOF) {
 		t.Errorf("a read across the end gives %d, %v", n, err)
 	}
 	if n, err := a.ReadAt(p, math.MaxInt64); n != 0 || !errors.Is(err, io.EOF) {
@@ -107,14 +107,14 @@ func TestRangesAtAndBeyondTheEnd(t *testing.T) {
 	if _, err := a.ReadAt(p, -1); !errors.Is(err, syscall.EINVAL) {
 		t.Errorf("a negative offset gives %v", err)
 	}
-	for _, offset := range []int64{a.sizeBytes.Load() - 4, math.MaxInt64} {
+	for _, offset := range []int64{a.gate.sizeBytes.Load() - 4, math.MaxInt64} {
 		if n, err := a.WriteAt(filled(1, 10), offset); n != 0 || !errors.Is(err, syscall.ENOSPC) {
 			t.Errorf("a write at %d gives %d, %v", offset, n, err)
 		}
 	}
-	write(t, a, nil, a.sizeBytes.Load())
+	write(t, a, nil, a.gate.sizeBytes.Load())
 	expectRead(t, a, nil, 0)
-	expectRead(t, a, make([]byte, 10), a.sizeBytes.Load()-10)
+	expectRead(t, a, make([]byte, 10), a.gate.sizeBytes.Load()-10)
 }
 
 func TestRequestsAfterCloseFail(t *testing.T) {
@@ -155,13 +155,13 @@ func BenchmarkHit(b *testing.B) {
 		b.Run(fmt.Sprint(length), func(b *testing.B) {
 			_, devices := testdisk.NewSet(2, 64*mib)
 			a := overDevices(b, raid.Level0, 512*kib, devices, Options{})
-			_, err := a.ReadAt(make([]byte, a.sizeBytes.Load()), 0)
+			_, err := a.ReadAt(make([]byte, a.gate.sizeBytes.Load()), 0)
 			must(b, err)
 			p, waiter, random := make([]byte, length), blockdev.NewWaiter(), rand.New(rand.NewPCG(1, 1))
 			b.ReportAllocs()
 			b.SetBytes(length)
 			for b.Loop() {
-				a.StartRead(p, random.Int64N(a.sizeBytes.Load()/length)*length, waiter)
+				a.StartRead(p, random.Int64N(a.gate.sizeBytes.Load()/length)*length, waiter)
 				must(b, <-waiter)
 			}
 		})

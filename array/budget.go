@@ -86,14 +86,6 @@ func (b *budget) adjustReserve() (changePages int) {
 	return b.reserveInUse - was
 }
 
-func (b *budget) cacheConfig() cache.Config {
-	config := cache.Config{Pages: b.totalPages, ReservePages: b.reservePages}
-	if b.fixedSplit {
-		config.PrefetchPages = b.prefetchPages
-	}
-	return config
-}
-
 // roomPages is how much unread prefetch there may be now. It leaves the random
 // working set alone, unless that would take more than three quarters of the cache.
 func (b *budget) roomPages(now time.Duration) int {

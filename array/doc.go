@@ -18,6 +18,9 @@
 // A read that the volume abandons is sent again with other frames. A member that hangs
 // holds up only the reads that need it: see lanes.
 //
-// One mutex guards the caches and predictors. It is never held across I/O, a copy
-// or a Completion: what is decided under it is noted as deferredWork, and done after.
+// A read passes the gate, and waits for admission. It then pins its pages, the fetcher reads those
+// that are missing, and the planner says what to fetch ahead.
+//
+// One mutex guards all of these. It is never held across I/O, a copy or a Completion:
+// what is decided under it is noted as deferredWork, and done after.
 package array

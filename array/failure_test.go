@@ -63,9 +63,8 @@ func overScript(t *testing.T, options Options, answer func(*blockdev.Request) er
 	_, devices := testdisk.NewSet(2, gib)
 	volume, err := raid.Model(raid.Level0, scriptedChunk, devices)
 	must(t, err)
-	a, err := New(volume, options)
+	a, err := NewOn(volume, scripted{volume, answer}, options)
 	must(t, err)
-	a.backend = scripted{volume, answer}
 	return a
 }
 
@@ -154,8 +153,8 @@ func TestHungMemberHoldsUpOnlyItsOwnReads(t *testing.T) {
 				for _, done := range stuck {
 					must(t, <-done)
 				}
-				if want := int64(3*mib + 96*mib + 1000*scriptedChunk); a.Stats().Reads.Bytes != want || a.lanes.stalled() {
-					t.Errorf("%d bytes were counted, want %d; stalled: %v", a.Stats().Reads.Bytes, want, a.lanes.stalled())
+				if want := int64(3*mib + 96*mib + 1000*scriptedChunk); a.Stats().Reads.Bytes != want || a.admission.stalled() {
+					t.Errorf("%d bytes were counted, want %d; stalled: %v", a.Stats().Reads.Bytes, want, a.admission.stalled())
 				}
 				must(t, a.Close())
 			})
@@ -207,10 +206,10 @@ func TestAbandonedAndLateReadsFailNoClient(t *testing.T) {
 			clients.Wait()
 			must(t, a.Close())
 			time.Sleep(holdFor + time.Second)
-			a.mu.Lock()
-			defer a.mu.Unlock()
-			if b := a.budget; b.abandonedPages != 0 || b.readsInFlight != 0 || a.lanes.stuckPages != 0 || len(a.unreadable) > 0 {
-				t.Errorf("left over: %+v, %d stuck pages, unreadable %v", b, a.lanes.stuckPages, a.unreadable)
+			a.guard.Lock()
+			defer a.guard.Unlock()
+			if b := a.budget; b.abandonedPages != 0 || b.readsInFlight != 0 || a.admission.stuckPages != 0 || len(a.fetcher.unreadable) > 0 {
+				t.Errorf("left over: %+v, %d stuck pages, unreadable %v", b, a.admission.stuckPages, a.fetcher.unreadable)
 			}
 		})
 	}
@@ -268,8 +267,8 @@ func TestCloseWhileHungDisksHoldEveryFrame(t *testing.T) {
 			t.Errorf("the read ended with %v after %v", err, time.Since(began))
 		}
 		time.Sleep(2 * time.Hour) // the disks write to memory that must still be mapped
-		a.mu.Lock()
-		defer a.mu.Unlock()
+		a.guard.Lock()
+		defer a.guard.Unlock()
 		defer func() {
 			if recover() == nil {
 				t.Error("the cache's memory was never given back")

@@ -44,8 +44,8 @@ func overDevices(t testing.TB, level raid.Level, chunkBytes int64, devices []blo
 	must(t, err)
 	t.Cleanup(func() {
 		must(t, a.Close())
-		if a.lanes.stuckPages != 0 || a.lanes.main.pinnedPages != 0 ||
-			a.budget.readsInFlight != 0 || a.budget.lentPages != 0 || a.budget.prefetchInFlight != 0 || a.writeLocks.Overlaps(0, a.sizeBytes.Load()) {
+		if a.admission.stuckPages != 0 || a.admission.main.pinnedPages != 0 ||
+			a.budget.readsInFlight != 0 || a.budget.lentPages != 0 || a.budget.prefetchInFlight != 0 || a.writeLocks.Overlaps(0, a.gate.sizeBytes.Load()) {
 			t.Errorf("left over after Close: %+v", a.budget)
 		}
 	})

@@ -23,94 +23,92 @@ const (
 	overduePeriod = time.Second
 )
 
-// hintSet holds the hints that wait for the next sweep.
-type hintSet struct {
-	ranges       []byteRange
-	bytes        int64
-	countAtPause int
-	pauses       int
+// hints gathers clients' hints, and fetches them in sweeps.
+type hints struct {
+	guard        *guard
+	budget       *budget
+	fetcher      *fetcher
+	stretchBytes int64 // sweepStretchBytes, on the volume
+	watching     bool  // a timer will look for overdue fetches
+
+	// These are about the hints that wait for the next sweep.
+	ranges               []byteRange
+	bytes                int64
+	countAtPause, pauses int
 }
 
 // StartHint says that a range will be read soon. It completes at once. Hints are
 // fetched in address order, and those beyond the prefetch cache's room are dropped.
 func (a *Array) StartHint(offset, length int64, done Completion) {
-	a.mu.Lock()
-	err := a.begin(offset, length, syscall.EINVAL)
+	a.guard.Lock()
+	err := a.gate.check(offset, length, syscall.EINVAL)
 	if err == nil {
-		a.addHint(offset, length)
-		a.end()
+		a.hints.add(offset, length)
 	}
-	a.mu.Unlock()
+	a.guard.Unlock()
 	done.Done(err)
 }
 
-func (a *Array) addHint(offset, length int64) {
-	h := &a.hints
-	length = min(length, int64(a.budget.prefetchPages)*cache.PageBytes-h.bytes)
+func (h *hints) add(offset, length int64) {
+	length = min(length, int64(h.budget.prefetchPages)*cache.PageBytes-h.bytes)
 	if length <= 0 || len(h.ranges) == maxHints {
 		return
 	}
 	if len(h.ranges) == 0 {
-		a.clock.AfterFunc(hintPause, a.sweepWhenQuiet)
+		h.guard.after(hintPause, h.sweepWhenQuiet)
 	}
 	h.ranges = append(h.ranges, byteRange{offset, length})
 	h.bytes += length
 }
 
-func (a *Array) sweepWhenQuiet() {
-	f := a.lock()
-	h := &a.hints
+func (h *hints) sweepWhenQuiet(f *deferredWork) {
 	if h.pauses++; len(h.ranges) > h.countAtPause && h.pauses < maxHintPauses {
 		h.countAtPause = len(h.ranges)
-		a.clock.AfterFunc(hintPause, a.sweepWhenQuiet)
+		h.guard.after(hintPause, h.sweepWhenQuiet)
 	} else {
-		a.sweep(h.ranges, f)
-		*h = hintSet{ranges: h.ranges[:0]}
+		h.sweep(h.ranges, f)
+		h.ranges, h.bytes, h.countAtPause, h.pauses = h.ranges[:0], 0, 0, 0
 	}
-	f.unlockAndKick()
 }
 
 // sweep fetches ranges in volume order, which is ascending order on every member.
-func (a *Array) sweep(ranges []byteRange, f *deferredWork) {
+func (h *hints) sweep(ranges []byteRange, f *deferredWork) {
 	slices.SortFunc(ranges, func(x, y byteRange) int { return cmp.Compare(x.offset, y.offset) })
-	hinted := prefetchOrder{owner: hintOwner, kind: cache.Unread, urgency: urgentWhenOverdue, roomPages: a.budget.roomPages(a.clock.Now())}
+	hinted := plan{owner: hintOwner, kind: cache.Unread, urgency: urgentWhenOverdue, roomPages: h.budget.roomPages(h.guard.clock.Now())}
 	filler := hinted
-	filler.kind = cache.Spent
-	stretchBytes := int64(a.backend.Geometry().Columns) * sweepStretchBytes
 	stretchStart, previousEnd := ranges[0].offset, ranges[0].offset
 	for _, r := range ranges {
-		if r.offset-stretchStart >= stretchBytes {
+		if r.offset-stretchStart >= h.stretchBytes {
 			f.endBatch()
 			stretchStart = r.offset
 		}
 		// Only whole pages are filler: a page that a hint touches must stay until read.
 		gapStart := (previousEnd + cache.PageBytes - 1) &^ (cache.PageBytes - 1)
 		if gap := r.offset&^(cache.PageBytes-1) - gapStart; gap <= maxGapBytes {
-			a.prefetch(gapStart, gap, filler, f)
+			filler.byteRange, filler.kind = byteRange{gapStart, gap}, cache.Spent
+			h.fetcher.prefetch(filler, f)
 		}
-		a.prefetch(r.offset, r.length, hinted, f)
-		previousEnd = max(previousEnd, r.offset+r.length)
+		hinted.byteRange, previousEnd = r, max(previousEnd, r.offset+r.length)
+		h.fetcher.prefetch(hinted, f)
 	}
 	f.endBatch()
-	if !a.watchingSweep {
-		a.watchingSweep = true
-		a.clock.AfterFunc(overduePeriod, a.expediteOverdue)
+	if !h.watching {
+		h.watching = true
+		h.guard.after(overduePeriod, h.expediteOverdue)
 	}
 }
 
 // expediteOverdue runs for as long as a sweep does. Streams queue behind it too.
-func (a *Array) expediteOverdue() {
-	f := a.lock()
-	a.watchingSweep = false
-	for _, ft := range a.fetches.byNumber[1:] {
-		a.watchingSweep = a.watchingSweep || ft.urgency == urgentWhenOverdue
+func (h *hints) expediteOverdue(f *deferredWork) {
+	h.watching = false
+	for _, ft := range h.fetcher.byNumber[1:] {
+		h.watching = h.watching || ft.urgency == urgentWhenOverdue
 		if ft.overdue && ft.urgency != neverUrgent {
 			ft.expedite(f)
 		}
 		ft.overdue = len(ft.waiters) > 0
 	}
-	if a.watchingSweep {
-		a.clock.AfterFunc(overduePeriod, a.expediteOverdue)
+	if h.watching {
+		h.guard.after(overduePeriod, h.expediteOverdue)
 	}
-	f.unlockAndKick()
 }

@@ -52,7 +52,7 @@ func TestALongSweepHoldsUpNoReadAndIsBounded(t *testing.T) {
 			s.runFor(3 * hintPause)
 		}
 	}
-	if count := len(s.array.fetches.byNumber) - 1; count != maxFetches {
+	if count := len(s.array.fetcher.byNumber) - 1; count != maxFetches {
 		t.Errorf("%d fetches", count)
 	}
 	if hit := s.read((maxHints-1)*spacing, cache.PageBytes); hit == 0 || s.clock.Now() > 3*overduePeriod {

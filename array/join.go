@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/predict"
 )
 
 // groupBytes is what the volume may widen a read to, in order to verify it.
@@ -15,6 +16,20 @@ const groupBytes = 64 << 10
 type joinedFetch struct {
 	request    blockdev.Request
 	miss, next *fetch
+}
+
+// demoteMiss makes the fetch for the end of a read the start of the next batch. As demand
+// it would cost two more seeks, one to it and one back, and its stream would then wait for
+// the batch all the same.
+func (f *deferredWork) demoteMiss(read predict.Read) {
+	if len(f.demand) == 0 {
+		return
+	}
+	last := f.demand[len(f.demand)-1]
+	if miss, ok := last.Completion.(*fetch); ok && last.Offset < read.End() && read.End() <= last.Offset+last.Length {
+		miss.urgency = urgentForOthers
+		f.demand, f.prefetch = f.demand[:len(f.demand)-1], append(f.prefetch, last)
+	}
 }
 
 // joinMiss joins the first two requests of the batch that is being made, if a miss needs that.

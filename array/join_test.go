@@ -36,7 +36,9 @@ func (w widening) Prefetch(batch []*blockdev.Request) {
 	w.Volume.Prefetch(wide)
 }
 
-func (s *simulation) widenReads() { s.array.backend = widening{s.array.volume, make([]byte, 2*mib)} }
+func (s *simulation) widenReads() {
+	s.array.guard.backend = widening{s.array.volume, make([]byte, 2*mib)}
+}
 
 // Files start on any page, so their reads meet inside groups.
 func TestWidenedReadsCostNoMoreSeeks(t *testing.T) {
@@ -76,7 +78,7 @@ func TestMissDoesNotFailWithThePrefetchThatItJoined(t *testing.T) {
 	s.runFor(2 * time.Second)
 	const start = 63*gib + page
 	var joined int
-	s.array.backend = badSector{s.array.volume, start + 400*kib, &joined}
+	s.array.guard.backend = badSector{s.array.volume, start + 400*kib, &joined}
 	s.read(start, 128*kib)
 	s.read(start+128*kib, 128*kib)
 	if joined != 1 {

@@ -66,35 +66,12 @@ func parsePolicy(text, modelPath string) (policy, error) {
 	return p, err
 }
 
-// source is one origin of prefetch. Its index in Array.sources is its cache.Owner.
-type source struct {
-	name      string            // empty for one that is off
-	predictor predict.Predictor // nil for hints and SSR
-	counters  PrefetchCounters
-	reported  predict.Outcome
-	// claimedBytes of the read being observed were prefetched by this source.
-	claimedBytes int64
-}
-
-func (a *Array) buildSources(p policy, o Options) {
-	a.sources = make([]source, firstPredictorOwner)
-	a.sources[hintOwner].name = "hints"
+func newPlanner(p policy, o Options, members int, env predict.Environment, seekBytes func() int64) planner {
+	made := planner{sources: make([]source, firstPredictorOwner), utilisation: env.Utilisation, measureSeek: seekBytes}
+	made.sources[hintOwner].name = "hints"
 	if p.ssr {
-		a.sources[ssrOwner].name = "ssr"
-		a.recogniser = ssr.New(ssr.Config{
-			TrackingEntries: o.TrackingEntries,
-			DepthBytes:      o.PrefetchSize,
-			MaxDepthBytes:   int64(a.backend.Geometry().Members) * depthPerMemberBytes,
-		})
-	}
-	env := predict.Environment{
-		VolumeBytes: a.sizeBytes.Load(),
-		RoomBytes:   int64(a.budget.prefetchPages) * cache.PageBytes,
-		Utilisation: a.backend.Utilisation,
-		Virtual:     o.VirtualTime != nil,
-	}
-	if !env.Virtual {
-		env.Wake = a.collectPlans
+		made.sources[ssrOwner].name = "ssr"
+		made.recogniser = ssr.New(ssr.Config{TrackingEntries: o.TrackingEntries, DepthBytes: o.PrefetchSize, MaxDepthBytes: int64(members) * depthPerMemberBytes})
 	}
 	for _, name := range p.others {
 		var predictor predict.Predictor
@@ -110,36 +87,18 @@ func (a *Array) buildSources(p policy, o Options) {
 		case "lstm":
 			predictor = brake.Wrap(lstm.NewPredictor(p.model, env), env)
 		}
-		a.sources = append(a.sources, source{name: name, predictor: predictor})
+		made.sources = append(made.sources, source{name: name, predictor: predictor})
 	}
+	return made
 }
 
-func (a *Array) closeSources() error {
-	var err error
-	for _, s := range a.sources {
+func (p *planner) close() (err error) {
+	for _, s := range p.sources {
 		if closer, ok := s.predictor.(io.Closer); ok {
 			err = errors.Join(err, closer.Close())
 		}
 	}
 	return err
-}
-
-// report tells the predictor what has become of its prefetches since last time.
-func (s *source) report(read predict.Read) {
-	now := predict.Outcome{IssuedBytes: s.counters.IssuedBytes, UsedBytes: s.counters.UsedBytes, WastedBytes: s.counters.WastedBytes}
-	if now == s.reported {
-		return
-	}
-	outcome := predict.Outcome{
-		IssuedBytes: now.IssuedBytes - s.reported.IssuedBytes,
-		UsedBytes:   now.UsedBytes - s.reported.UsedBytes,
-		WastedBytes: now.WastedBytes - s.reported.WastedBytes,
-	}
-	if s.claimedBytes > 0 {
-		outcome.UsedBy = predict.Range{Offset: read.Offset, Length: read.Length}
-	}
-	s.predictor.Report(outcome)
-	s.reported = now
 }
 
 // base is the SSR paper's baseline: it reads ahead of every read, and has no brake.

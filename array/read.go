@@ -52,21 +52,18 @@ func (a *Array) StartRead(p []byte, offset int64, done Completion) {
 }
 
 func (a *Array) startRead(p []byte, offset int64, done Completion, borrower Borrower) {
-	f := a.lock()
-	err := a.begin(offset, int64(len(p)), syscall.EINVAL)
-	if err != nil || len(p) == 0 {
-		if err == nil {
-			a.end()
-		}
+	f := a.guard.lock()
+	if err := a.gate.check(offset, int64(len(p)), syscall.EINVAL); err != nil || len(p) == 0 {
 		f.unlock()
 		done.Done(err)
 		return
 	}
+	a.gate.unfinished++
 	r := reuse(&a.freeReads)
 	r.array, r.done, r.borrower, r.rest, r.offset = a, done, borrower, p, offset
 	a.reads.Count++
-	a.queueSlice(r)
-	a.admitReads(f)
+	a.admission.queueSlice(r)
+	a.admission.advance(f)
 	f.unlock()
 }
 
@@ -77,27 +74,29 @@ func (r *read) sliceBytes() int64 {
 }
 
 // pinSlice gives each page of the slice a frame that is full or being filled.
-func (a *Array) pinSlice(r *read, f *deferredWork) {
+func (r *read) pinSlice(f *deferredWork) {
+	a := r.array
 	a.cache.Find(r.firstPage(), r.frames)
 	a.cache.Pin(r.frames)
 	found := a.countHits(r)
 	var ahead prediction
-	if !r.observed {
-		r.observed = true
-		ahead = a.recognise(r, found)
-		r.scan, r.inStream, r.stream = ahead.Scan, ahead.RunBytes > 0, ahead.Handle
+	isNew := !r.observed
+	if isNew {
+		a.predict(r, found, &ahead)
+		r.observed, r.scan, r.inStream, r.stream = true, ahead.Scan, ahead.RunBytes > 0, ahead.Handle
 	}
 	if found.missBytes < r.sliceBytes() {
 		a.touch(r, found)
 	}
 	if found.lateBytes > 0 {
-		a.joinFetches(r, ahead.RunBytes > 0, f)
+		a.fetcher.join(r, ahead.RunBytes > 0, f)
 	}
 	if found.missBytes > 0 {
-		a.fetchMissing(r, f)
+		a.fetcher.fetchMissing(r, f)
 	}
-	// Prefetch comes last, so that it cannot take the read's own pages.
-	a.prefetchAfter(ahead, f)
+	if isNew { // prefetch comes last, so that it cannot take the read's own pages
+		a.carryOut(a.planner.after(&ahead), &ahead, f)
+	}
 	if r.pending == 0 {
 		f.ready = append(f.ready, r)
 	}
@@ -113,8 +112,8 @@ type lookup struct {
 // countHits counts the slice's hits, and credits those who prefetched them.
 func (a *Array) countHits(r *read) lookup {
 	var found lookup
-	for i := range a.sources {
-		a.sources[i].claimedBytes = 0
+	for i := range a.planner.sources {
+		a.planner.sources[i].claimedBytes = 0
 	}
 	remaining := r.sliceBytes()
 	inPage := cache.PageBytes - r.offset%cache.PageBytes
@@ -131,11 +130,11 @@ func (a *Array) countHits(r *read) lookup {
 			continue
 		}
 		owner := a.cache.Claim(frame)
-		source := &a.sources[owner] // the entry of owner zero is never reported
+		source := &a.planner.sources[owner] // the entry of owner zero is never reported
 		source.claimedBytes += bytes
 		source.counters.UsedBytes += cache.PageBytes
 		found.prefetched = found.prefetched || owner != 0
-		fetch := a.fetches.filling(frame)
+		fetch := a.fetcher.filling(frame)
 		if fetch != nil {
 			found.lateBytes += bytes
 			source.counters.LateBytes += bytes
@@ -164,39 +163,6 @@ func (a *Array) touch(r *read, found lookup) {
 	}
 }
 
-// joinFetches makes the read wait for pages that are on their way.
-func (a *Array) joinFetches(r *read, inStream bool, f *deferredWork) {
-	var previous *fetch
-	for _, frame := range r.frames {
-		fetch := a.fetches.filling(frame)
-		if fetch == nil || fetch == previous {
-			continue
-		}
-		previous = fetch
-		fetch.waiters = append(fetch.waiters, r)
-		r.pending++
-		if fetch.urgency == urgentWhenWanted || fetch.urgency == urgentForOthers && !inStream {
-			fetch.expedite(f)
-		}
-	}
-}
-
-func (a *Array) fetchMissing(r *read, f *deferredWork) {
-	kind := cache.Buffered
-	if r.scan {
-		kind = cache.Spent
-	}
-	for start, end := nextGap(r.frames, 0); start < end; start, end = nextGap(r.frames, end) {
-		fetch := a.newFetch(r.firstPage()+int64(start), end-start, kind, 0)
-		copy(r.frames[start:], fetch.frames)
-		a.cache.Pin(fetch.frames)
-		fetch.reader, fetch.request.Stream = r, r.inStream
-		fetch.waiters = append(fetch.waiters, r)
-		r.pending++
-		f.demand = append(f.demand, &fetch.request)
-	}
-}
-
 // nextGap finds the first run of missing pages from index from. It is empty when
 // there is none.
 func nextGap(frames []cache.Frame, from int) (start, end int) {
@@ -218,41 +184,34 @@ func (r *read) finishSlice(f *deferredWork) {
 	}
 	r.retry = false
 
-	a.mu.Lock()
-	a.lanes.noteFilled(r)
-	a.unpinSlice(r)
-	done, err := r.done, r.err
-	finished := err != nil || len(r.rest) == 0
+	a.guard.Lock()
+	a.admission.noteFilled(r)
+	a.admission.release(r)
+	done, err, finished := r.done, r.err, r.err != nil || len(r.rest) == 0
 	if finished {
 		a.retire(r)
 	} else {
-		a.queueSlice(r)
+		a.admission.queueSlice(r)
 	}
-	a.admitReads(f)
-	a.mu.Unlock()
+	a.admission.advance(f)
+	a.guard.Unlock()
 	if finished {
 		done.Done(err)
 	}
 }
 
-func (a *Array) unpinSlice(r *read) {
-	a.cache.Unpin(r.frames)
-	r.lane.pinnedPages -= len(r.frames)
-	a.budget.readsInFlight -= len(r.frames)
-}
-
 func (a *Array) retire(r *read) {
 	if r.stream != (ssr.Handle{}) {
-		a.recogniser.Answered(r.stream, a.clock.Now())
+		a.planner.recogniser.Answered(r.stream, a.clock.Now())
 	}
 	*r = read{frames: emptyForReuse(r.frames), loan: r.loan}
 	a.freeReads = append(a.freeReads, r)
-	a.end()
+	a.gate.end()
 }
 
 func (r *read) copySlice() {
 	length := r.sliceBytes()
-	if r.array.simulatedBuffer == nil {
+	if r.array.fetcher.simulatedBuffer == nil {
 		to := r.rest
 		for part := range r.sliceParts() {
 			to = to[copy(to, part):]

@@ -89,7 +89,7 @@ func (s *simulation) reader(group *tally, length int64, next func() int64) {
 
 func (s *simulation) streams(group *tally, count, length int64) {
 	for i := range count {
-		s.reader(group, length, sequential(s.array.sizeBytes.Load()/count*i&^(page-1), length))
+		s.reader(group, length, sequential(s.array.gate.sizeBytes.Load()/count*i&^(page-1), length))
 	}
 }
 

@@ -63,8 +63,8 @@ type Stream struct {
 
 // Stats returns a consistent snapshot.
 func (a *Array) Stats() Stats {
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	a.guard.Lock()
+	defer a.guard.Unlock()
 	usage := a.cache.Usage()
 	stats := Stats{
 		Reads: a.reads,
@@ -77,7 +77,7 @@ func (a *Array) Stats() Stats {
 		Streams:    []Stream{},
 	}
 	stats.Prefetch.LateBytes = a.lateBytes
-	for owner, s := range a.sources {
+	for owner, s := range a.planner.sources {
 		if s.name == "" || cache.Owner(owner) == hintOwner && s.counters.IssuedBytes == 0 {
 			continue
 		}
@@ -86,10 +86,10 @@ func (a *Array) Stats() Stats {
 		stats.Prefetch.UsedBytes += s.counters.UsedBytes
 		stats.Prefetch.WastedBytes += s.counters.WastedBytes
 	}
-	if a.recogniser != nil {
-		streams := a.recogniser.Streams(a.clock.Now())
+	if a.planner.recogniser != nil {
+		streams := a.planner.recogniser.Streams(a.clock.Now())
 		stats.Prefetch.Streams = len(streams)
-		stats.Cache.TrackedAddresses = a.recogniser.Tracked()
+		stats.Cache.TrackedAddresses = a.planner.recogniser.Tracked()
 		for _, s := range streams[:min(len(streams), maxStreamsListed)] {
 			stats.Streams = append(stats.Streams, Stream(s))
 		}

@@ -57,16 +57,13 @@ func (a *Array) startWrite(request blockdev.Request, p []byte, done Completion) 
 	if request.Op == blockdev.OpTrim {
 		outside = syscall.EINVAL
 	}
-	a.mu.Lock()
-	err := a.begin(request.Offset, request.Length, outside)
-	if err != nil || request.Length == 0 && !flush {
-		if err == nil {
-			a.end()
-		}
-		a.mu.Unlock()
+	a.guard.Lock()
+	if err := a.gate.check(request.Offset, request.Length, outside); err != nil || request.Length == 0 && !flush {
+		a.guard.Unlock()
 		done.Done(err)
 		return
 	}
+	a.gate.unfinished++
 	w := reuse(&a.freeWrites)
 	w.array, w.done, w.request = a, done, request
 	w.request.Completion = w
@@ -75,7 +72,7 @@ func (a *Array) startWrite(request blockdev.Request, p []byte, done Completion) 
 		w.request.Buffers = w.buffer[:]
 	}
 	granted := flush || w.acquire()
-	a.mu.Unlock()
+	a.guard.Unlock()
 	if granted {
 		a.backend.Submit(&w.request)
 	}
@@ -95,22 +92,22 @@ func (w *writeOp) acquire() bool {
 // does the Kick.
 func (w *writeOp) Granted() {
 	a := w.array
-	a.mu.Lock()
+	a.guard.Lock()
 	a.cache.Invalidate(pagesOf(w.request.Offset, w.request.Length))
-	a.mu.Unlock()
+	a.guard.Unlock()
 	a.backend.Submit(&w.request)
 }
 
 // Done takes the volume's answer.
 func (w *writeOp) Done(err error) {
 	a, done := w.array, w.done
-	f := a.lock()
+	f := a.guard.lock()
 	if w.request.Op != blockdev.OpFlush {
 		f.granted = a.writeLocks.Release(&w.lock, f.granted)
 	}
 	*w = writeOp{}
 	a.freeWrites = append(a.freeWrites, w)
-	a.end()
+	a.gate.end()
 	f.unlockAndKick()
 	done.Done(err)
 }

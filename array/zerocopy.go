@@ -29,7 +29,7 @@ type loan struct {
 // lend the cache's own memory. Loans have a budget, past which reads fill p, so
 // a slow borrower holds up no one.
 func (a *Array) StartReadInPlace(p []byte, offset int64, done Borrower) {
-	if len(p) < minLoanBytes || len(p) > maxLoanBytes || a.simulatedBuffer != nil {
+	if len(p) < minLoanBytes || len(p) > maxLoanBytes || a.fetcher.simulatedBuffer != nil {
 		a.startRead(p, offset, done, nil)
 		return
 	}
@@ -59,14 +59,14 @@ func (r *read) lend() bool {
 }
 
 func (a *Array) reserveLoan(r *read) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	a.guard.Lock()
+	defer a.guard.Unlock()
 	if a.budget.lentPages+len(r.frames) > a.budget.loanPages {
 		return false
 	}
 	a.budget.lentPages += len(r.frames)
 	a.cache.MarkLent(r.frames)
-	a.lanes.noteFilled(r)
+	a.admission.noteFilled(r)
 	return true
 }
 
@@ -75,13 +75,13 @@ func (r *read) endLoan() {
 	if cap(r.loan.parts) > maxKeptParts {
 		r.loan.parts = nil
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	a.guard.Lock()
+	defer a.guard.Unlock()
 	a.budget.lentPages -= len(r.frames)
-	a.unpinSlice(r)
+	a.admission.release(r)
 	a.retire(r)
 	// A backlog of hits could keep the borrower's goroutine for as long as it lasts.
-	if a.lanes.main.waiting.Len() > 0 || a.lanes.columnsWait {
-		go a.admitWaitingReads()
+	if a.admission.main.waiting.Len() > 0 || a.admission.columnsWait {
+		go a.guard.do(a.admission.advance)
 	}
 }

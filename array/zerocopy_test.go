@@ -74,7 +74,7 @@ func TestEndOfALoanAdmitsWaitingReads(t *testing.T) {
 	held := disk.Hold(isRead)
 	_, slow := startRead(a, 7*mib, mib)
 	_, waiting := startRead(a, 2*mib, 8*mib) // on the other disk
-	if len(waiting) > 0 || a.lanes.main.waiting.Len() == 0 {
+	if len(waiting) > 0 || a.admission.main.waiting.Len() == 0 {
 		t.Fatal("the read should not have fitted the budget")
 	}
 	k.release()

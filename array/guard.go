@@ -1,13 +1,26 @@
 package array
 
 import (
+	"sync"
+	"time"
+
+	"ssrd/internal/base/clock"
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/disk/blockdev"
 )
 
+// guard is the controller's mutex, with the means to do what was decided under it.
+type guard struct {
+	sync.Mutex
+	backend  backend
+	withdraw func(offset, length int64)
+	clock    clock.Clock
+	work     sync.Pool // of deferredWork
+}
+
 // deferredWork is what was decided under the mutex and must be done without it.
 type deferredWork struct {
-	array     *Array
+	guard     *guard
 	demand    []*blockdev.Request
 	prefetch  []*blockdev.Request
 	batchEnds []int // indexes that cut prefetch into batches
@@ -20,16 +33,27 @@ type deferredWork struct {
 type byteRange struct{ offset, length int64 }
 
 // lock takes the mutex. The deferredWork's unlock releases it.
-func (a *Array) lock() *deferredWork {
-	f := a.deferredPool.Get().(*deferredWork)
-	a.mu.Lock()
+func (g *guard) lock() *deferredWork {
+	f := g.work.Get().(*deferredWork)
+	g.Lock()
 	return f
+}
+
+// do runs a step under the mutex, and then the work that it has noted.
+func (g *guard) do(step func(*deferredWork)) {
+	f := g.lock()
+	step(f)
+	f.unlockAndKick()
+}
+
+func (g *guard) after(delay time.Duration, step func(*deferredWork)) {
+	g.clock.AfterFunc(delay, func() { g.do(step) })
 }
 
 // unlock releases the mutex and does the work. It reports whether the volume was
 // given requests, which then need a Kick.
 func (f *deferredWork) unlock() (submitted bool) {
-	f.array.mu.Unlock()
+	f.guard.Unlock()
 	// Finishing a read can make more reads ready. This loop keeps that off the stack.
 	for next := 0; ; next++ {
 		submitted = f.submit() || submitted
@@ -39,14 +63,14 @@ func (f *deferredWork) unlock() (submitted bool) {
 		f.ready[next].finishSlice(f)
 	}
 	f.ready = f.ready[:0]
-	f.array.deferredPool.Put(f)
+	f.guard.work.Put(f)
 	return submitted
 }
 
 // unlockAndKick is unlock for callers that no client's Kick will follow.
 func (f *deferredWork) unlockAndKick() {
-	if a := f.array; f.unlock() {
-		a.backend.Kick()
+	if g := f.guard; f.unlock() {
+		g.backend.Kick()
 	}
 }
 
@@ -60,7 +84,7 @@ func (f *deferredWork) submit() bool {
 	if len(f.demand)+len(f.prefetch)+len(f.expedite)+len(f.withdraw)+len(f.granted) == 0 {
 		return false
 	}
-	volume := f.array.backend
+	volume := f.guard.backend
 	for _, request := range f.demand {
 		volume.Submit(request)
 	}
@@ -73,7 +97,7 @@ func (f *deferredWork) submit() bool {
 		volume.Expedite(waitedFor.offset, waitedFor.length)
 	}
 	for _, unwanted := range f.withdraw {
-		f.array.volume.Withdraw(unwanted.offset, unwanted.length)
+		f.guard.withdraw(unwanted.offset, unwanted.length)
 	}
 	for _, holder := range f.granted {
 		holder.Granted()
