@@ -52,12 +52,17 @@ func TestAMemberThatReturnsAsItsSuccessorTakesOverStaysOut(t *testing.T) {
 		bitmaps := r.disks["a"].Hold(isBitmapWrite)
 		r.volume.background.Sync(r.volume.mirrors[0])
 		next := func() *testdisk.Op {
-			if time.Sleep(time.Second); len(bitmaps) != 1 {
+			if time.Sleep(time.Second / 2); len(bitmaps) != 1 {
 				t.Fatal("the swap is not waiting to store its bitmaps")
 			}
 			return <-bitmaps
 		}
-		next().Run()
+		for op := next(); ; op = next() {
+			copied := r.volume.mirrors[0].Snapshot().UnsyncedBytes() == 0
+			if op.Run(); copied {
+				break
+			}
+		}
 		endOfSwap := next()
 		returned := meanwhile(func() error {
 			_, err := r.volume.Replace(1, "b", false)

@@ -331,8 +331,8 @@ func TestScrubWithoutChecksums(t *testing.T) {
 		r.must(err)
 		_, err = r.volume.Scrub(false)
 		wantError(t, err, "already running")
-		if time.Sleep(2 * defaultHangTimeout); r.task(id).State != TaskFailed {
-			t.Errorf("a member failed, yet: %+v", r.task(id))
+		if time.Sleep(12 * defaultHangTimeout); r.task(id).State != TaskFailed {
+			t.Errorf("a member stayed out, yet: %+v", r.task(id))
 		}
 		_, err = r.volume.Scrub(false)
 		wantError(t, err, "slot 0 is failed")

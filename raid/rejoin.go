@@ -47,15 +47,38 @@ type rejoiner struct {
 	returns  map[int]backoff    // by slot
 	rejected map[string]backoff // by name; only local disks that were there
 	arrivals arrivals
+	// reattaching makes it look only for last active copies, which the other rejoiner leaves alone.
+	// Every other change may be waiting for such a copy, and so must not hold up its return.
+	reattaching bool
+	// lacked is, by slot, how much was left to copy when its member last came back.
+	lacked map[int]int64
+}
+
+func newRejoiner(r *roster, reattaching bool) *rejoiner {
+	return &rejoiner{
+		roster: r, returns: map[int]backoff{}, rejected: map[string]backoff{}, arrivals: newArrivals(r.volume.config),
+		reattaching: reattaching, lacked: map[int]int64{},
+	}
+}
+
+// look reports false once the volume is closing.
+func (j *rejoiner) look() bool {
+	if !j.volume.background.Sleep(rejoinPeriod) {
+		return false
+	}
+	for _, name := range j.candidates() {
+		j.takeBack(name)
+	}
+	return true
 }
 
 func rejoin(r *roster) {
-	j := rejoiner{roster: r, returns: map[int]backoff{}, rejected: map[string]backoff{}, arrivals: newArrivals(r.volume.config)}
-	j.noteUnlisted()
-	for r.volume.background.Sleep(rejoinPeriod) {
-		for _, name := range j.candidates() {
-			j.takeBack(name)
+	j, reattacher := newRejoiner(r, false), newRejoiner(r, true)
+	r.volume.background.Go(func() {
+		for reattacher.look() {
 		}
+	})
+	for j.noteUnlisted(); j.look(); {
 		for _, c := range r.copies() {
 			if c.Role == metadata.InSlot && (!c.State.Online() || c.Link.Worn()) {
 				j.useSpare(c.Slot)
@@ -67,7 +90,7 @@ func rejoin(r *roster) {
 // awaited reports whether a copy's disk is welcome back now. A last active copy stays in
 // when its disk is pulled, and is awaited too.
 func (j *rejoiner) awaited(c *membership.Copy) bool {
-	if c.State == membership.Active {
+	if j.reattaching {
 		return mirror.Failing(c) && c.Link.Removed() != nil
 	}
 	return c.Role <= metadata.Successor && !c.State.Online() && c.State != membership.Removed && mirror.Released(c) && j.returns[c.Slot].due()
@@ -155,9 +178,11 @@ func (j *rejoiner) takeBack(name string) {
 	if c, ours := j.copyOf(d); !ours || !j.awaited(c) {
 		return
 	}
-	defer j.takeTurn()()
-	// An operator may have used the disk while this goroutine waited for its turn.
-	d.Inspect(config.HangTimeout)
+	if !j.reattaching {
+		defer j.takeTurn()()
+		// An operator may have used the disk while this goroutine waited for its turn.
+		d.Inspect(config.HangTimeout)
+	}
 	c, ours := j.copyOf(d)
 	if !ours || !j.awaited(c) {
 		return
@@ -166,7 +191,7 @@ func (j *rejoiner) takeBack(name string) {
 	if c.State == membership.Active {
 		err = j.reattach(c, d)
 	} else {
-		j.returns[c.Slot] = j.returns[c.Slot].used()
+		j.noteReturn(c)
 		err = j.catchUpUnattended(c, d)
 	}
 	if err != nil {
@@ -178,6 +203,25 @@ func (j *rejoiner) takeBack(name string) {
 	j.setCameBack(c)
 	config.Logger.Info("a member is back", "slot", c.Slot, "disk", name)
 	config.OnEvent(Event{EventMemberReturned, c.Slot, name, "it is back, and gets what it has missed"})
+}
+
+// noteReturn spaces out a member's returns, unless its rebuild gets on between them. A shingled disk
+// stalls hundreds of times in one.
+func (j *rejoiner) noteReturn(c *membership.Copy) {
+	lacks := j.mirrorOf(c.Slot).Snapshot().Unsynced[c.Bitmap()].Bytes
+	if lacks > 0 && lacks < j.lacked[c.Slot] {
+		delete(j.returns, c.Slot)
+	}
+	j.returns[c.Slot], j.lacked[c.Slot] = j.returns[c.Slot].used(), lacks
+}
+
+// mayOnlyStall reports whether a member was dropped for a hang that may yet pass.
+func (j *rejoiner) mayOnlyStall(c *membership.Copy) bool {
+	if c.State != membership.Failed || c.Link == nil {
+		return false
+	}
+	_, hungAt := c.Link.Hangs()
+	return time.Since(hungAt) < j.volume.shared.Patience()
 }
 
 // catchUpUnattended overwrites a disk in full only under a name that the operator gave.
@@ -248,7 +292,7 @@ func (j *rejoiner) useSpare(slot int) {
 	defer j.takeTurn()()
 	s, spares := j.mirrorOf(slot).Snapshot(), j.spareNames()
 	c, busy := s.InSlot(slot), s.Extra != nil && s.Extra.State.Online()
-	wanted := !c.State.Online() && (!busy || s.Extra.Slot != slot) || s.Health <= mirror.Resyncing && c.Link.Worn()
+	wanted := !c.State.Online() && !j.mayOnlyStall(c) && (!busy || s.Extra.Slot != slot) || s.Health <= mirror.Resyncing && c.Link.Worn()
 	// A spare is not spent on a pair whose source is failing, or while a dead pair
 	// keeps the change from being recorded.
 	if !wanted || wouldForgetDonor(j.mirrorOf(slot), s, slot) || s.Health == mirror.Broken || v.metadata.Pending() || v.closing.Load() || len(spares) == 0 {

@@ -189,7 +189,8 @@ func memberStatus(c *membership.Copy) MemberStatus {
 	}
 	if link := c.Link; link != nil {
 		counters := link.Counters()
-		s.ReadBytes, s.WrittenBytes, s.Errors = counters.ReadBytes, counters.WrittenBytes, counters.Errors
+		hangs, _ := link.Hangs()
+		s.ReadBytes, s.WrittenBytes, s.Errors = counters.ReadBytes, counters.WrittenBytes, counters.Errors+hangs
 		s.Slow, s.Worn, s.Repairs = c.State.Online() && link.Slow(), link.Worn(), link.Repairs.Load()
 		s.ChecksumMismatches, s.ChecksumHealed = link.ChecksumMismatches.Load(), link.ChecksumHealed.Load()
 	}

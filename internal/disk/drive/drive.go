@@ -4,7 +4,7 @@
 //     one that failed (retry.go, flush.go).
 //   - While a link is down, requests wait for as long as the Owner says (retry.go).
 //   - A disk that finishes nothing for a timeout hangs, and its requests can be given up
-//     (watchdog.go).
+//     (watchdog.go). What it was reading is shunned until it is rewritten (hang.go).
 //   - A disk with many bad reads is worn (wear.go).
 //   - The queue measures the disk's pace. From that follow the cost of a read (queue.go),
 //     which reads are late (hedge.go), and which disks are slow or waking (peers.go).
@@ -47,6 +47,7 @@ type Drive struct {
 	owner    Owner
 	retired  atomic.Bool // changed under mu
 	failing  atomic.Bool
+	hangs    atomic.Pointer[hangs]
 	released chan struct{}
 	close    func() error
 
@@ -74,6 +75,7 @@ type Counters struct {
 func New(device blockdev.Device, busy *atomic.Int32, owner Owner) *Drive {
 	d := &Drive{Info: device.Info(), busy: busy, owner: owner, released: make(chan struct{})}
 	d.link.current.Store(&device)
+	d.hangs.Store(new(hangs))
 	d.close = sync.OnceValue(func() error { return d.link.device().Close() })
 	var submitter blockdev.Submitter = &d.link
 	if model, ok := device.(clocked); ok {
@@ -86,11 +88,15 @@ func New(device blockdev.Device, busy *atomic.Int32, owner Owner) *Drive {
 	return d
 }
 
-// track takes a request in, or fails it if the drive is retired.
+// track takes a request in, or fails it if the drive is retired or shuns it.
 func (d *Drive) track(io *IO, background bool) bool {
 	io.drive, io.Request.Completion, io.background = d, io, background
 	io.retries, io.submitted = 0, time.Now()
 	io.queued.Store(0)
+	if !d.Retired() && d.hangs.Load().shuns(&io.Request, background) {
+		io.Then.Done(fmt.Errorf("%s: %w", d.Info.Name, ErrShunned))
+		return false
+	}
 	d.mu.Lock()
 	if d.retired.Load() {
 		d.mu.Unlock()
@@ -167,6 +173,7 @@ func (d *Drive) noteSuccess(io *IO) {
 	d.hedger.earn()
 	r := &io.Request
 	d.ledger.noteSuccess(r)
+	d.hangs.Load().acquit(r)
 	switch {
 	case io.metadata:
 	case r.Op == blockdev.OpRead:

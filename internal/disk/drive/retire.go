@@ -2,6 +2,12 @@ package drive
 
 import "ssrd/internal/disk/blockdev"
 
+// CanAbort reports whether Abort will work.
+func (d *Drive) CanAbort() bool {
+	_, ok := d.link.device().(blockdev.Aborter)
+	return ok
+}
+
 // Abort fails the requests in flight if the device can, and reports whether so.
 func (d *Drive) Abort() bool {
 	aborter, ok := d.link.device().(blockdev.Aborter)

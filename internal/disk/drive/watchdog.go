@@ -3,8 +3,6 @@ package drive
 import (
 	"sync/atomic"
 	"time"
-
-	"ssrd/internal/disk/blockdev"
 )
 
 const (
@@ -63,17 +61,4 @@ func (w *watchdog) hangs() bool {
 		hangs = started != 0 && now-started > stragglerTimeouts*ticksPerTimeout
 	}
 	return hangs
-}
-
-// ReadsAtDevice returns the offset and length of each read that the device has been given and
-// has not answered. After a hang, one of them may have met a bad sector.
-func (d *Drive) ReadsAtDevice() (reads []blockdev.Request) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for io := range d.inFlight.All() {
-		if r := &io.Request; r.Op == blockdev.OpRead && io.startTick.Load() != 0 {
-			reads = append(reads, blockdev.Request{Op: r.Op, Offset: r.Offset, Length: r.Length})
-		}
-	}
-	return reads
 }

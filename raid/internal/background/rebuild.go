@@ -15,6 +15,7 @@ const RetryDelay = time.Minute
 // syncRun is a rebuild or a resync: both make a mirror's unsynced regions equal.
 type syncRun struct {
 	*walker
+	regions int // that it has synced
 	// These are guarded by Runner.mu.
 	ended   bool
 	retryAt time.Time
@@ -122,8 +123,8 @@ func (s *syncRun) sync() error {
 
 // syncRegions goes on after a failure, so that all else is safe if the source dies.
 func (s *syncRun) syncRegions() (lastFailure, err error) {
-	for _, lost := range s.pass.TakeLost() {
-		if _, err := s.walk(lost.Offset, lost.Length); err != nil {
+	for _, r := range s.pass.Revisits() {
+		if _, err := s.walk(r.Offset, r.Length); err != nil {
 			return nil, err
 		}
 	}
@@ -147,6 +148,10 @@ func (s *syncRun) syncRegions() (lastFailure, err error) {
 		} else if flushed {
 			if err := s.pass.EndRegion(offset, length); err != nil {
 				return nil, err
+			}
+			// A target that is dropped loses what was copied since the last sweep, and may stall again soon.
+			if s.regions++; s.regions&(s.regions-1) == 0 && s.mirror.Snapshot().UnsyncedBytes() > 0 {
+				_ = s.mirror.Sweeper.Sweep(false, s.mirror.Open) // the next sweep tries again
 			}
 		}
 		from = offset + length

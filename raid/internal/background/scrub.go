@@ -1,6 +1,7 @@
 package background
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
 )
@@ -16,6 +18,7 @@ const (
 	// A scrub notes its position after each stride, and stores it once a checkpointPeriod.
 	strideBytes      = 1 << 30
 	checkpointPeriod = 5 * time.Minute
+	memberPollPeriod = time.Second
 )
 
 // ErrStopped ends a scrub that an operator stopped.
@@ -86,35 +89,64 @@ func (s *scrubRun) scrubMirror(m *mirror.Mirror, offset, end int64) error {
 	if err := m.Growth.Finish(); err != nil {
 		return err
 	}
-	w := newWalker(s.runner, m, m.BeginPass(), s.task, s.repair)
-	w.cancelled = s.stopped
-	goOn := func() bool { return w.check() == nil }
-	table := m.Table
-	for offset < end {
-		length := min(strideBytes, end-offset)
-		// The table goes first, so that the data is checked against its best sectors.
-		var failure error
-		if table != nil && !m.ReadOnly {
-			failure = table.Reconcile(offset, length, goOn)
+	for {
+		w := newWalker(s.runner, m, m.BeginPass(), s.task, s.repair)
+		w.cancelled = s.stopped
+		var err error
+		if offset, err = s.scrubFrom(w, offset, end); err == nil {
+			return nil
 		}
-		reached, err := offset, w.check()
-		if failure == nil && err == nil {
-			failure, err = w.walk(offset, length)
-			reached = w.reached
-		}
-		s.checkpoint(m.Column, reached)
-		if err == nil && failure != nil {
-			err = failure
+		if errors.Is(w.pass.Check(), mirror.ErrWentOut) {
+			err = s.awaitMembers(m, err)
 		}
 		if err != nil {
 			return fmt.Errorf("the column of slot %d: %w", m.Column*m.Width, err)
 		}
-		offset += length
 	}
-	if table != nil {
-		return table.Flush(goOn)
+}
+
+func (s *scrubRun) scrubFrom(w *walker, offset, end int64) (reached int64, err error) {
+	m, goOn := w.mirror, func() bool { return w.check() == nil }
+	for offset < end {
+		length := min(strideBytes, end-offset)
+		// The table goes first, so that the data is checked against its best sectors.
+		var failure error
+		if m.Table != nil && !m.ReadOnly {
+			failure = m.Table.Reconcile(offset, length, goOn)
+		}
+		if err = w.check(); failure == nil && err == nil {
+			failure, err = w.walk(offset, length)
+			offset = w.reached
+		}
+		if s.checkpoint(m.Column, offset); err != nil || failure != nil {
+			return offset, cmp.Or(err, failure)
+		}
 	}
-	return nil
+	if m.Table != nil && !m.ReadOnly {
+		err = m.Table.Flush(goOn)
+	}
+	return offset, err
+}
+
+// awaitMembers returns nil once a member that was dropped has come back and caught up, and
+// otherwise the reason to give up.
+func (s *scrubRun) awaitMembers(m *mirror.Mirror, cause error) error {
+	for deadline := time.Now().Add(m.Patience()); ; {
+		worst := slices.MinFunc(m.Snapshot().Slots, func(x, y *membership.Copy) int { return cmp.Compare(x.State, y.State) })
+		switch {
+		case worst.State == membership.Active:
+			return nil
+		case worst.State == membership.Removed || m.ReadOnly || time.Now().After(deadline):
+			return cause
+		}
+		select {
+		case <-s.stopped:
+			return ErrStopped
+		case <-s.runner.stopping:
+			return ErrClosed
+		case <-time.After(memberPollPeriod):
+		}
+	}
 }
 
 func (s *scrubRun) state() superblock.Scrub {

@@ -32,12 +32,12 @@ type walker struct {
 	idle      chan *mirror.Repairer
 	reads     chan struct{}
 	inFlight  sync.WaitGroup
-	// reached is where the latest walk ended.
-	reached int64
 
 	mu sync.Mutex
 	// failure is that of the first window of the current walk that could not be repaired.
 	failure error
+	// reached is where the first window begins that the walk has not done on every copy.
+	reached int64
 }
 
 func newWalker(r *Runner, m *mirror.Mirror, pass *mirror.Pass, t *task, level bool) *walker {
@@ -51,8 +51,7 @@ func newWalker(r *Runner, m *mirror.Mirror, pass *mirror.Pass, t *task, level bo
 // walk repairs a range. It stops early with err if the work is over, and with failure if
 // a window could not be repaired, since there is no use in straining the disk.
 func (w *walker) walk(offset, length int64) (failure, err error) {
-	w.failure = nil
-	start := offset
+	w.failure, w.reached = nil, offset+length
 	w.pass.Forget()
 	for end := offset + length; offset < end && err == nil && w.failed() == nil; err = w.check() {
 		began := time.Now()
@@ -73,9 +72,7 @@ func (w *walker) walk(offset, length int64) (failure, err error) {
 		w.rest(step.Length, time.Since(began))
 	}
 	w.inFlight.Wait()
-	if w.reached = offset; w.failure != nil {
-		w.reached = start
-	}
+	w.reached = min(w.reached, offset)
 	return w.failure, cmp.Or(err, w.check())
 }
 
@@ -86,7 +83,7 @@ func (w *walker) start(step mirror.Step) {
 	w.inFlight.Go(func() {
 		found, err := repairer.Finish(func() { <-w.reads })
 		w.runner.tasks.add(w.task, Progress{DoneBytes: step.Length, Findings: found})
-		if err != nil {
+		if err = cmp.Or(err, w.pass.Check()); err != nil {
 			w.fail(step, err)
 		}
 		w.idle <- repairer
@@ -97,6 +94,7 @@ func (w *walker) fail(step mirror.Step, cause error) {
 	l, column := w.mirror.Metadata.Geometry().Layout(), w.mirror.Column
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.reached = min(w.reached, step.Offset)
 	w.failure = cmp.Or(w.failure, fmt.Errorf("between volume offsets %d and %d: %w",
 		l.VolumeOffset(column, step.Offset), l.VolumeOffset(column, step.Offset+step.Length-1)+1, cause))
 }

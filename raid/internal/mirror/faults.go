@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -81,6 +82,9 @@ func (m *Mirror) watch(link *membership.Link) {
 		if !m.Open() {
 			link.Retire() // closing does not wait for ever, even for the last active copy
 		}
+		if link.Retired() || link.CanAbort() {
+			link.NoteHang()
+		}
 		if !link.Abort() && link.Retired() {
 			link.Abandon()
 		}
@@ -106,7 +110,7 @@ func (m *Mirror) announce(news membership.News) {
 // noteBadRead counts a read that failed or gave wrong bytes, and that another copy made good.
 func (m *Mirror) noteBadRead(c *membership.Copy, offset int64, cause error) {
 	c.Link.Repairs.Add(1)
-	if c.Link.NoteBadRead() {
+	if !errors.Is(cause, drive.ErrShunned) && c.Link.NoteBadRead() {
 		detail := fmt.Sprintf("more than %d bad reads in %v, the last: %v", drive.WearLimit, drive.WearPeriod, cause)
 		m.Logger.Warn("a member is worn, and will be read last", "slot", c.Slot, "disk", c.Name, "reason", detail, "remedy", fmt.Sprintf("ssrd replace %d DISK", c.Slot))
 		m.Notify(Event{MemberWorn, c.Slot, c.Name, detail})

@@ -121,6 +121,11 @@ func (ms *Members) Remove(slot int, reason string) (err error) {
 // Return lets a member that was out catch up: the slot's own, or else its successor.
 func (ms *Members) Return(slot int, successor bool, disk inspect.Disk) error {
 	linked := ms.mirror.link(disk)
+	for _, c := range ms.view.Load().Copies {
+		if c.Link != nil && c.Record().Member == disk.Member {
+			linked.Link.Succeed(c.Link.Drive)
+		}
+	}
 	return ms.run(func(c *membership.Column) membership.Change { return c.Return(slot, successor, linked) })
 }
 

@@ -62,6 +62,11 @@ func (s *Shared) Open() bool {
 	}
 }
 
+// Patience is how long a member that has hung is waited for, before a spare is spent on its slot or
+// a scrub gives up. A desktop disk may need two minutes for a bad sector, and a shingled one as long
+// to empty its cache.
+func (s *Shared) Patience() time.Duration { return 10 * s.HangTimeout }
+
 // Mirror is safe for concurrent use.
 type Mirror struct {
 	*Shared

@@ -24,6 +24,9 @@ type Pass struct {
 // ErrJoined ends a pass when another copy has come online.
 var ErrJoined = errors.New("another member has joined")
 
+// ErrWentOut ends a pass when one of its copies is dropped.
+var ErrWentOut = errors.New("is out")
+
 // ErrSwapCancelled ends a pass whose target was a successor that is no longer wanted.
 var ErrSwapCancelled = errors.New("the replacement was cancelled")
 
@@ -50,12 +53,21 @@ func (p *Pass) Need() (Need, bool) {
 	return need, need.Rebuild || need.Bytes > 0
 }
 
-// TakeLost returns the lost blocks, once for each time that a donor was offered.
-func (p *Pass) TakeLost() blockset.Set {
-	if !p.mirror.retryLost.Swap(false) {
-		return nil
+// Revisits are the ranges to repair whatever the bitmaps say: where a copy hung, and the lost
+// blocks, once for each time that a donor was offered.
+func (p *Pass) Revisits() (ranges blockset.Set) {
+	m := p.mirror
+	if m.retryLost.Swap(false) {
+		ranges = m.Snapshot().Lost
 	}
-	return p.mirror.Snapshot().Lost
+	for _, c := range p.copies {
+		for _, offset := range c.Link.Suspects() {
+			if offset -= m.DataOffset; offset >= 0 && offset < m.Metadata.Geometry().ColumnBytes() {
+				ranges = ranges.With(offset, blockdev.BlockBytes)
+			}
+		}
+	}
+	return ranges
 }
 
 // Check says why the pass cannot go on.
@@ -66,9 +78,9 @@ func (p *Pass) Check() error {
 		case view.Cancelled(c):
 			return ErrSwapCancelled
 		case now == nil:
-			return fmt.Errorf("slot %d (%s) has been out", c.Slot, c.Name)
+			return fmt.Errorf("slot %d (%s) %w", c.Slot, c.Name, ErrWentOut)
 		case !now.State.Online():
-			return fmt.Errorf("slot %d (%s) is out: %s", c.Slot, c.Name, now.Problem)
+			return fmt.Errorf("slot %d (%s) %w: %s", c.Slot, c.Name, ErrWentOut, now.Problem)
 		}
 	}
 	if len(view.Online) != len(p.copies) {

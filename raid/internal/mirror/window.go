@@ -205,7 +205,7 @@ func (w *window) await(answer <-chan error) error {
 }
 
 // narrow reads the blocks that are still missing one by one, where the whole read failed.
-// Going straight to single blocks meets a bad sector once, and each meeting takes seconds.
+// That meets a bad sector once, which takes seconds, and shows on which block a disk hangs.
 // It asks the current copies, and as a last resort only the others.
 func (w *window) narrow() {
 	for i := range w.replicas {
@@ -216,17 +216,11 @@ func (w *window) narrow() {
 		if r.readable == nil {
 			r.data, r.readable = w.scratch.buffer(i, w.length), make([]bool, len(w.blocks))
 		}
-		answers := make([]<-chan error, len(w.blocks))
 		for index, b := range w.blocks {
-			if b.good == nil && !r.readable[index] && w.evidence(index).MayWin(r.standing) {
-				answers[index] = w.startRead(r, r.data[index*blockdev.BlockBytes:][:blockdev.BlockBytes], w.offsetOf(index))
-			}
-		}
-		for index, answer := range answers {
-			if answer == nil {
+			if b.good != nil || r.readable[index] || !w.evidence(index).MayWin(r.standing) || drive.IsOutage(r.err) {
 				continue
 			}
-			err := w.await(answer)
+			err := w.await(w.startRead(r, r.data[index*blockdev.BlockBytes:][:blockdev.BlockBytes], w.offsetOf(index)))
 			if r.readable[index] = err == nil; drive.IsOutage(err) {
 				r.err = err
 			}
