@@ -145,6 +145,9 @@ func (op *operation) finishFlush() {
 	for _, p := range op.pieces {
 		err = cmp.Or(err, p.err)
 	}
+	if err == nil && op.request.Provisional && op.volume.shared.WritesDropped.Swap(false) {
+		err = blockdev.ErrWritesDropped
+	}
 	if writer := op.volume.metadata; err == nil && writer.Pending() {
 		go func() { op.finish(writer.Commit()) }()
 		return

@@ -73,7 +73,7 @@ func (op *operation) begin() {
 func (op *operation) startStep() {
 	v, r := op.volume, op.request
 	step := blockdev.Request{
-		Op: op.kind, FUA: r.FUA, NoHole: r.Op == blockdev.OpZero && r.NoHole, Fast: op.fast, Offset: op.offset, Length: op.end - op.offset,
+		Op: op.kind, FUA: r.FUA, Provisional: r.Provisional, NoHole: r.Op == blockdev.OpZero && r.NoHole, Fast: op.fast, Offset: op.offset, Length: op.end - op.offset,
 	}
 	if op.kind == blockdev.OpWrite {
 		step.Buffers = r.Buffers

@@ -54,8 +54,11 @@ type Request struct {
 	NoHole bool // OpZero keeps the range allocated
 	Fast   bool // OpZero fails with ErrSlowZero rather than write
 	Stream bool // OpRead is part of a sequential stream, so a cache should not keep it
-	Offset int64
-	Length int64
+	// Provisional marks a write that its submitter can repeat. A disk's absence may then drop it
+	// without failing any flush but the submitter's next Provisional one: see ErrWritesDropped.
+	Provisional bool
+	Offset      int64
+	Length      int64
 	// Buffers are filled or written in order. Their lengths add up to Length.
 	Buffers    [][]byte
 	Completion Completion

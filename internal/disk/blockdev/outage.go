@@ -15,6 +15,11 @@ var ErrDisconnected = fmt.Errorf("disconnected: %w", syscall.EIO)
 // no read shows old bytes before the caller knows of the loss.
 var ErrWritesLost = fmt.Errorf("the connection was lost with writes not yet flushed: %w", syscall.EIO)
 
+// ErrWritesDropped says that a disk was away, and that only Provisional writes were waiting for a
+// flush. A volume tells one Provisional flush, whose submitter must repeat all such writes since
+// the last that succeeded. So there can be only one submitter, with one flush at a time.
+var ErrWritesDropped = fmt.Errorf("a disk was away, so unflushed writes will be repeated: %w", syscall.EIO)
+
 // Removable is a Device that can tell that its disk has gone.
 type Removable interface {
 	// Removed says why the disk is gone, or returns nil. It does no I/O, so it neither

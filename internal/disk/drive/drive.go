@@ -104,6 +104,7 @@ func (d *Drive) track(io *IO, background bool) bool {
 		return false
 	}
 	io.startTick.Store(0)
+	io.absences = d.ledger.absences
 	if d.inFlight.Len() == 0 {
 		d.watchdog.noteProgress()
 		d.busy.Add(1)
@@ -130,6 +131,12 @@ func (d *Drive) finish(io *IO, err error) {
 		err = fmt.Errorf("%s: %w", d.Info.Name, err)
 	}
 	d.mu.Lock()
+	// The disk may have answered before an absence that was judged without this change.
+	if io.absences != d.ledger.absences && err == nil && awaitsFlush(&io.Request) {
+		d.mu.Unlock()
+		d.retrier.resend(io, d.queue.Submit)
+		return
+	}
 	abandoned, givenUp := io.abandoned, io.givenUp
 	d.retrier.noteAnswer(err)
 	if !abandoned {
@@ -160,7 +167,7 @@ func (d *Drive) finish(io *IO, err error) {
 		d.owner.Fault(d, err)
 		io.Then.Done(err)
 	case err == nil && io.flushAfter:
-		d.flusher.join(io.Then)
+		d.flusher.harden(io)
 	default:
 		io.Then.Done(err)
 	}

@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"cmp"
 	"fmt"
 	"sync"
 
@@ -32,6 +33,23 @@ func (f *flusher) join(then blockdev.Completion) {
 	if !busy {
 		f.advance()
 	}
+}
+
+// harden is the second step of a change with FUA. It starts again if the disk was away in between.
+func (f *flusher) harden(io *IO) {
+	d := f.drive
+	f.join(blockdev.CompletionFunc(func(err error) {
+		d.mu.Lock()
+		dropped := io.absences != d.ledger.absences
+		d.mu.Unlock()
+		if err != nil || !dropped {
+			io.Then.Done(err)
+			return
+		}
+		io.Request.FUA = true
+		d.Submit(io)
+		d.Kick()
+	}))
 }
 
 // advance answers the waiting flushes that need no I/O, and starts one that does.
@@ -103,12 +121,14 @@ func (f *flusher) hasChangesToLose() bool {
 	return d.ledger.unflushed() && d.ledger.lost == nil
 }
 
-// noteLoss tells the owner before any request can succeed again.
-func (f *flusher) noteLoss(cause error) {
+// noteAbsence tells the owner what the disk may have dropped, before any request can succeed again.
+// It reports whether flushes fail from now on.
+func (f *flusher) noteAbsence(cause error) (lost bool) {
 	d := f.drive
 	d.mu.Lock()
-	d.ledger.noteLoss(fmt.Errorf("%s: %w", d.Info.Name, cause))
+	d.ledger.noteAbsence(fmt.Errorf("%s: %w", d.Info.Name, cause))
 	err := d.ledger.lost
 	d.mu.Unlock()
-	d.owner.Fault(d, err)
+	d.owner.Fault(d, cmp.Or(err, fmt.Errorf("%s: %w", d.Info.Name, blockdev.ErrWritesDropped)))
+	return err != nil
 }

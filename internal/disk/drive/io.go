@@ -57,6 +57,7 @@ type IO struct {
 	drive      *Drive
 	// The rest is guarded by drive.mu.
 	node      list.Node[IO]
+	absences  uint64 // the ledger's, when it was last sent
 	abandoned bool
 	givenUp   chan struct{} // of a late read; closed when the device lets go of it
 }

@@ -15,15 +15,25 @@ type tally struct{ changes, failures uint64 }
 // ledger follows which of a disk's changes are durable. It does no I/O.
 type ledger struct {
 	ended, flushed tally
+	// lastFinal is the latest of the changes that was not provisional.
+	lastFinal uint64
+	// absences counts the times that the disk was found to have been away with changes unflushed.
+	absences uint64
 	// lost is why completed changes may be gone. It stays for good.
 	lost error
 }
 
 func (l *ledger) unflushed() bool { return l.ended.changes > l.flushed.changes }
 
+func awaitsFlush(r *blockdev.Request) bool {
+	return r.Op != blockdev.OpRead && r.Op != blockdev.OpFlush && !r.FUA
+}
+
 func (l *ledger) noteSuccess(r *blockdev.Request) {
-	if r.Op != blockdev.OpRead && r.Op != blockdev.OpFlush && !r.FUA {
-		l.ended.changes++
+	if awaitsFlush(r) {
+		if l.ended.changes++; !r.Provisional {
+			l.lastFinal = l.ended.changes
+		}
 	}
 }
 
@@ -34,8 +44,19 @@ func (l *ledger) noteFailure(r *blockdev.Request, err error, buffered bool) {
 	// FUA may be a write and an fsync, whose failure takes earlier writes with it.
 	// A direct write that finds no room never got that far.
 	noRoom := errors.Is(err, syscall.ENOSPC) && !buffered
-	if l.unflushed() && (r.Op == blockdev.OpFlush || r.FUA && !noRoom) {
+	switch {
+	case !l.unflushed() || r.Op != blockdev.OpFlush && (!r.FUA || noRoom):
+	case errors.Is(err, blockdev.ErrDisconnected), errors.Is(err, blockdev.ErrWritesLost):
+		l.noteAbsence(err)
+	default:
 		l.noteLoss(err)
+	}
+}
+
+// noteAbsence counts a loss only if some unflushed change cannot be repeated.
+func (l *ledger) noteAbsence(cause error) {
+	if l.absences++; l.lastFinal > l.flushed.changes {
+		l.noteLoss(cause)
 	}
 }
 
@@ -66,4 +87,5 @@ func (d *Drive) Distrust() {
 	defer d.mu.Unlock()
 	d.ledger.ended.changes++
 	d.ledger.ended.failures++
+	d.ledger.lastFinal = d.ledger.ended.changes
 }

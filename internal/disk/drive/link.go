@@ -40,7 +40,7 @@ func (d *Drive) Reattach(device blockdev.Device) bool {
 	unflushed := d.ledger.unflushed()
 	d.mu.Unlock()
 	if unflushed {
-		d.flusher.noteLoss(errors.New("the disk was removed with writes not yet flushed"))
+		d.flusher.noteAbsence(errors.New("the disk was removed with writes not yet flushed"))
 	}
 	d.mu.Lock()
 	if d.retired.Load() {

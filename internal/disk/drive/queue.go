@@ -13,7 +13,7 @@ import (
 // steps itself, and can try the first again.
 func (d *Drive) Submit(io *IO) {
 	if io.flushAfter = io.Request.FUA && d.flusher.hasChangesToLose(); io.flushAfter {
-		io.Request.FUA = false
+		io.Request.FUA, io.Request.Provisional = false, true
 	}
 	d.submit(io, false)
 }

@@ -38,8 +38,8 @@ func (t *retrier) retry(io *IO, err error) bool {
 		t.resend(io, d.queue.Prefetch)
 		return true
 	case errors.Is(err, blockdev.ErrWritesLost):
-		if d.flusher.noteLoss(err); op == blockdev.OpFlush {
-			return false
+		if lost := d.flusher.noteAbsence(err); op == blockdev.OpFlush {
+			return !lost && t.hold(io, err)
 		}
 		// The device refuses all work until a flush has heard of the loss.
 		d.send(&IO{Request: blockdev.Request{Op: blockdev.OpFlush}, Then: blockdev.CompletionFunc(func(error) {})})
@@ -95,6 +95,7 @@ func (t *retrier) resend(io *IO, enqueue func(*blockdev.Request)) {
 	d := t.drive
 	d.mu.Lock()
 	unwanted := io.abandoned || d.retired.Load()
+	io.absences = d.ledger.absences
 	d.mu.Unlock()
 	if unwanted {
 		d.finish(io, ErrRetired)

@@ -199,7 +199,7 @@ func (w *world) answer(r *request, err error) {
 		w.countLogRead(r)
 	case r.Op == blockdev.OpFlush:
 		w.tally[flushes]++
-		w.promised.flushed(r.sent, w.now)
+		w.promised.flushed(r.sent, w.now, false)
 		w.justPromised = true
 	case r.Op != blockdev.OpTrim: // which may do nothing
 		w.promised.answer(r.change, r.FUA, w.now)

@@ -140,8 +140,8 @@ func (w *world) asFlush(name string) *request {
 // noteStop requires that a clean stop leaves a log only if it could not drain it.
 func (w *world) noteStop(sentAt moment, took time.Duration) {
 	w.tally[cleanStops]++
-	w.promised.flushed(w.promised.now, w.now)
-	w.noteFlushed(w.stored.now)
+	w.promised.flushed(w.promised.now, w.now, false)
+	w.noteFlushed(w.stored.now, false)
 	if !w.anyColumnDown(sentAt) { // or the new epoch may not have been recorded
 		w.copies.epochAt = sentAt
 	}

@@ -30,15 +30,14 @@ const (
 	// A block that sticks the log fails the writes to others.
 	oneBadBlockFailsOthers fault = "one-bad-block-fails-others"
 
-	memberRestartsUnderDrain fault = "member-restarts-under-drain"
-	bothCacheDisksPause      fault = "both-cache-disks-pause"
-	oneWriteErrorOverLog     fault = "one-write-error-over-log"
+	bothCacheDisksPause  fault = "both-cache-disks-pause"
+	oneWriteErrorOverLog fault = "one-write-error-over-log"
 )
 
 var knownFaults = []fault{
 	usedCloneOverwritesOriginal, cloneAdoptsOriginal, startOverwritesReused, splitBrainNamesWrongDisks,
 	readOnlyCacheDisks, firstPulledCacheDiskReturns, logCopiedToUsedDisk, acceptLossUndoesMembers, oneBadBlockFailsOthers,
-	memberRestartsUnderDrain, bothCacheDisksPause, oneWriteErrorOverLog,
+	bothCacheDisksPause, oneWriteErrorOverLog,
 }
 
 // faultSet is the value of the flag -faults.

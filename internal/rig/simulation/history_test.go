@@ -20,6 +20,9 @@ type change struct {
 	answeredAt, durableAt moment
 	// direct is the volume's change that a client's became, if it went past the log.
 	direct *change
+	// provisional is set for a write that only a provisional flush vouches for, and dropped once
+	// one has refused to.
+	provisional, dropped bool
 }
 
 // version is a value that a cell was given.
@@ -86,20 +89,30 @@ func (h *history) add(c cells, sentAt moment, values ...value) *change {
 }
 
 func (h *history) answer(c *change, durable bool, now moment) {
-	h.now++
+	if h.now++; c.dropped {
+		return
+	}
 	if c.answered, c.answeredAt = h.now, now; durable {
 		c.durable, c.durableAt = h.now, now
 	}
 }
 
 // flushed notes the success of a flush.
-func (h *history) flushed(sent tick, now moment) {
+func (h *history) flushed(sent tick, now moment, provisional bool) {
 	h.now++
 	for _, c := range h.changes {
-		if c.answered <= sent && c.durable == notYet {
+		if c.answered <= sent && c.durable == notYet && (provisional || !c.provisional) {
 			c.durable, c.durableAt = h.now, now
 		}
 	}
+}
+
+// dropProvisional takes back the writes that their submitter has been told to repeat.
+func (h *history) dropProvisional() {
+	h.withdraw(func(c *change) bool {
+		c.dropped = c.provisional && c.durable == notYet
+		return c.dropped
+	})
 }
 
 // awaitsFlush reports whether some change is answered, and not yet durable.

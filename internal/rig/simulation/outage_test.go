@@ -91,21 +91,23 @@ func (w *world) logSomeBlocks() {
 
 // interruptDrain requires that the log writes again what a column has lost in a short absence.
 func (w *world) interruptDrain(members []*disk) {
-	if !w.exposes(memberRestartsUnderDrain) {
-		return
-	}
 	// What went past the log, it could not write again.
 	w.submitFlush(nil)
 	w.finish()
 	bypassedBytes := w.cacheStatus.Log.BypassedBytes
 	w.logSomeBlocks()
 	w.finish()
+	w.submitFlush(nil)
+	w.finish()
 	drainedBytes := w.cacheStatus.Log.DrainedBytes
 	w.runUntil(func() bool { return w.cacheStatus.Log.DrainedBytes > drainedBytes || w.cacheStatus.Log.UsedBytes == 0 })
 	if w.cacheStatus.Log.BypassedBytes > bypassedBytes || !w.isUntroubled() {
 		return
 	}
-	w.tally[drainOutages]++
+	if w.tally[drainOutages]++; w.oneIn(2) { // one host has all members
+		members = slices.DeleteFunc(slices.Clone(w.disks), func(d *disk) bool { return !d.isActive() })
+		w.tally[drainOutages] += len(w.columns) - 1
+	}
 	w.pullBriefly(members, w.oneIn(2), time.Second)
 	w.requireRecovery()
 }

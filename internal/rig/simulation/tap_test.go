@@ -84,6 +84,7 @@ func (w *world) beginAtVolume(r *request, written []value) {
 		written = []value{zeros}
 	}
 	r.change = w.stored.add(r.cells, w.now, written...)
+	r.change.provisional = r.Provisional
 	w.beginChange(r)
 	for _, asked := range w.inFlight {
 		if asked.change != nil && asked.Op == r.Op && asked.cells == r.cells && r.Op != blockdev.OpTrim && asked.value == written[0] {
@@ -116,12 +117,14 @@ func (w *world) endAtVolume(r *request, shown []value, err error) {
 	case w.killed && r.change != nil:
 		w.unverify(r.blocks())
 	case w.killed, isNoFault(r, err), errors.Is(err, syscall.ECANCELED):
+	case r.Op == blockdev.OpFlush && r.Provisional && errors.Is(err, blockdev.ErrWritesDropped):
+		w.stored.dropProvisional()
 	case err != nil:
 		w.excuseAtVolume(r, err)
 	case r.Op == blockdev.OpRead:
 		w.checkRead(&w.stored, r, shown)
 	case r.Op == blockdev.OpFlush:
-		w.noteFlushed(r.sent)
+		w.noteFlushed(r.sent, r.Provisional)
 	case r.Op != blockdev.OpTrim: // which may do nothing
 		w.stored.answer(r.change, r.FUA, w.now)
 		w.noteRewritten(r)
@@ -129,11 +132,11 @@ func (w *world) endAtVolume(r *request, shown []value, err error) {
 }
 
 // noteFlushed follows a flush of the volume that was sent at a tick.
-func (w *world) noteFlushed(sent tick) {
+func (w *world) noteFlushed(sent tick, provisional bool) {
 	if w.readOnly {
 		return
 	}
-	w.stored.flushed(sent, w.now)
+	w.stored.flushed(sent, w.now, provisional)
 	for b := range w.blocks {
 		if state := &w.blocks[b]; state.rewritten <= sent {
 			state.durableRewrite = state.rewrite

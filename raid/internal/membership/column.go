@@ -117,6 +117,21 @@ func (c *Column) Fault(link *Link, problem string, lostWrites bool) {
 	}
 }
 
+// DroppedWrites follows an absence in which a copy may have lost writes that will be repeated. It
+// drops that copy unless it is the last active one. Its checksums, and whoever is being rebuilt from
+// it, may have those writes, so all that is dirty needs a sync.
+func (c *Column) DroppedWrites(link *Link, problem string) {
+	switch faulty := c.online(link); {
+	case faulty == nil:
+	case c.redundant(faulty):
+		c.fail(faulty, Failed, problem)
+	default:
+		for _, which := range c.View().Served {
+			c.Bitmaps[which].SpoilDirty()
+		}
+	}
+}
+
 // Remove keeps a slot's member out until it is installed again, even if it is out already.
 func (c *Column) Remove(slot int, reason string) error {
 	switch removed := *c.place(slot); {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/membership"
 )
@@ -36,7 +37,15 @@ type owner struct {
 }
 
 // Fault implements drive.Owner.
-func (o owner) Fault(_ *drive.Drive, err error) { o.members.fault(o.link, err) }
+func (o owner) Fault(_ *drive.Drive, err error) {
+	if !errors.Is(err, blockdev.ErrWritesDropped) {
+		o.members.fault(o.link, err)
+		return
+	}
+	// The volume remembers, since this copy may have been replaced by the next flush.
+	o.members.mirror.WritesDropped.Store(true)
+	o.members.apply(func(c *membership.Column) { c.DroppedWrites(o.link, err.Error()) })
+}
 
 // HoldLimit implements drive.Owner. Only the last active copy is waited for. Any other is dropped
 // here and now, so that of two which are cut off together, the second is the last.

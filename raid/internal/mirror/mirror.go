@@ -36,6 +36,8 @@ type Shared struct {
 	Closing, Closed <-chan struct{}
 	// Dropped is signalled, without waiting, whenever a copy is dropped.
 	Dropped chan struct{}
+	// WritesDropped is set until a provisional flush has reported blockdev.ErrWritesDropped.
+	WritesDropped atomic.Bool
 	// DonorOpener opens disks only to read them, and with no lock.
 	DonorOpener inspect.Opener
 	// Absent are the listed disks that could not be used at the start. Any may be any

@@ -32,6 +32,7 @@ func (r *Request) beginWrite() {
 	m := r.mirror
 	held, marked, view := m.Members.beginWrite(r.Offset, r.Length)
 	r.bitmaps = held
+	r.Provisional = r.Provisional && !view.AnyLost(r.Offset, r.Length) // reviveLost relies on a plain flush
 	partial := !r.aligned() && (m.Table != nil || view.AnyLost(r.Offset, r.Length))
 	if m.Table != nil && !partial {
 		r.sums = checksum.Append(r.sums[:0], r.Buffers)

@@ -1,6 +1,8 @@
 package writelog
 
 import (
+	"errors"
+
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -68,7 +70,7 @@ func (l *Log) advanceCheckpoint() {
 		return
 	}
 	if c.beginSettling(l.drain.written, l.intake.committed) {
-		l.flushMembers(func(err error) {
+		l.flushMembers(true, func(err error) {
 			l.flusher.bypassed.unheard(err)
 			c.endSettling()
 			l.condition.unstick(c.settled)
@@ -115,7 +117,7 @@ func (l *Log) flush(completion blockdev.Completion) {
 			l.guard.answer(join.Piece(), fault)
 		} else if l.flusher.bypassed.unflushed() || l.condition.finished.Load() {
 			done := join.Piece()
-			l.flushMembers(func(err error) { l.guard.answer(done, err) })
+			l.flushMembers(false, func(err error) { l.guard.answer(done, err) })
 		}
 		l.flusher.await(l.intake.committed, join.Piece())
 		l.guard.later(join.Seal)
@@ -123,14 +125,15 @@ func (l *Log) flush(completion blockdev.Completion) {
 }
 
 // flushMembers calls then with the lock. A failure may have lost any write since the last flush.
-func (l *Log) flushMembers(then func(error)) {
+// Only the checkpoint's flush is provisional, and so hears if a member has dropped the drain's writes.
+func (l *Log) flushMembers(provisional bool, then func(error)) {
 	covered := l.flusher.bypassed.done
-	request := &blockdev.Request{Op: blockdev.OpFlush, Completion: l.guard.locked(func(err error) {
+	request := &blockdev.Request{Op: blockdev.OpFlush, Provisional: provisional, Completion: l.guard.locked(func(err error) {
 		if err == nil {
 			l.flusher.bypassed.flushedUpTo(covered)
 		} else if !l.condition.finished.Load() {
 			l.checkpoint.doubt()
-			if l.drain.rewind(l.checkpoint.settled, l.intake.committed) {
+			if l.drain.rewind(l.checkpoint.settled, l.intake.committed) && !errors.Is(err, blockdev.ErrWritesDropped) {
 				l.condition.stick(err, l.drain.cursor, l.config.Clock.Now())
 			}
 		}

@@ -18,7 +18,8 @@
 //     goes past the log and finds a block there is made durable, and then cancels the
 //     block with a durable record, before it is answered.
 //   - The tail moves only after the members have flushed what was drained, and the log has
-//     flushed the records that made other blocks not worth draining.
+//     flushed the records that made other blocks not worth draining. Until then the drain's
+//     writes are provisional, and are repeated if a member drops them.
 //   - Room is reused only after every copy's header has the new tail.
 //   - Nothing is answered without a copy that the members' mark still counts. The owner
 //     changes the mark, and then calls Exclude.

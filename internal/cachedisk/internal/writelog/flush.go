@@ -1,6 +1,10 @@
 package writelog
 
-import "ssrd/internal/disk/blockdev"
+import (
+	"errors"
+
+	"ssrd/internal/disk/blockdev"
+)
 
 // flusher decides when the copies are flushed. Those who need that share each flush.
 type flusher struct {
@@ -58,7 +62,7 @@ func (b *bypassed) flushedUpTo(count uint64) { b.flushed = max(b.flushed, count)
 
 // unheard takes the result of a flush that no client asked for.
 func (b *bypassed) unheard(err error) {
-	if err != nil && b.unflushed() {
+	if err != nil && b.unflushed() && !errors.Is(err, blockdev.ErrWritesDropped) {
 		b.fault = err
 	}
 }

@@ -46,6 +46,7 @@ func TestAClientHearsOfAFailedFlushThatMayHaveLostItsWrites(t *testing.T) {
 		{bypassed{done: 2, flushed: 1}, syscall.EIO, syscall.EIO},
 		{bypassed{done: 2, flushed: 2}, syscall.EIO, nil},
 		{bypassed{done: 2, flushed: 1}, nil, nil},
+		{bypassed{done: 2, flushed: 1}, blockdev.ErrWritesDropped, nil},
 	} {
 		b := c.state
 		b.unheard(c.err)

@@ -45,7 +45,7 @@ func (m *mover) writeOut(entries []entry, fua bool, done func(written []entry, e
 		})
 		for _, span := range sectorRuns(live) {
 			m.volume.Submit(&blockdev.Request{
-				Op: blockdev.OpWrite, FUA: fua, Offset: span.Offset, Length: span.End - span.Offset,
+				Op: blockdev.OpWrite, FUA: fua, Provisional: !fua, Offset: span.Offset, Length: span.End - span.Offset,
 				Buffers: [][]byte{buffer[span.Offset-first*blockBytes : span.End-first*blockBytes]}, Completion: join.Piece(),
 			})
 		}
