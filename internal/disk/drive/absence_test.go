@@ -72,18 +72,23 @@ type patientOwner struct{ idleOwner }
 func (patientOwner) HoldLimit(*Drive, error) time.Duration { return time.Minute }
 
 func TestFUAOutlastsAnAbsenceBetweenItsTwoSteps(t *testing.T) {
-	withDrive(t, func(t *testing.T, disk *testdisk.Disk, d *Drive) {
-		d.owner = patientOwner{}
-		<-writeBlock(d, 0, true)
-		flushes := disk.Hold(func(r *blockdev.Request) bool { return r.Op == blockdev.OpFlush })
-		answer := startDurableWrite(d, 1)
-		flush := <-flushes
-		disk.Unplug()
-		flush.Run()
-		synctest.Wait()
-		restart(disk, d)
-		if err := <-answer; err != nil || disk.Volatile(blockdev.BlockBytes) || disk.Peek(blockdev.BlockBytes, 1)[0] != 1 {
-			t.Errorf("the write failed, or is not durable: %v", err)
-		}
-	})
+	for _, failsAfterReturn := range []bool{false, true} {
+		withDrive(t, func(t *testing.T, disk *testdisk.Disk, d *Drive) {
+			d.owner = patientOwner{}
+			<-writeBlock(d, 0, true)
+			flushes := disk.Hold(func(r *blockdev.Request) bool { return r.Op == blockdev.OpFlush })
+			answer := startDurableWrite(d, 1)
+			flush := <-flushes
+			if disk.Unplug(); !failsAfterReturn {
+				flush.Run()
+				synctest.Wait()
+			}
+			if restart(disk, d); failsAfterReturn {
+				flush.Run()
+			}
+			if err := <-answer; err != nil || disk.Volatile(blockdev.BlockBytes) || disk.Peek(blockdev.BlockBytes, 1)[0] != 1 {
+				t.Errorf("the write failed, or is not durable: %v", err)
+			}
+		})
+	}
 }

@@ -55,6 +55,7 @@ type IO struct {
 	queued     atomic.Int64  // nanoseconds from submitted until a prefetch reached the device
 	startTick  atomic.Uint64 // zero while it waits in the queue
 	drive      *Drive
+	device     *blockdev.Device // that it last reached
 	// The rest is guarded by drive.mu.
 	node      list.Node[IO]
 	absences  uint64 // the ledger's, when it was last sent
@@ -64,6 +65,7 @@ type IO struct {
 
 // Started is for the queue to call.
 func (io *IO) Started() {
+	io.device = io.drive.link.current.Load()
 	if io.startTick.Swap(io.drive.watchdog.tick.Load()) == 0 && io.Fallback != nil && io.background {
 		io.queued.Store(int64(time.Since(io.submitted)))
 	}
@@ -75,6 +77,8 @@ func (io *IO) Done(err error) {
 	if err != nil && !IsOutage(err) {
 		if removed := d.Removed(); removed != nil {
 			err = fmt.Errorf("%w: %w", blockdev.ErrDisconnected, removed)
+		} else if io.device != d.link.current.Load() { // the disk has come back since
+			err = fmt.Errorf("%w: %w", blockdev.ErrDisconnected, err)
 		}
 	}
 	if err == nil || !d.retrier.retry(io, err) {
