@@ -58,19 +58,24 @@ func TestAMemberRestartsUnderTheDrain(t *testing.T) {
 					r.wantState(cachedisk.StateStuck)
 					return
 				}
-				r.wantState(cachedisk.StateWriteBack)
-				onMembers := make([]byte, 2*chunkBytes)
-				r.must(blockdev.ReadAt(r.cache.Volume(), onMembers, 0))
-				if log := r.cache.Status().Log; log.UsedBytes != 0 || !bytes.Equal(onMembers, r.want[:len(onMembers)]) {
-					t.Errorf("the members lack a write, or the log is not empty: %+v", log)
-				}
-				for len(r.events) > 0 {
-					if e := <-r.events; e.Kind == cachedisk.EventLogStuck {
-						t.Errorf("an alarm was raised: %+v", e)
-					}
-				}
+				r.wantDrainedQuietly()
 				r.close()
 			})
 		})
+	}
+}
+
+func (r *rig) wantDrainedQuietly() {
+	r.t.Helper()
+	r.wantState(cachedisk.StateWriteBack)
+	onMembers := make([]byte, mib)
+	r.must(blockdev.ReadAt(r.cache.Volume(), onMembers, 0))
+	if log := r.cache.Status().Log; log.UsedBytes != 0 || !bytes.Equal(onMembers, r.want[:len(onMembers)]) {
+		r.t.Errorf("the members lack a write, or the log is not empty: %+v", log)
+	}
+	for len(r.events) > 0 {
+		if e := <-r.events; e.Kind == cachedisk.EventLogStuck {
+			r.t.Errorf("an alarm was raised: %+v", e)
+		}
 	}
 }

@@ -15,6 +15,13 @@ func writeBlock(d *Drive, index int64, provisional bool) <-chan error {
 	return d.Start(r, false)
 }
 
+func succeed(t *testing.T, answer <-chan error) {
+	t.Helper()
+	if err := <-answer; err != nil {
+		t.Fatal(err)
+	}
+}
+
 func restart(disk *testdisk.Disk, d *Drive) {
 	disk.Intercept(nil)
 	disk.Unplug()
@@ -27,10 +34,10 @@ func TestAnAbsenceFailsFlushesUnlessAllUnflushedWritesAreProvisional(t *testing.
 		flushedFinal, unflushedFinal, wantLoss bool
 	}{{false, false, false}, {true, false, false}, {false, true, true}} {
 		withDrive(t, func(t *testing.T, disk *testdisk.Disk, d *Drive) {
-			<-writeBlock(d, 0, !c.flushedFinal)
-			_ = d.Flush() // the disk is sound
-			<-writeBlock(d, 1, !c.unflushedFinal)
-			<-writeBlock(d, 2, true)
+			succeed(t, writeBlock(d, 0, !c.flushedFinal))
+			succeed(t, d.Start(blockdev.Request{Op: blockdev.OpFlush}, false))
+			succeed(t, writeBlock(d, 1, !c.unflushedFinal))
+			succeed(t, writeBlock(d, 2, true))
 			restart(disk, d)
 			if first, second := d.Flush(), d.Flush(); (first != nil) != c.wantLoss || (second != nil) != c.wantLoss {
 				t.Errorf("%+v: flushes end with %v and %v", c, first, second)
@@ -75,7 +82,7 @@ func TestFUAOutlastsAnAbsenceBetweenItsTwoSteps(t *testing.T) {
 	for _, failsAfterReturn := range []bool{false, true} {
 		withDrive(t, func(t *testing.T, disk *testdisk.Disk, d *Drive) {
 			d.owner = patientOwner{}
-			<-writeBlock(d, 0, true)
+			succeed(t, writeBlock(d, 0, true))
 			flushes := disk.Hold(func(r *blockdev.Request) bool { return r.Op == blockdev.OpFlush })
 			answer := startDurableWrite(d, 1)
 			flush := <-flushes
