@@ -32,7 +32,7 @@ func Admit(config Config, force bool) func(array [16]byte, mark raid.CacheMark) 
 		if err := config.Validate(); err != nil {
 			return err
 		}
-		a := &admission{config: config, force: force, opener: opener{member.Options{Shared: true}, defaultHangTimeout, config.OpenDisk, func() {}}}
+		a := &admission{config: config, force: force, opener: opener{member.Options{Shared: true}, config.OpenDisk, unattended()}}
 		defer a.close()
 		return a.judgeDisks(array, mark)
 	}

@@ -2,8 +2,8 @@ package cachedisk
 
 import (
 	"sync/atomic"
-	"time"
 
+	"ssrd/internal/base/outbox"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/cachedisk/internal/readcache"
 	"ssrd/internal/cachedisk/internal/writelog"
@@ -24,8 +24,8 @@ type Cache struct {
 	reads  *readcache.Cache
 	log    *writelog.Log // nil if this run has had none
 	keeper *keeper       // nil if no mark or header will change
-
-	hangTimeout time.Duration
+	policy *faultPolicy
+	outbox *outbox.Outbox // nil in a Model
 
 	detached, closed atomic.Bool
 }

@@ -76,6 +76,9 @@ func (c *Cache) Close() error {
 	if c.closed.Swap(true) {
 		return os.ErrClosed
 	}
+	if c.outbox != nil {
+		defer c.outbox.Drain()
+	}
 	var err error
 	if c.keeper != nil {
 		left := make(chan error)
@@ -85,8 +88,8 @@ func (c *Cache) Close() error {
 	return errors.Join(err, closeAll(c.disks), c.volume.Close())
 }
 
-// awaitLeaving closes the volume early if the stop makes no headway. A volume waits for ever
-// for a hung member that has no mirror, and gives up only once it is closing.
+// awaitLeaving closes the volume early if the stop makes no headway. A hung member that has no
+// mirror is waited for until then, and so is the last copy of the log.
 func (c *Cache) awaitLeaving(left <-chan error) error {
 	headwayBytes, deadline := int64(-1), time.Time{}
 	for ticks := time.Tick(time.Second); ; {
@@ -95,8 +98,9 @@ func (c *Cache) awaitLeaving(left <-chan error) error {
 			return err
 		case now := <-ticks:
 			if latest := c.headwayBytes(); latest != headwayBytes {
-				headwayBytes, deadline = latest, now.Add(closingDrainTime+c.hangTimeout)
+				headwayBytes, deadline = latest, now.Add(closingDrainTime+c.policy.hangTimeout)
 			} else if now.After(deadline) {
+				c.policy.copies.end()
 				_ = c.volume.Close() // the next Close returns the same
 				return <-left
 			}

@@ -6,20 +6,23 @@ import (
 	"sync"
 	"time"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/probe"
 )
 
-const defaultHangTimeout = 30 * time.Second
+const (
+	defaultHangTimeout = 30 * time.Second
+	// returnPeriod is how often a disk that was pulled is looked for.
+	returnPeriod = time.Second
+)
 
 // disk is one name in Config.Disks.
 type disk struct {
 	name string
 	// drive is nil for a disk that is absent, or is not ours to use. problem then says why.
-	drive   *drive.Drive
+	drive   *cacheDrive
 	problem error
 
 	// What the start found on it.
@@ -34,10 +37,9 @@ type disk struct {
 
 // opener opens cache disks, and reads what is on them.
 type opener struct {
-	options     member.Options
-	hangTimeout time.Duration
-	openDisk    func(name string, o member.Options) (blockdev.Device, error)
-	onTrouble   func()
+	options  member.Options
+	openDisk func(name string, o member.Options) (blockdev.Device, error)
+	policy   *faultPolicy
 }
 
 // openAll fails only if two names lead to one disk.
@@ -51,8 +53,8 @@ func (o opener) openAll(names []string) ([]*disk, error) {
 	for i, one := range opened {
 		d := &disk{name: names[i], problem: one.Err}
 		if disks[i] = d; one.Err == nil {
-			d.drive = drive.New(one.Device, o.onTrouble)
-			go d.drive.Watch(o.hangTimeout)
+			d.drive = newCacheDrive(one.Device, o.policy)
+			go d.drive.watch()
 			inspections.Go(d.inspect)
 		}
 	}
@@ -76,6 +78,36 @@ func (o opener) devices(names []string) (opened []member.Disk, err error) {
 		opened = append(opened, member.Disk{Name: name, Device: device, Err: err})
 	}
 	return opened, nil
+}
+
+// awaitReturns takes a disk back whenever it has been pulled and its name leads to the log with
+// that salt again. The disk is then opened only to be read. It ends with the log or the drive.
+func (o opener) awaitReturns(name string, c *cacheDrive, salt uint64) {
+	o.options.ReadOnly = true
+	for ticks := time.Tick(returnPeriod); c.policy.copies.current() != nil; {
+		select {
+		case <-c.closed:
+			return
+		case <-ticks:
+		}
+		removed := c.drive.Removed()
+		if removed == nil || !o.hasLog(name, salt) {
+			continue
+		}
+		c.Fail(removed)
+		if opened, _ := o.devices([]string{name}); opened[0].Err == nil && !c.drive.Reattach(opened[0].Device) {
+			_ = opened[0].Device.Close() // nothing was written
+		}
+	}
+}
+
+// hasLog looks at a disk without locking it, since it may be anyone's.
+func (o opener) hasLog(name string, salt uint64) bool {
+	o.options.Shared, o.policy = true, unattended()
+	disks, _ := o.openAll([]string{name})
+	d := disks[0]
+	defer d.setAside(nil)
+	return d.drive != nil && d.headerErr == nil && d.found.Salt == salt
 }
 
 func (d *disk) inspect() {
@@ -133,7 +165,7 @@ func (d *disk) setAside(problem error) {
 
 func (d *disk) sizeBytes() int64 { return d.drive.Info().SizeBytes }
 
-func (d *disk) writable() bool { return d.drive != nil && d.drive.Health().Fault == nil }
+func (d *disk) writable() bool { return d.drive != nil && d.drive.failure() == nil }
 
 func (d *disk) bit() uint8 { return 1 << d.index }
 

@@ -77,7 +77,7 @@ func (s *diskSet) writableBits() (bits uint8) {
 }
 
 func (s *diskSet) allSound() bool {
-	return !slices.ContainsFunc(s.disks, func(d *disk) bool { return d.drive == nil || d.drive.Troubled() })
+	return !slices.ContainsFunc(s.disks, func(d *disk) bool { return d.drive == nil || !d.drive.Sound() })
 }
 
 // storeHeaders changes the header of each writable disk. One that fails is writable no more.

@@ -99,7 +99,7 @@ func openToWipe(name string, force bool) (*disk, error) {
 }
 
 func openCacheDisk(name string, options member.Options) (*disk, error) {
-	disks, err := opener{options: options, hangTimeout: defaultHangTimeout, onTrouble: func() {}}.openAll([]string{name})
+	disks, err := opener{options: options, policy: unattended()}.openAll([]string{name})
 	if err != nil {
 		return nil, err
 	}

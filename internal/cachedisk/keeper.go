@@ -29,8 +29,10 @@ const (
 // keeper is the goroutine that answers faults. It tells the operator, changes the members'
 // mark, and only then lets the log go on without what the mark no longer counts.
 type keeper struct {
+	// Writes wait for this goroutine, so logger and onEvent must not block.
 	logger  *slog.Logger
 	onEvent func(raid.Event)
+	policy  *faultPolicy
 	wakeUp  chan struct{}
 	// stopping is closed to end the goroutine, and stopped when it has ended.
 	stopping, stopped chan struct{}
@@ -47,9 +49,6 @@ type keeper struct {
 }
 
 func newKeeper(logger *slog.Logger, onEvent func(raid.Event)) *keeper {
-	if onEvent == nil {
-		onEvent = func(raid.Event) {}
-	}
 	return &keeper{
 		logger: logger, onEvent: onEvent, wakeUp: make(chan struct{}, 1), turn: make(chan struct{}, 1),
 		stopping: make(chan struct{}), stopped: make(chan struct{}), reportedDisks: map[*disk]DiskState{},
@@ -108,8 +107,9 @@ func (k *keeper) reconcile() (retry <-chan time.Time) {
 			k.log.Stall(err)
 			retry = time.After(markRetryTime)
 		} else {
-			k.reportDrained()
 			k.log.Finish()
+			k.policy.copies.end()
+			k.reportDrained()
 		}
 	} else if state.Tail > k.set.mark.LogTail && !state.Broken {
 		retry = k.markTail(state.Tail)

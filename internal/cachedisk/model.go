@@ -7,7 +7,6 @@ import (
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/clock"
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/cachedisk/internal/readcache"
@@ -23,11 +22,11 @@ func Model(volume *raid.Volume, devices []blockdev.Device, mode Mode, clk clock.
 	if len(devices) == 0 || len(devices) > header.MaxDisks {
 		return nil, fmt.Errorf("--cache-disks takes one or two disks, not %d", len(devices))
 	}
-	c := &Cache{volume: volume, below: volume, mode: cmp.Or(mode, WriteThrough)}
+	c := &Cache{volume: volume, below: volume, mode: cmp.Or(mode, WriteThrough), policy: unattended()}
 	var drives []writelog.Disk
 	smallestBytes := int64(math.MaxInt64)
 	for _, device := range devices {
-		d := &disk{name: device.Info().Name, drive: drive.New(device, func() {})}
+		d := &disk{name: device.Info().Name, drive: newCacheDrive(device, c.policy)}
 		c.disks, drives, smallestBytes = append(c.disks, d), append(drives, d.drive), min(smallestBytes, d.sizeBytes())
 	}
 	if smallestBytes < MinDiskBytes {

@@ -12,6 +12,7 @@ import (
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/clock"
+	"ssrd/internal/base/outbox"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/cachedisk/internal/readcache"
@@ -36,10 +37,17 @@ func Open(volumeConfig raid.Config, config Config) (*Cache, error) {
 			return nil, fmt.Errorf("%s is %w: as a cache disk, and as a member or spare", name, member.ErrDuplicate)
 		}
 	}
-	k := newKeeper(cmp.Or(volumeConfig.Logger, slog.New(slog.DiscardHandler)), volumeConfig.OnEvent)
+	// The volume's news takes the same way, so that OnEvent is never called twice at once.
+	out := outbox.New(cmp.Or(volumeConfig.Logger, slog.New(slog.DiscardHandler)))
+	defer out.Drain()
+	if volumeConfig.Logger = out.Logger; volumeConfig.OnEvent == nil {
+		volumeConfig.OnEvent = func(raid.Event) {}
+	}
+	volumeConfig.OnEvent = outbox.Events(out, volumeConfig.OnEvent)
+	k := newKeeper(volumeConfig.Logger, volumeConfig.OnEvent)
+	k.policy = &faultPolicy{hangTimeout: cmp.Or(volumeConfig.HangTimeout, defaultHangTimeout), onTrouble: k.wake}
 	a := &admission{config: config, force: volumeConfig.Force, opener: opener{
-		member.Options{ReadOnly: volumeConfig.ReadOnly, Logger: volumeConfig.Logger},
-		cmp.Or(volumeConfig.HangTimeout, defaultHangTimeout), config.OpenDisk, k.wake,
+		member.Options{ReadOnly: volumeConfig.ReadOnly, Logger: k.logger}, config.OpenDisk, k.policy,
 	}}
 	volumeConfig.AdmitCache = a.admit
 	volume, err := raid.Open(volumeConfig)
@@ -50,7 +58,7 @@ func Open(volumeConfig raid.Config, config Config) (*Cache, error) {
 	if config.BeforeMark != nil {
 		config.BeforeMark(volume)
 	}
-	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, below: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, hangTimeout: a.opener.hangTimeout}}
+	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, below: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, policy: k.policy, outbox: out}}
 	if config.Tap != nil {
 		s.cache.below = config.Tap(volume)
 	}
@@ -171,7 +179,12 @@ func (s *start) openLog(contents *writelog.Contents, holders []*disk) *writelog.
 	for _, d := range holders {
 		config.Drives = append(config.Drives, d.drive)
 	}
-	return writelog.New(config)
+	log := writelog.New(config)
+	s.cache.policy.copies.set(log, holders)
+	for _, d := range holders {
+		go s.opener.awaitReturns(d.name, d.drive, contents.Ring().Salt)
+	}
+	return log
 }
 
 func (s *start) openReadCache(logBytes int64) {

@@ -1,6 +1,10 @@
 package cachedisk
 
-import "fmt"
+import (
+	"fmt"
+
+	"ssrd/internal/disk/drive"
+)
 
 // State is what the cache disks are doing with writes now, whatever the Mode.
 type State string
@@ -115,15 +119,15 @@ func (d *disk) status() DiskStatus {
 	if d.drive == nil {
 		return DiskStatus{Path: d.name, State: DiskMissing, Problem: d.problem.Error()}
 	}
-	health := d.drive.Health()
+	counters := d.drive.drive.Counters()
 	status := DiskStatus{
 		Path: d.name, State: DiskActive, SizeBytes: d.sizeBytes(),
-		ReadBytes: health.ReadBytes, WrittenBytes: health.WrittenBytes, Errors: health.Errors,
+		ReadBytes: counters.ReadBytes, WrittenBytes: counters.WrittenBytes, Errors: counters.Errors + d.drive.wrongReads.Load(),
 	}
-	if health.Fault != nil {
-		status.State, status.Problem = DiskFailed, health.Fault.Error()
-	} else if health.Worn {
-		status.State, status.Problem = DiskWorn, fmt.Sprintf("%d reads failed or gave wrong bytes", health.Errors)
+	if err := d.drive.failure(); err != nil {
+		status.State, status.Problem, status.Errors = DiskFailed, err.Error(), max(status.Errors, 1)
+	} else if !d.drive.Sound() {
+		status.State, status.Problem = DiskWorn, fmt.Sprintf("more than %d reads failed or gave wrong bytes in %v", drive.WearLimit, drive.WearPeriod)
 	}
 	return status
 }

@@ -54,7 +54,7 @@ func TestMeasuresTheMember(t *testing.T) {
 	for _, profile := range []diskmodel.Profile{diskmodel.HDD(), diskmodel.HDD().Slowed(10), diskmodel.SSD(), diskmodel.Network()} {
 		p := newPair(t, profile)
 		q := p.queues[0]
-		if q.SeekTime() != 0 || q.ServiceTime(piece) != 0 {
+		if q.Pace().Seek != 0 || q.ServiceTime(piece) != 0 {
 			t.Errorf("%v: times are known before any read", profile)
 		}
 		for i := range int64(32) {

@@ -25,6 +25,7 @@ type Queue struct {
 	device     blockdev.Submitter
 	clock      clock.Clock
 	unfinished atomic.Int64
+	seekBytes  atomic.Int64 // follows the meter
 
 	mu      sync.Mutex
 	waiting waitList // prefetch
@@ -207,6 +208,7 @@ func (q *Queue) finish(e *entry, err error) {
 	// A flush may hold up the reads beside it, and waking holds up all.
 	if e.request.Op == blockdev.OpRead && err == nil && q.flushes == 0 && !q.meter.woke(now) {
 		q.meter.learn(e, now)
+		q.seekBytes.Store(q.meter.seekBytes())
 	}
 	q.meter.completed(e, now)
 	if e.transfers() {

@@ -42,9 +42,6 @@ func (q *Queue) Pace() Pace {
 	return p
 }
 
-// SeekTime is Pace.Seek.
-func (q *Queue) SeekTime() time.Duration { return q.ServiceTime(0) }
-
 // ServiceTime is the measured time of a scattered read of this length on the idle member,
 // or zero while that is unknown. It leaves out the wait behind other requests.
 func (q *Queue) ServiceTime(lengthBytes int64) time.Duration {
@@ -57,13 +54,13 @@ func (q *Queue) ServiceTime(lengthBytes int64) time.Duration {
 }
 
 // SeekBytes is what the member could transfer in the time of one seek. It is zero while
-// that is unknown, and for a member whose seeks are too quick to plan for.
-func (q *Queue) SeekBytes() int64 {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if !q.meter.seeks() {
+// that is unknown, and for a member whose seeks are too quick to plan for. It takes no lock.
+func (q *Queue) SeekBytes() int64 { return q.seekBytes.Load() }
+
+func (m *meter) seekBytes() int64 {
+	if !m.seeks() {
 		return 0
 	}
-	t := q.meter.timing()
+	t := m.timing()
 	return int64(min(t.seek/t.perByte, maxSeekBytes))
 }

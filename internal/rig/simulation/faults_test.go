@@ -29,15 +29,11 @@ const (
 	acceptLossUndoesMembers fault = "accept-loss-undoes-members"
 	// A block that sticks the log fails the writes to others.
 	oneBadBlockFailsOthers fault = "one-bad-block-fails-others"
-
-	bothCacheDisksPause  fault = "both-cache-disks-pause"
-	oneWriteErrorOverLog fault = "one-write-error-over-log"
 )
 
 var knownFaults = []fault{
 	usedCloneOverwritesOriginal, cloneAdoptsOriginal, startOverwritesReused, splitBrainNamesWrongDisks,
 	readOnlyCacheDisks, firstPulledCacheDiskReturns, logCopiedToUsedDisk, acceptLossUndoesMembers, oneBadBlockFailsOthers,
-	bothCacheDisksPause, oneWriteErrorOverLog,
 }
 
 // faultSet is the value of the flag -faults.

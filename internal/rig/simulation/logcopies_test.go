@@ -37,6 +37,8 @@ type cacheDisk struct {
 	current, suspect bool
 	// abandoned is set if it may still show a log that the members no longer have.
 	abandoned bool
+	// leftBehind is set from when the log ends without the disk, until a start takes it into use.
+	leftBehind bool
 	// littered is set if it has stray bytes at an end, so that without its label it is not blank.
 	littered bool
 	// wholeUntil is when it became suspect in service, and unreadableAt when it was last out of reach.
@@ -175,7 +177,7 @@ func (l *logCopies) started(inUse func(*disk) bool, startedAt moment) {
 	l.epochAt = startedAt
 	for _, d := range l.disks {
 		// One that has failed since the start began may have had the log to the last.
-		d.cache.suspect = d.faulted || !inUse(d)
+		d.cache.suspect, d.cache.leftBehind = d.faulted || !inUse(d), d.cache.leftBehind && !inUse(d)
 		d.cache.current = inUse(d) || d.cache.current && !d.absent && !slices.ContainsFunc(l.disks, inUse)
 	}
 }
@@ -195,8 +197,11 @@ func (l *logCopies) emptied(startedAt, now moment) {
 // dropped notes that the members no longer know of a log.
 func (l *logCopies) dropped(now moment) {
 	l.mayExist, l.emptyAt = false, now
-	for _, d := range l.currentDisks(isReliable) {
-		d.cache.abandoned = d.cache.abandoned && len(d.cache.flaws) > 0
+	for _, d := range l.disks {
+		if c := d.cache; c.current {
+			c.leftBehind = c.leftBehind || !isReliable(d)
+			c.abandoned = c.abandoned && (c.leftBehind || len(c.flaws) > 0)
+		}
 	}
 }
 

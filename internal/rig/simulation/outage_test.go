@@ -51,13 +51,24 @@ func (w *world) pullBriefly(disks []*disk, power bool, duration time.Duration) {
 	for _, d := range disks {
 		w.pull(d, power)
 	}
+	w.cureAfter(duration)
+}
+
+// cureAfter ends an outage, and gives ssrd a moment to find the disks again.
+func (w *world) cureAfter(duration time.Duration) {
+	w.workFor(duration)
+	w.cureAll()
+	w.workFor(3 * time.Second)
+}
+
+// workFor lets time pass in short steps, since no disk answers during one.
+func (w *world) workFor(duration time.Duration) {
 	w.settle()
 	for until := time.Now().Add(duration); time.Now().Before(until); {
 		if !w.advance(false) {
-			w.sleep(duration / 2)
+			w.sleep(time.Second / 4)
 		}
 	}
-	w.cureAll()
 }
 
 // flawlessly requires that the requests succeed which are in flight during work.
@@ -113,34 +124,29 @@ func (w *world) interruptDrain(members []*disk) {
 }
 
 // interruptCacheDisks requires that the last copy of the log is waited for, and taken back.
+// An outage that is shorter than the timeout costs no request.
 func (w *world) interruptCacheDisks() {
-	if !w.exposes(bothCacheDisksPause) {
-		return
-	}
 	w.tally[logOutages]++
 	w.logSomeBlocks()
 	w.submitFlush(nil)
 	if w.oneIn(2) {
 		w.finish()
 	}
-	w.submitAudit()
-	if w.oneIn(2) {
-		w.pullBriefly(w.copies.currentDisks(isPresent), false, time.Second)
+	disks, duration := w.copies.currentDisks(isPresent), pick(w.random, time.Second, hangTimeout/4, 2*hangTimeout)
+	w.flawless = duration < hangTimeout
+	if w.submitAudit(); w.oneIn(2) {
+		w.pullBriefly(disks, false, duration)
 	} else {
-		for _, d := range w.copies.currentDisks(isPresent) {
+		for _, d := range disks {
 			w.hang(d)
 		}
-		w.sleep(pick(w.random, hangTimeout/4, 2*hangTimeout))
-		w.cureAll()
+		w.cureAfter(duration)
 	}
 	w.requireRecovery()
 }
 
 // failOneWrite requires that a write is tried again after a passing error, on any disk.
 func (w *world) failOneWrite(members []*disk) {
-	if !w.exposes(oneWriteErrorOverLog) {
-		return
-	}
 	d := pick(w.random, append(members, w.copies.currentDisks(isPresent)...)...)
 	w.logf("%s will fail one write", d.name)
 	w.tally[passingErrors]++

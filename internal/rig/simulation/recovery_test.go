@@ -51,7 +51,10 @@ func (w *world) startToRecover() bool {
 		w.listBestCacheDisks()
 		l = launch{mode: cachedisk.WriteThrough, direct: true, acceptLoss: w.copies.mayBeGone(never)}
 	}
-	if w.start(l, false, noFaults); !w.serving() {
+	if w.start(l, false, noFaults); !w.serving() && l.direct && !w.copies.attached {
+		w.start(launch{}, false, noFaults) // a first attachment was cut short, and may have made no log
+	}
+	if !w.serving() {
 		w.fail(fmt.Errorf("the array does not assemble: %w", w.refusal))
 	}
 	return w.failure == nil

@@ -1,7 +1,6 @@
 package readcache
 
 import (
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -26,7 +25,7 @@ type fill struct {
 type fillTarget struct {
 	part
 	line       *line
-	drive      *drive.Drive
+	drive      Drive
 	diskOffset int64
 }
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -17,7 +16,7 @@ type cachedPart struct {
 	line       *line
 	fills      uint16
 	sums       [blocksPerLine]uint32
-	drive      *drive.Drive
+	drive      Drive
 	diskOffset int64
 }
 

@@ -94,7 +94,7 @@ func (t *lineTable) find(number int64) (*line, place) {
 	if !ok {
 		return nil, p
 	}
-	if a := t.areas[p.area]; !a.Drive.Troubled() {
+	if a := t.areas[p.area]; a.Drive.Sound() {
 		return a.at(int64(p.index)), p
 	}
 	t.vacate(p)
@@ -112,7 +112,7 @@ func (t *lineTable) add(number int64) (*line, place) {
 	var chosen *area
 	var p place
 	for i, a := range t.areas {
-		if a.Lines > 0 && !a.Drive.Troubled() && (chosen == nil || a.turnover() < chosen.turnover()) {
+		if a.Lines > 0 && a.Drive.Sound() && (chosen == nil || a.turnover() < chosen.turnover()) {
 			chosen, p.area = a, uint8(i)
 		}
 	}

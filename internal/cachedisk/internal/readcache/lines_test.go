@@ -5,16 +5,14 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
-	"ssrd/internal/rig/testdisk"
 	"ssrd/internal/rig/testtool"
 )
 
 // BenchmarkIndexMemory checks MemoryPerLine once every line has been replaced twice. A map
 // doubles as it grows, so the sizes cover one doubling.
 func BenchmarkIndexMemory(b *testing.B) {
-	ssd := drive.New(testdisk.New(header.MinDiskBytes, testdisk.Options{}).Open(), func() {})
+	ssd := soundDrive{}
 	for _, lines := range []int64{200_000, 230_000, 270_000, 330_000, 400_000} {
 		b.Run(fmt.Sprint(lines), func(b *testing.B) {
 			for b.Loop() {
@@ -33,3 +31,8 @@ func BenchmarkIndexMemory(b *testing.B) {
 		})
 	}
 }
+
+// soundDrive is for tests that do no I/O.
+type soundDrive struct{ Drive }
+
+func (soundDrive) Sound() bool { return true }

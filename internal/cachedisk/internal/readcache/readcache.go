@@ -8,7 +8,6 @@ import (
 	"iter"
 	"sync"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -28,9 +27,19 @@ type Below interface {
 	Prefetch(batch []*blockdev.Request)
 }
 
+// Drive is a cache disk. A request may complete inside Submit, and may end with a
+// *blockdev.AbandonedError.
+type Drive interface {
+	blockdev.Submitter
+	// Sound reports whether the disk has neither failed nor worn out.
+	Sound() bool
+	// NoteBadRead counts a read that gave wrong bytes.
+	NoteBadRead()
+}
+
 // Disk is a drive, and the part of it that the cache may use.
 type Disk struct {
-	Drive *drive.Drive
+	Drive Drive
 	header.ReadArea
 }
 
@@ -167,7 +176,7 @@ func (c *Cache) Stats() Stats {
 	defer c.mu.Unlock()
 	stats := c.stats
 	for _, a := range c.lines.areas {
-		if !a.Drive.Troubled() && !c.stopped {
+		if a.Drive.Sound() && !c.stopped {
 			stats.CapacityBytes += a.Lines * lineBytes
 			stats.UsedBytes += a.occupied * lineBytes
 		}

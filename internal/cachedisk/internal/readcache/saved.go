@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 
-	"ssrd/internal/cachedisk/internal/drive"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
@@ -24,7 +23,7 @@ type Saved struct {
 	Sum   uint32
 }
 
-func (c *Cache) areaOn(d *drive.Drive) (int, *area) {
+func (c *Cache) areaOn(d Drive) (int, *area) {
 	for i, a := range c.lines.areas {
 		if a.Drive == d {
 			return i, a
@@ -35,9 +34,9 @@ func (c *Cache) areaOn(d *drive.Drive) (int, *area) {
 
 // Save durably writes what a disk holds, and returns nothing saved if it cannot. The cache
 // must be stopped, and no change may follow.
-func (c *Cache) Save(d *drive.Drive) (saved Saved) {
+func (c *Cache) Save(d Drive) (saved Saved) {
 	_, a := c.areaOn(d)
-	if a == nil || a.count == 0 || d.Troubled() {
+	if a == nil || a.count == 0 || !d.Sound() {
 		return Saved{}
 	}
 	for saved.Lines < a.count {
@@ -61,7 +60,7 @@ func (c *Cache) Save(d *drive.Drive) (saved Saved) {
 
 // Load takes up what Save wrote, before the cache is first used. After an error the disk's
 // lines are empty.
-func (c *Cache) Load(d *drive.Drive, saved Saved) error {
+func (c *Cache) Load(d Drive, saved Saved) error {
 	number, a := c.areaOn(d)
 	if a == nil {
 		return nil

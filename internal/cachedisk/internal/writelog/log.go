@@ -24,7 +24,7 @@ type Disk interface {
 	blockdev.Submitter
 	// HeaderWrite changes the disk's header, and returns the request that stores it durably.
 	HeaderWrite(change func(*header.Header)) blockdev.Request
-	// Troubled reports whether the disk has failed or is worn.
+	// Troubled reports whether the disk should be read last.
 	Troubled() bool
 	// NoteBadRead counts a read that gave wrong bytes.
 	NoteBadRead()
