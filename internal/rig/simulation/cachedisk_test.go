@@ -151,9 +151,10 @@ func (w *world) changeCacheDisks() {
 		}
 		d.cache.writeProtected = false
 		listed := slices.Contains(l.listed, d)
-		if w.setAway(d, !listed || w.faultyCache && w.oneIn(10)); listed && w.faultyCache {
+		if w.setAway(d, !listed || d.cache.gone || w.faultyCache && w.oneIn(10)); listed && w.faultyCache {
 			w.ageCacheDisk(d)
 		}
+		d.cache.gone = false
 	}
 	w.creditFirstToFail()
 }

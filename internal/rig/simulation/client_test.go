@@ -24,7 +24,7 @@ type request struct {
 	sent   tick
 	change *change
 	value  value // of a client's change
-	// prefetch is for reads that go to the cache disks directly.
+	// prefetch is set for a read that nobody waits for.
 	prefetch bool
 	// then, if set, follows the verdict.
 	then func(error)
@@ -74,7 +74,9 @@ func (w *world) submitRead(c cells, then func(error)) {
 		return
 	}
 	r := &request{cells: c, then: then}
-	if w.array == nil {
+	if w.drilling {
+		r.cells = c.widened(blockCells)
+	} else if w.array == nil {
 		r.cells, r.prefetch, r.Stream = c.widened(blockCells), w.oneIn(10), w.oneIn(10)
 	}
 	r.Buffers = [][]byte{make([]byte, r.length())}
@@ -124,15 +126,15 @@ func (w *world) submitChangeWith(op blockdev.Op, c cells, fua bool, then func(er
 	}
 	r.change = w.promised.add(c, w.now, r.value)
 	w.tally.count(racingMisses, w.isLogging() && w.bypassesLog(r) && w.isMissInFlight(c))
+	if w.bypassesLog(r) {
+		w.unloggableBytes += c.widened(blockCells).length()
+	}
 	w.send(r)
 }
 
 func (w *world) nextValue() value {
-	w.lastValue++
-	v := w.lastValue
-	if w.records {
-		v |= sealed
-	}
+	w.writes++
+	v := w.valueOfWrite(w.writes)
 	w.sentAt[v] = w.now
 	return v
 }
@@ -143,6 +145,9 @@ func (w *world) send(r *request) {
 	w.logf("submit %v", r)
 	w.inFlight = append(w.inFlight, r)
 	switch {
+	case w.drilling && r.Op == blockdev.OpRead: // no cache may hide what the members have
+		tap{w.volume, w}.Submit(&r.Request)
+		w.volume.Kick()
 	case w.array != nil:
 		r.startOn(w.array)
 		w.array.Kick()
@@ -187,7 +192,7 @@ func (w *world) answer(r *request, err error) {
 	}
 	w.logf("answer %v: %v", r, err)
 	switch {
-	case w.array == nil && isAbandoned(err):
+	case (w.array == nil || w.drilling) && isAbandoned(err):
 		w.submitRead(r.cells, r.then)
 		return
 	case r.Fast && errors.Is(err, errors.ErrUnsupported):

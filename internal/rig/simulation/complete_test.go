@@ -26,7 +26,7 @@ func (w *world) placesOf(r *blockdev.Request) (first, end int) {
 	if r.Op == blockdev.OpFlush || r.Offset+r.Length <= dataOffset {
 		return 0, 0
 	}
-	end = min(int((r.Offset+r.Length-dataOffset+blockBytes-1)/blockBytes), int(w.sizeBytes/blockBytes)/len(w.columns))
+	end = min(int((r.Offset+r.Length-dataOffset+blockBytes-1)/blockBytes), w.usedPlaces())
 	return min(int(max(r.Offset-dataOffset, 0)/blockBytes), end), end
 }
 
@@ -147,6 +147,7 @@ func (d *disk) stumbles(r *blockdev.Request, t touch) bool {
 }
 
 func (w *world) noteFailure(d *disk, r *blockdev.Request, touches []touch) {
+	w.failedAfterWriting = w.failedAfterWriting || w.wrote || r.Op != blockdev.OpRead
 	if d.erred = true; r.Op == blockdev.OpRead {
 		for _, t := range touches {
 			t.flawedAt = w.now
@@ -178,6 +179,14 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 	}
 	w.checkOverwrite(d, op)
 	first, end := w.placesOf(r)
+	if d.column >= 0 && d.dropped.overlaps(extentOf(r)) {
+		w.noteDropped(d, r)
+		op.Refuse(nil)
+		return
+	}
+	if w.touchesTable(d, r) {
+		w.countTableWrite(d)
+	}
 	if r.Op == blockdev.OpWrite && len(touches) > 0 && d.column >= 0 && w.lying() && w.oneIn(12) && w.isWorthDamaging(d, first, end) {
 		w.miswrite(d, op)
 		return
@@ -186,7 +195,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 		if t.flawedSince(w.now) {
 			t.flawedAt = w.now
 		}
-		t.bad, t.damaged = t.bad&^t.sectors, t.damaged && !t.whole
+		t.bad, t.damaged, t.droppedCopy = t.bad&^t.sectors, t.damaged && !t.whole, t.droppedCopy && !t.whole
 	}
 	d.noteSuperblock(op.Data())
 	op.Run()

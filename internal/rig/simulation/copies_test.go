@@ -3,9 +3,9 @@ package simulation
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"ssrd/internal/disk/blockdev"
-	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
 
@@ -30,11 +30,7 @@ type block struct {
 	// and rewrittenAt when it was answered. A crash leaves durableRewrite.
 	rewrite, rewrittenAt, durableRewrite moment
 	rewritten                            tick // of that answer
-	// verifiedFrom is when the block's checksum began to apply, or never.
-	verifiedFrom moment
-	// stale is set from a start after a crash until the checksums have been refreshed, and
-	// refreshing if the block will have one then.
-	stale, refreshing bool
+	trust
 }
 
 // column holds what has befallen all active members of a column since the start.
@@ -48,27 +44,31 @@ func (w *world) newBlocks() {
 	count := int(w.volumeBytes() / blockBytes)
 	first, verifiedFrom := zeros, never
 	if w.filled {
-		first = filling
+		first = w.valueOfWrite(1)
 		if w.checksums {
 			verifiedFrom = 0
 		}
 	}
 	w.promised.extend(count*blockCells, first)
 	w.stored.extend(count*blockCells, first)
-	w.blocks = slices.Repeat([]block{{verifiedFrom: verifiedFrom}}, count)
+	w.blocks = slices.Repeat([]block{{trust: trust{verifiedFrom: verifiedFrom, logged: verifiedFrom == 0}}}, count)
 	if w.growth {
 		count = w.shape.columns() * growthBytes / blockBytes
 		w.promised.extend(count*blockCells, undefined)
 		w.stored.extend(count*blockCells, undefined)
-		w.blocks = append(w.blocks, slices.Repeat([]block{{verifiedFrom: never}}, count)...)
+		w.blocks = append(w.blocks, slices.Repeat([]block{{trust: trust{verifiedFrom: never}}}, count)...)
 	}
 	w.columns = make([]column, w.shape.columns())
+	for range w.columns {
+		w.recent = append(w.recent, make([]time.Duration, w.regionOf(w.places()-1)+1))
+	}
 }
 
 func (w *world) restartBlocks() {
 	clear(w.columns)
 	for b := range w.blocks {
-		w.blocks[b].rewrite = w.blocks[b].durableRewrite
+		state := &w.blocks[b]
+		state.rewrite, state.loggedByFlush, state.listedFrom = state.durableRewrite, 0, 0
 	}
 }
 
@@ -81,6 +81,7 @@ func (w *world) beginChange(r *request) {
 	}
 	for b, end := r.blocks(); b < end; b++ {
 		w.blocks[b].changing++
+		w.noteChanging(b)
 		column, place := w.locate(b)
 		for _, d := range w.disks {
 			if d.column == column {
@@ -96,12 +97,14 @@ func (w *world) endChange(r *request) {
 	}
 	for b, end := r.blocks(); b < end; b++ {
 		w.blocks[b].changing--
+		w.noteChanging(b)
 	}
 }
 
 func (w *world) noteRewritten(r *request) {
 	for b, end := r.blocks(); b < end; b++ {
 		if !r.covers(b) {
+			w.noteChecksumDue(b, r)
 			continue
 		}
 		state := &w.blocks[b]
@@ -111,6 +114,7 @@ func (w *world) noteRewritten(r *request) {
 		if r.Op == blockdev.OpWrite {
 			w.verify(b)
 		}
+		w.noteChecksumDue(b, r)
 	}
 }
 
@@ -123,6 +127,8 @@ func (w *world) observe() {
 	}
 	if w.volume != nil && !w.killed && !w.routine {
 		w.observeVolume(false)
+	} else if w.routine && w.volume != nil && !w.killed {
+		w.observeTrust()
 	}
 	w.routine = false
 	w.observeCacheDisks()
@@ -154,6 +160,7 @@ func (w *world) observeVolume(starting bool) {
 	}
 	for c := range w.columns {
 		w.observeColumn(c)
+		w.forgetOldestFormers(c)
 	}
 	w.observeChecksums(starting)
 }
@@ -192,6 +199,7 @@ func (w *world) join(d *disk, slot int) {
 	}
 	d.column, d.slot = slot/w.mirrors, slot
 	w.displaceOthers(d)
+	w.checkCopiesKept(d)
 	for place := range d.spots {
 		w.noteDoubt(d, place)
 	}
@@ -204,7 +212,7 @@ func (w *world) leave(d *disk, next role, slot int, starting bool) {
 	w.logf("%s is %s in slot %d", d.name, next, slot)
 	previous := d.role
 	if d.role, d.column = next, slot/w.mirrors; previous == active {
-		if m := w.status.Members[d.slot]; !starting && !d.faulted && m.State != raid.MemberActive {
+		if m := w.status.Members[d.slot]; !starting && !d.faulted && !d.caughtLying && m.State != raid.MemberActive {
 			w.fail(fmt.Errorf("%s was given up, though it has failed no change and has not hung: %s", d.name, m.Problem))
 		}
 		w.noteCurrentRegions(d)
@@ -243,7 +251,9 @@ func (w *world) displaceOthers(holder *disk) {
 // without a slot, so what earlier ones lack is then known only until the next cut.
 func (w *world) takeSecondBitmap(column int) {
 	for _, d := range w.disks {
-		d.trackedInMemory = d.trackedInMemory || d.column == column && d.displaced && d.role == out
+		if d.column == column && d.displaced && d.role == out {
+			d.trackedInMemory, d.offRecord = true, true
+		}
 	}
 }
 
@@ -299,7 +309,6 @@ func (w *world) observeColumn(index int) {
 	if !c.inDoubt && !w.anyActive(index, func(d *disk) bool { return !d.inDoubt }) {
 		w.logf("column %d may have lost writes", index)
 		c.inDoubt = true
-		w.unverifyColumn(index)
 	}
 	// The volume may keep either of two members that are both in doubt.
 	if c.inDoubt && !c.lostWrites && w.anyActive(index, func(d *disk) bool { return d.lostWrites }) {
@@ -386,23 +395,4 @@ func (w *world) isVouchedFor(d *disk, b int, since moment) bool {
 	_, place := w.locate(b)
 	doubtedAt := d.spots[place].doubtedAt
 	return doubtedAt == 0 || w.blocks[b].rewrite > doubtedAt && w.blocks[b].rewrittenAt < since
-}
-
-// checkOverwrite fails a change that would put a worse copy in the place of a good one.
-func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
-	r := &op.Request
-	if d.column < 0 || w.volume == nil || d.draining { // a dropped disk may still do an old write
-		return
-	}
-	first, end := w.placesOf(r)
-	for at := cellAt(max(r.Offset, offsetOf(first))); at < cellAt(min(r.Offset+r.Length, offsetOf(end))); at++ {
-		b := w.blockAt(d.column, int(cellOffset(at)-dataOffset)/blockBytes)
-		cell, content := b*blockCells+at%blockCells, zeroBlock[:]
-		if r.Op == blockdev.OpWrite {
-			content = op.Data()[cellOffset(at)-r.Offset:]
-		}
-		if !w.holds(content, cells{cell, cell + 1}, w.floorOf(b, w.stored.now)) && w.goodCopy(b, w.now, func(other *disk) bool { return other == d }) != nil {
-			w.fail(fmt.Errorf("the good copy of block %d on %s is overwritten with value %v", b, d.name, cellValue(content, cell)))
-		}
-	}
 }

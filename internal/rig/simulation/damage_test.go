@@ -3,7 +3,7 @@ package simulation
 import (
 	"bytes"
 	"encoding/binary"
-	"slices"
+	"fmt"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
@@ -13,6 +13,8 @@ var (
 	corruptions  = situation("silent corruptions of data")
 	corruptReads = situation("disk reads of corrupt, verified data")
 	tableDamages = situation("damaged checksum tables")
+
+	excuseUnreadCopy = excuse("a member that becomes active without a copy that it dropped")
 )
 
 // lying reports whether disks may corrupt data now. Without checksums nothing is promised.
@@ -45,22 +47,26 @@ func (w *world) touchesTable(d *disk, r *blockdev.Request) bool {
 	return w.hasTable(d) && r.Op != blockdev.OpFlush && r.Offset <= d.tableOffset && d.tableOffset < r.Offset+r.Length
 }
 
-// rot flips a bit or zeroes a sector, in a disk's data or in its table.
+// rot damages a disk's data or its table.
 func (w *world) rot(d *disk) {
-	offset := d.tableOffset
 	if w.hasTable(d) && w.oneIn(6) {
 		w.logf("%s rots in its table", d.name)
 		w.damageTable(d)
-	} else {
-		place := w.anyPlace()
-		if !w.isWorthDamaging(d, place, place+1) {
-			return
-		}
-		w.logf("%s rots in block %d", d.name, w.blockAt(d.column, place))
-		w.tally[corruptions]++
-		w.damage(d, place)
-		offset = offsetOf(place) + w.random.Int64N(blockSectors)*sectorBytes
+		w.rotSector(d, d.tableOffset)
+	} else if place := w.anyPlace(); w.isWorthDamaging(d, place, place+1) {
+		w.rotBlock(d, place)
 	}
+}
+
+func (w *world) rotBlock(d *disk, place int) {
+	w.logf("%s rots in block %d", d.name, w.blockAt(d.column, place))
+	w.tally[corruptions]++
+	w.damage(d, place)
+	w.rotSector(d, offsetOf(place)+w.random.Int64N(blockSectors)*sectorBytes)
+}
+
+// rotSector flips a bit, or zeroes the sector.
+func (w *world) rotSector(d *disk, offset int64) {
 	sector := d.Peek(offset, sectorBytes)
 	if sector[w.random.IntN(sectorBytes)] ^= 1 << w.random.IntN(8); w.oneIn(3) {
 		clear(sector)
@@ -80,9 +86,7 @@ func (w *world) isWorthDamaging(d *disk, first, end int) bool {
 
 // miswrite acknowledges a write of data or checksums, and drops it or puts it elsewhere.
 func (w *world) miswrite(d *disk, op *testdisk.Op) {
-	w.logf("  %s drops that write", d.name)
-	w.damageRange(d, &op.Request)
-	if w.oneIn(2) {
+	if w.noteDropped(d, &op.Request); w.oneIn(2) {
 		data := op.Data()[:min(len(op.Data()), blockBytes)]
 		target := blockdev.Request{Op: blockdev.OpWrite, Offset: d.tableOffset, Length: int64(len(data)), Buffers: [][]byte{data}}
 		if !w.hasTable(d) || !w.oneIn(4) {
@@ -93,6 +97,62 @@ func (w *world) miswrite(d *disk, op *testdisk.Op) {
 		d.Poke(data, target.Offset)
 	}
 	op.Refuse(nil)
+}
+
+func (w *world) noteDropped(d *disk, r *blockdev.Request) {
+	w.logf("  %s drops that write", d.name)
+	d.caughtLying = d.caughtLying || w.drilling || w.exposes(lyingDiskIsTakenBack)
+	w.damageRange(d, r)
+	for place, end := w.placesOf(r); place < end; place++ {
+		if d.role != active && d.role != out && w.blocks[w.blockAt(d.column, place)].changing == 0 {
+			d.spots[place].droppedCopy = true
+		}
+	}
+}
+
+// checkCopiesKept requires that a disk which becomes active has what was copied to it. Only a
+// client's write may count without having been read back.
+func (w *world) checkCopiesKept(d *disk) {
+	for place := range d.spots {
+		b := w.blockAt(d.column, place)
+		if d.spots[place].droppedCopy && !w.isCurrent(d.Peek(offsetOf(place), blockBytes), b) && w.isVouchedFor(d, b, w.now) &&
+			w.goodCopy(b, d.roleFrom+1, nil) != nil {
+			w.failIfExposed(lyingSuccessorPasses, excuseUnreadCopy, fmt.Errorf("%s is active, though it has dropped the copy of block %d", d.name, b))
+		}
+		d.spots[place].droppedCopy = false
+	}
+}
+
+// damageBeforeCut damages a block in one of the ways that a crash must not make worse, and
+// writes beside it.
+func (w *world) damageBeforeCut() {
+	w.finish()
+	d, place := w.anyMember(), w.anyPlace()
+	block := cellsOf(w.blockAt(d.column, place))
+	if block.end > w.allCells().end || !w.isWorthDamaging(d, place, place+1) {
+		return
+	}
+	w.lies = false
+	defer func() { w.lies = true }()
+	if w.oneIn(2) {
+		w.dropOneWrite(d, place)
+		return
+	}
+	for _, other := range w.disks {
+		if other.column == d.column {
+			w.rotBlock(other, place)
+		}
+	}
+	w.submitRead(block, nil)
+	w.finish()
+	w.writeDurably(cellsOf(w.blockAt(d.column, place^1)))
+}
+
+// dropOneWrite writes and flushes a block, which one member does not keep.
+func (w *world) dropOneWrite(d *disk, place int) {
+	d.dropped = extent{offsetOf(place), offsetOf(place + 1)}
+	w.writeDurably(cellsOf(w.blockAt(d.column, place)))
+	d.dropped = extent{}
 }
 
 func (w *world) damageRange(d *disk, r *blockdev.Request) {
@@ -117,117 +177,14 @@ func (w *world) damageTable(d *disk) {
 	d.table.damaged, d.table.wasDamaged, d.faulted = true, true, true
 }
 
-// giveUp accepts anything for a block until it is written, since it is damaged on some disk
-// while no checksum applies.
-func (w *world) giveUp(b int) {
-	w.logf("block %d is corrupt and unverified", b)
-	if !w.isCorrupted(b) {
-		w.tally[excuseUnverified]++
-	}
-	w.stored.add(cellsOf(b), w.now, corrupted)
-	w.promised.add(cellsOf(b), w.now, corrupted)
-}
-
-func (w *world) isCorrupted(b int) bool {
-	return w.anyCandidates(b, func(all versions) bool { return all.has(corrupted) })
-}
-
 func (w *world) noteRead(d *disk, r *blockdev.Request) {
 	if w.touchesTable(d, r) {
 		d.table.flawedAt = min(d.table.flawedAt, w.now)
+		w.countTableRead()
 	}
 	for place, end := w.placesOf(r); place < end; place++ {
 		if d.spots[place].damaged && !w.isCorrupted(w.blockAt(d.column, place)) {
 			w.tally[corruptReads]++
 		}
 	}
-}
-
-// verify notes that a block's checksum applies, unless its column is in no state for that.
-func (w *world) verify(b int) {
-	switch column, _ := w.locate(b); {
-	case !w.hasChecksums() || w.columns[column].inDoubt || !w.hasSoundTable(column, w.now):
-	case w.blocks[b].stale:
-		w.blocks[b].refreshing = true
-	default:
-		w.blocks[b].verifiedFrom = min(w.blocks[b].verifiedFrom, w.now)
-	}
-}
-
-// unverify opens the window in which damage to these blocks may go unnoticed.
-func (w *world) unverify(first, end int) {
-	for b := first; b < end; b++ {
-		column, place := w.locate(b)
-		if slices.ContainsFunc(w.disks, func(d *disk) bool { return d.column == column && d.spots[place].damaged }) {
-			w.giveUp(b)
-		}
-		w.blocks[b].verifiedFrom, w.blocks[b].refreshing = never, false
-	}
-}
-
-func (w *world) unverifyColumn(column int) {
-	for place := range w.places() {
-		if b := w.blockAt(column, place); w.blocks[b].verifiedFrom != never || w.blocks[b].refreshing {
-			w.unverify(b, b+1)
-		}
-	}
-}
-
-// hasSoundTable reports false if damage has left no active member with checksums to offer.
-func (w *world) hasSoundTable(column int, since moment) bool {
-	return !w.anyActive(column, func(d *disk) bool { return d.table.flawedSince(since) }) ||
-		w.anyActive(column, func(d *disk) bool { return !d.table.flawedSince(since) && d.troubledAt < since })
-}
-
-func (w *world) observeChecksums(starting bool) {
-	if !w.hasChecksums() {
-		return
-	}
-	if starting {
-		w.noteStaleRegions()
-	}
-	for column := range w.columns {
-		if !w.hasSoundTable(column, w.now) {
-			w.unverifyColumn(column)
-		}
-	}
-	if w.status.Checksums != nil && w.status.Checksums.StaleBytes > 0 {
-		return
-	}
-	for b := range w.blocks {
-		if w.blocks[b].stale = false; w.blocks[b].refreshing {
-			if w.blocks[b].refreshing = false; w.goodCopy(b, w.startedAt, (*disk).isActive) != nil {
-				w.verify(b)
-			}
-		}
-	}
-}
-
-// noteStaleRegions opens the window for the regions that the members had marked at the cut.
-func (w *world) noteStaleRegions() {
-	stale := make([]uint64, len(w.columns))
-	for _, d := range w.disks {
-		if d.role != out {
-			stale[d.column] |= d.staleRegions
-			if d.staleRegions = 0; d.erredInMetadata {
-				stale[d.column] = 1<<64 - 1
-			}
-		}
-	}
-	for b := range int(w.sizeBytes / blockBytes) {
-		if column, place := w.locate(b); stale[column]&(1<<w.regionOf(place)) != 0 {
-			known := w.blocks[b].verifiedFrom != never || w.blocks[b].refreshing
-			w.unverify(b, b+1)
-			w.blocks[b].stale, w.blocks[b].refreshing = true, known
-		}
-	}
-}
-
-// checksumNamesValue reports whether the block has had one value all the time, and a
-// checksum for it that the volume could read.
-func (w *world) checksumNamesValue(b int, since moment) bool {
-	column, _ := w.locate(b)
-	return w.blocks[b].verifiedFrom < since && w.blocks[b].rewrittenAt < since &&
-		w.anyActive(column, func(d *disk) bool { return d.troubledAt < since && !d.table.flawedSince(since) }) &&
-		!w.anyCandidates(b, func(all versions) bool { return len(all) > 1 })
 }

@@ -34,6 +34,7 @@ type disk struct {
 	absent, dead, hung, flapping bool
 	// A disk may also fail all but reads, only flushes, or one write.
 	wornOut, failsFlushes, failsNextWrite bool
+	dropped                               extent        // where it answers changes, and does not make them
 	delay                                 time.Duration // of each request, if the disk is slow
 	waitingFrom                           map[*testdisk.Op]time.Time
 	// troubledAt is the last moment at which the disk did not work, or failed a change.
@@ -48,8 +49,14 @@ type disk struct {
 	// roleFrom is when the disk became active, or else when it ceased to be or first came.
 	roleFrom moment
 	served   bool // it has been active
-	// displaced is set once another disk has had its slot.
-	displaced bool
+	// displaced is set once another disk has had its slot, and offRecord once a third may have.
+	displaced, offRecord bool
+	// unconfirmed is set if the superblocks may not have it as active, though status did.
+	unconfirmed bool
+	// caughtLying is set once the volume may drop it for changes that it has not kept.
+	caughtLying bool
+	// mayBeRefused is set if it has gone so far back in time that the volume need not use it.
+	mayBeRefused bool
 	// forgotten is set once the volume may have overwritten a former member on purpose.
 	forgotten bool
 	// currentFrom says since when the bitmaps have shown each region to be current here.
@@ -79,6 +86,7 @@ type spot struct {
 	// damaged means that the disk has silently changed it. wasDamaged stays set until the
 	// repair is known to be durable.
 	damaged, wasDamaged bool
+	droppedCopy         bool   // it has dropped what a rebuild or a swap wrote here
 	flawedAt            moment // when it was last bad or damaged, or failed a read
 	doubtedAt           moment // when the volume may have marked it as lost
 }
@@ -95,7 +103,7 @@ func (d *disk) isFlawed() bool {
 func (d *disk) works() bool {
 	d.draining = d.draining && len(d.Pending()) > 0
 	connected := !d.severed && (!d.remote || slices.ContainsFunc(d.links, (*link).isUp))
-	return !d.absent && !d.dead && !d.hung && !d.draining && (connected || d.role == out)
+	return !d.absent && !d.dead && !d.mayBeRefused && !d.hung && !d.draining && (connected || d.role == out)
 }
 
 func (d *disk) forgetRegions() {
@@ -239,7 +247,10 @@ func (w *world) setAbsent(d *disk, absent bool) {
 	d.absent = absent
 }
 
-func (w *world) noteFault(d *disk) { d.troubledAt, d.faulted, d.erred = w.now, true, true }
+func (w *world) noteFault(d *disk) {
+	d.troubledAt, d.faulted, d.erred = w.now, true, true
+	w.failedAfterWriting = w.failedAfterWriting || w.wrote && d.cache == nil
+}
 
 func (w *world) breakDisk(d *disk) {
 	switch w.random.IntN(8) {
@@ -355,7 +366,10 @@ func (w *world) cure(d *disk) {
 	d.dead, d.hung, d.flapping, d.wornOut, d.failsFlushes, d.delay = false, false, false, false, false, 0
 }
 
-func (w *world) anyPlace() int { return w.random.IntN(int(w.sizeBytes/blockBytes) / len(w.columns)) }
+// usedPlaces is the number of blocks that a column has now.
+func (w *world) usedPlaces() int { return int(w.sizeBytes/blockBytes) / len(w.columns) }
+
+func (w *world) anyPlace() int { return w.random.IntN(w.usedPlaces()) }
 
 func (w *world) addBadSector(d *disk) {
 	if w.hasTable(d) && w.oneIn(16) {

@@ -7,16 +7,19 @@
 //	level       driven by                 judged by
 //	clients     client, workload          history (what was promised), excuses
 //	the volume  the layers above, at tap  history (what was stored), excuses
-//	members     disk, remote, damage      copies (which disks hold a block)
+//	members     disk, remote, damage      copies (which disks hold a block), overwrite,
+//	                                      trust (where damage may go unnoticed)
 //	cache disks cachedisk, cachedamage    logcopies (which hold the log), logwatch
 //
 // The other files drive it:
 //
 //	driver     the flags, and the seeds that they ask for
 //	scenario   what a seed chooses before the first start
+//	limits     the bounds that it lowers, and the signs that they overflow
 //	scheduler  which request a disk completes next; complete says how
-//	life       from a start to its cut; start, ending and outage have its parts
+//	life       from a start to its cut; start, refusal, ending and outage have its parts
 //	recovery   the last start, after which all must be well
+//	drill      one more fault after that, with no excuse; restore has those with snapshots
 //	operator   replace, fail, scrub, grow and the like
 //	workshop   the operator's mistakes, made on copies of the disks
 //	tally      the situations that must be reached, and the excuses

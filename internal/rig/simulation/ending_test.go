@@ -27,11 +27,13 @@ const (
 // leadUpToCut chooses what the cut will interrupt or follow.
 func (w *world) leadUpToCut(faultOdds int) {
 	switch n := w.random.IntN(20); {
-	case faultOdds == noFaults && w.isUntroubled() && w.oneIn(2):
+	case faultOdds == noFaults && w.isUntroubled() && (w.oneIn(2) || w.isLogging() && w.oneIn(2)):
 		w.rideOutOutage()
 	case n < 5:
 		w.stop(faultOdds)
 	case w.readOnly:
+	case n >= 16 && w.lying():
+		w.damageBeforeCut()
 	case n >= 14 && n < 18:
 		w.workUntilPromise(faultOdds)
 	case w.cache == nil:
@@ -42,6 +44,8 @@ func (w *world) leadUpToCut(faultOdds int) {
 		w.awaitEmptyLog()
 	case n < 12 && w.faultyCache && w.isLogging():
 		w.outrunSnapshots()
+	case n >= 18 && w.faultyCache && w.isLogging():
+		w.loseCacheDisksInTurn()
 	case n < 14:
 		w.finish()
 		w.submitOverwrites()
@@ -72,6 +76,19 @@ func (w *world) outrunSnapshots() {
 	})
 	for _, d := range w.copies.listed {
 		d.cache.snapshot.outrun = drained && !troubled && w.isLogging() && w.cacheStatus.Log.LoggedBytes > loggedBytes
+	}
+}
+
+// loseCacheDisksInTurn pulls one cache disk a moment before the other, which never returns.
+func (w *world) loseCacheDisksInTurn() {
+	w.writeDurably(w.anyBlock())
+	for i, d := range w.copies.currentDisks(isPresent) {
+		w.pull(d, false)
+		d.cache.gone = i > 0
+		w.submitRead(w.hot[0], nil)
+		w.settle()
+		for n := w.random.IntN(8); n > 0 && w.advance(false); n-- {
+		}
 	}
 }
 
@@ -141,7 +158,10 @@ func (w *world) asFlush(name string) *request {
 func (w *world) noteStop(sentAt moment, took time.Duration) {
 	w.tally[cleanStops]++
 	w.promised.flushed(w.promised.now, w.now, false)
-	w.noteFlushed(w.stored.now, false)
+	w.noteFlushed(w.stored.now, sentAt, false)
+	if took < closingDrainTime && w.isCalm() && !w.anyColumnDown(sentAt) {
+		w.passCalmTime(recentTime)
+	}
 	if !w.anyColumnDown(sentAt) { // or the new epoch may not have been recorded
 		w.copies.epochAt = sentAt
 	}

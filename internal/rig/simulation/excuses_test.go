@@ -3,6 +3,8 @@ package simulation
 import (
 	"cmp"
 	"fmt"
+	"slices"
+	"strings"
 
 	"ssrd/internal/disk/blockdev"
 )
@@ -14,7 +16,8 @@ var (
 	excuseLostWrites   = excuse("a failed change after a last member may have lost writes")
 	excuseUnrecordable = excuse("a failed read of mirrors that may differ")
 	excuseUnflushed    = excuse("a column that goes back to its last flush")
-	excuseUnverified   = excuse("a block corrupted while unverified")
+	excuseUnkeptTable  = excuse("a failed change while a last member does not keep its table")
+	excusePrefetch     = excuse("a failed prefetch of a block that a member lacks")
 
 	excuseDrainRefused = excuse("a failed change after the members have failed the log")
 	excuseBlockRefused = excuse("a failed change while a lost block sticks the log")
@@ -33,9 +36,10 @@ func (w *world) excuseAtVolume(r *request, err error) {
 	case r.Op == blockdev.OpRead:
 		reason = w.reasonNotToRead(r, func(int) bool { return true })
 	default:
-		reason = w.reasonNotToChange(r)
+		reason = w.reasonNotToChange(r, err)
 	}
 	w.accept(reason, r, err)
+	w.countUnlistedDamage(r, err)
 	switch {
 	case r.Op == blockdev.OpRead:
 	case reason == excuseNoCopy: // no disk has failed, so the checksums still apply
@@ -53,7 +57,7 @@ func (w *world) excuseAtClient(r *request, err error) {
 	switch {
 	case w.flawless:
 	case r.Op != blockdev.OpRead:
-		reason = cmp.Or(w.reasonNotToChange(r), w.reasonNotToLog(r))
+		reason = cmp.Or(w.reasonNotToChange(r, err), w.reasonNotToLog(r))
 	case w.stopping:
 		reason = excuseStopping
 	default:
@@ -69,7 +73,7 @@ func (w *world) accept(reason event, r *request, err error) {
 	}
 	var holders []string
 	for b, end := r.blocks(); b < end; b++ {
-		if holder := w.goodCopy(b, r.sentAt, nil); holder != nil {
+		if holder := w.goodCopy(b, r.sentAt, nil); holder != nil && !slices.Contains(holders, holder.name) {
 			holders = append(holders, holder.name)
 		}
 	}
@@ -86,6 +90,9 @@ func (w *world) reasonNotToRead(r *request, needed func(b int) bool) event {
 		if w.goodCopy(b, r.sentAt, nil) == nil {
 			return excuseNoCopy
 		}
+		if r.prefetch && w.goodCopy(b, r.sentAt, (*disk).isActive) == nil { // it is not worth opening other disks
+			return excusePrefetch
+		}
 		unsynced = unsynced || w.needsRecord(b, r.sentAt)
 	}
 	if unsynced && (w.anyColumnDown(r.sentAt) || w.anyColumnInDoubt()) {
@@ -94,7 +101,7 @@ func (w *world) reasonNotToRead(r *request, needed func(b int) bool) event {
 	return ""
 }
 
-func (w *world) reasonNotToChange(r *request) event {
+func (w *world) reasonNotToChange(r *request, err error) event {
 	switch {
 	case w.anyColumnDown(r.sentAt):
 		return excuseColumnDown
@@ -102,6 +109,11 @@ func (w *world) reasonNotToChange(r *request) event {
 		return excuseLostWrites
 	case w.lacksRest(r):
 		return excuseNoCopy
+	case w.isListFull(err.Error()) && !w.exposes(writeIntoLostRangeFails):
+		return excuseFullList
+	case !w.exposes(stuckTableBlocksRebuild) && strings.Contains(err.Error(), "does not keep what is written to its checksum table") &&
+		slices.ContainsFunc(w.disks, func(d *disk) bool { return d.table.flawedSince(r.sentAt) }):
+		return excuseUnkeptTable
 	}
 	return ""
 }

@@ -206,11 +206,6 @@ func (w *world) isCurrent(content []byte, b int) bool {
 	return w.holds(content, cellsOf(b), w.floorOf(b, w.stored.now))
 }
 
-// keepsFlushed reports whether these bytes are at least as new as the block's last flush.
-func (w *world) keepsFlushed(content []byte, b int) bool {
-	return w.holds(content, cellsOf(b), floor{sent: w.stored.now, flushedOnly: true})
-}
-
 // anyCandidates reports whether, for some cell of a block, what the volume may return matches.
 func (w *world) anyCandidates(b int, match func(versions) bool) bool {
 	for cell := b * blockCells; cell < (b+1)*blockCells; cell++ {

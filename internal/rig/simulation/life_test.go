@@ -169,6 +169,9 @@ func (w *world) kill(power bool) {
 		w.fail(errors.New("a read-only start has written"))
 	}
 	w.logf("cut; power too: %v", power)
+	for _, d := range w.disks {
+		w.noteStandingAtCut(d)
+	}
 	w.stopping, w.killed = true, true
 	w.copies.heal(power)
 	// Either mirror makes up for the other, so a loss that matters is rare if left to chance.
@@ -210,6 +213,7 @@ func (w *world) countCut(power bool) {
 		return slices.ContainsFunc(w.pending(false), func(op pendingOp) bool { return op.disk.cache != nil == cacheDisk && isLiveChange(op.Op) })
 	}
 	starting := !w.serving() && w.calls > 0 && w.startedAt != 0
+	w.countCutWithDamage()
 	t.count(powerCuts, power)
 	t.count(kills, !power)
 	t.count(killsBeforeFlush, !power && log.DirtyBytes > 0 && !w.stopping && w.promised.awaitsFlush())
@@ -223,6 +227,7 @@ func (w *world) countCut(power bool) {
 	t.count(cutsAfterReplay, power && w.replaying)
 	t.count(cutsInDetach, power && w.detaching)
 	t.count(pacedLives, log.PacedWrites > 0)
+	t.count(bypassingStreams, w.logLimits.BypassStreamBytes > 0 && log.BypassedBytes > w.unloggableBytes)
 	t.count(stuckLogs, state == cachedisk.StateStuck)
 	t.count(fallbacks, w.mode == cachedisk.WriteBack && log.LoggedBytes > 0 && state == cachedisk.StateWriteThrough)
 	t.count(readOnlyReplays, w.readOnly && log.DirtyBytes > 0)

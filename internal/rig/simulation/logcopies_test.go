@@ -31,6 +31,7 @@ type flaw struct {
 // cacheDisk is what the test knows of one, and of the log on it.
 type cacheDisk struct {
 	away, lies, writeProtected bool
+	gone                       bool     // it will be away at the next start
 	written                    []extent // oldest first
 	// current is set if the disk may have been given the log, and suspect if ssrd may have
 	// gone on without it.

@@ -35,6 +35,8 @@ type logRun struct {
 	// what ssrd says it has.
 	lossAtStart bool
 	lostBytes   int64
+	// unloggableBytes were in changes that no log takes.
+	unloggableBytes int64
 }
 
 func (w *world) isLogging() bool {

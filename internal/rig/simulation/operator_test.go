@@ -31,14 +31,18 @@ func (w *world) operate() {
 	case w.growth && w.oneIn(2):
 		w.grow()
 	case choice == 0:
-		for _, d := range w.disks {
-			d.faulted = d.faulted || d.slot == slot
-		}
+		w.excuseDropIn(slot)
 		w.command(fmt.Sprint("fail slot ", slot), "", func() error { return v.Fail(slot) })
 	case choice <= 2:
 		w.scrub()
 	default:
 		w.replace(slot, choice <= 5)
+	}
+}
+
+func (w *world) excuseDropIn(slot int) {
+	for _, d := range w.disks {
+		d.faulted = d.faulted || d.slot == slot
 	}
 }
 

@@ -117,7 +117,6 @@ func (w *world) interruptDrain(members []*disk) {
 	}
 	if w.tally[drainOutages]++; w.oneIn(2) { // one host has all members
 		members = slices.DeleteFunc(slices.Clone(w.disks), func(d *disk) bool { return !d.isActive() })
-		w.tally[drainOutages] += len(w.columns) - 1
 	}
 	w.pullBriefly(members, w.oneIn(2), time.Second)
 	w.requireRecovery()

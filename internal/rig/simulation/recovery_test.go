@@ -10,6 +10,8 @@ import (
 	"ssrd/raid"
 )
 
+var excuseBadTable = excuse("the state failed, for a bad sector in the table of a last member")
+
 // recover starts with every disk working, though bad sectors and damage stay. It requires
 // a full recovery.
 func (w *world) recover() {
@@ -31,7 +33,9 @@ func (w *world) recover() {
 		w.submitAudit()
 		w.finish()
 	}
-	w.restoreRedundancy()
+	if !w.restoreRedundancy() {
+		return
+	}
 	w.submitAudit()
 	w.finish()
 	if w.rewriteUnreadable(); w.status.LostBytes > 0 {
@@ -41,6 +45,9 @@ func (w *world) recover() {
 	if w.failure == nil && slices.ContainsFunc(w.disks, (*disk).isFlawed) {
 		w.scrubFully()
 		w.compareMirrors(true)
+	}
+	if w.failure == nil && w.drills {
+		w.holdDrill()
 	}
 }
 
@@ -71,24 +78,34 @@ func (w *world) drainFully() {
 	}
 }
 
-func (w *world) restoreRedundancy() {
-	v := w.volume
+// restoreRedundancy reports whether the array is clean.
+func (w *world) restoreRedundancy() bool {
+	stopped := func() bool {
+		return w.idle() && slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return w.isListFull(t.Error) })
+	}
 	for slot := range w.members {
 		// A rebuild has to wait for a swap in its pair.
 		w.runUntil(func() bool {
 			other := w.status.Members[slot^(w.mirrors-1)]
-			return other.Successor == "" || other.SuccessorProblem != ""
+			return other.Successor == "" || other.SuccessorProblem != "" || stopped()
 		})
-		if m := w.status.Members[slot]; (m.State == raid.MemberFailed || m.State == raid.MemberMissing) && (m.Successor == "" || m.SuccessorProblem != "") {
-			name := w.addClaimedDisk().name
-			w.logf("replace slot %d with %s", slot, name)
-			w.call(func() error { _, err := v.Replace(slot, name, false); return err }, w.fail)
+		if m := w.status.Members[slot]; !stopped() && (m.State == raid.MemberFailed || m.State == raid.MemberMissing) && (m.Successor == "" || m.SuccessorProblem != "") {
+			w.replaceWithNew(slot)
 			w.finish()
 		}
 	}
-	if !w.runUntil(func() bool { return w.isClean() && w.idle() }) {
-		w.fail(fmt.Errorf("the array never became clean: it is %s, with %+v", w.status.State, w.status.Tasks[max(0, len(w.status.Tasks)-2):]))
+	clean := func() bool { return w.isClean() && w.idle() }
+	ended := w.runUntil(func() bool { return clean() || stopped() })
+	if clean() {
+		w.tally.count(excuseBadTable, w.status.State != raid.StateClean)
+		return w.failure == nil
 	}
+	if err := fmt.Errorf("the array never became clean: it is %s, with %+v", w.status.State, w.status.Tasks[max(0, len(w.status.Tasks)-2):]); ended {
+		w.failIfExposed(badSectorsStopTheCopy, excuseStoppedByBad, err)
+	} else {
+		w.fail(err)
+	}
+	return false
 }
 
 // isClean allows for the state "failed" that lasts while a last member's latest request is a

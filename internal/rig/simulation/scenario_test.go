@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"ssrd/array"
@@ -34,8 +35,6 @@ const (
 	growthBytes = 32 << 10
 	// roomBytes after the data are enough for growth, a table and a superblock.
 	roomBytes = 2 << 20
-	// filling is the value with which an image is filled.
-	filling = 1
 )
 
 // shape decides what is on the members before the first start.
@@ -47,13 +46,13 @@ type shape struct {
 	format                               int
 	checksums                            bool
 	filled                               bool
+	records                              bool // the sectors of the data end with their own CRC
 }
 
 // scenario is a shape, and the kinds of trouble that a seed has.
 type scenario struct {
 	shape
 	cacheScenario
-	records bool // the clients' sectors end with their own CRC
 	blank   bool // the first start creates the array
 	remotes bool // some disks are behind NBD
 	decay   bool // sectors go bad
@@ -63,10 +62,12 @@ type scenario struct {
 	growth  bool
 	// mistakes are made by the operator, with snapshots, lists of disks and advice.
 	mistakes bool
-	limits   seam.Limits
+	// drills follow the recovery.
+	drills bool
+	limits seam.Limits
 }
 
-func newScenario(random *rand.Rand) scenario {
+func newScenario(random *rand.Rand, faults faultSet) scenario {
 	oneIn := func(n int) bool { return random.IntN(n) == 0 }
 	s := scenario{
 		shape: shape{
@@ -89,11 +90,20 @@ func newScenario(random *rand.Rand) scenario {
 		s.format, s.checksums = 1, false
 	}
 	s.lies, s.growth = oneIn(2), s.roomy && oneIn(5)
-	s.mistakes = oneIn(3)
+	s.mistakes, s.drills, s.limits = oneIn(3), oneIn(2) || s.mirrors == 1, newLimits(random)
+	s.records = oneIn(3) && (slices.Contains(faults, oldSealedBlockPasses) || !s.checksums && s.format > 1)
 	if oneIn(2) {
 		s.addCache(random)
 	}
 	return s
+}
+
+// valueOfWrite numbers the writes. The first fills an image.
+func (s shape) valueOfWrite(number int) value {
+	if s.records {
+		return value(number) | sealed
+	}
+	return value(number)
 }
 
 func (s shape) columns() int       { return s.members / s.mirrors }
@@ -123,8 +133,10 @@ func (s shape) regionOf(place int) int { return place / int(s.regionBytes/blockB
 
 func offsetOf(place int) int64 { return dataOffset + int64(place)*blockBytes }
 
+type diskOpener = func(name string, options member.Options) (blockdev.Device, error)
+
 // seams stand in for a host whose disks open gives.
-func (s shape) seams(open func(string, member.Options) (blockdev.Device, error)) seam.Seams {
+func (s shape) seams(open diskOpener) seam.Seams {
 	return seam.Seams{
 		OpenDisk: open, ListDisks: func() []member.BlockDevice { return nil },
 		RegionBytes: s.regionBytes, WindowBytes: s.windowBytes,
@@ -173,7 +185,7 @@ func (s shape) image() ([]*testdisk.Disk, error) {
 		disks, b[name], config.Disks = append(disks, d), d, append(config.Disks, name)
 	}
 	content := make([]byte, s.volumeBytes())
-	stamp(content, 0, filling)
+	stamp(content, 0, s.valueOfWrite(1))
 	if s.format == 1 {
 		s.writeFormat1(disks, content)
 	} else {

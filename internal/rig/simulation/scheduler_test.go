@@ -142,6 +142,9 @@ func (w *world) sleep(duration time.Duration) {
 				w.noteHang(d)
 			}
 		}
+		if w.isCalm() {
+			w.passCalmTime(step)
+		}
 		time.Sleep(step)
 		w.settle()
 	}
@@ -150,7 +153,11 @@ func (w *world) sleep(duration time.Duration) {
 // runUntil lets disks and time run until done. It reports false if that never comes. ssrd may
 // wait for a disk that it cannot do without, so after a while all disks are cured.
 func (w *world) runUntil(done func() bool) bool {
-	const mostRequests, patience, longestRun = 100_000, 4 * hangTimeout, 20 * time.Minute
+	const mostRequests, patience = 100_000, 4 * hangTimeout
+	longestRun := 20 * time.Minute
+	if w.killed { // its disks never return, so requests that wait for each other time out in turn
+		longestRun = 3 * time.Hour
+	}
 	w.settle()
 	began, cured := time.Now(), w.killed || !w.serving()
 	for requests := 0; !done(); requests++ {

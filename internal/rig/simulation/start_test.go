@@ -2,7 +2,6 @@ package simulation
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 
 	"ssrd/array"
@@ -68,6 +67,7 @@ func (w *world) startAnyhow(faultOdds int) {
 // start opens the array. If it is to be interrupted, it may not get that far.
 func (w *world) start(l launch, interrupted bool, faultOdds int) {
 	w.process = process{launch: l, startedAt: w.now, lagging: map[*testdisk.Op]moment{}}
+	w.starts++
 	w.refusal, w.foundLog = nil, w.copies.mayExist
 	for _, d := range w.allDisks {
 		if d.weight = pick(w.random, 1, 4, 16); d.cache != nil && l.uncached() {
@@ -103,16 +103,6 @@ func (w *world) diskChanges() (total uint64) {
 		total += d.Changes()
 	}
 	return total
-}
-
-func (w *world) checkRefusal(changesBefore uint64) {
-	switch {
-	case slices.ContainsFunc(w.disks, func(d *disk) bool { return d.erred }):
-	case w.diskChanges() != changesBefore:
-		w.fail(fmt.Errorf("a refused start has written: %w", w.refusal))
-	case !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.absent }):
-		w.fail(fmt.Errorf("the array does not assemble: %w", w.refusal))
-	}
 }
 
 func (w *world) open() {

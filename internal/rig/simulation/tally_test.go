@@ -20,6 +20,14 @@ func situation(name event) event {
 	return name
 }
 
+// exposedBy has the situations that come up only with a known fault switched on.
+var exposedBy = map[event]fault{}
+
+func situationOf(f fault, name event) event {
+	exposedBy[name] = f
+	return situation(name)
+}
+
 const excusePrefix = "excused: "
 
 // excuse names a reason for which an error, a refusal, or old or wrong bytes may pass.
@@ -47,8 +55,11 @@ func (t tally) String() string {
 }
 
 // neglected lists the situations that a run has hardly reached. A short one proves nothing.
-func (t tally) neglected(seeds int) []event {
-	return slices.DeleteFunc(slices.Clone(situations), func(name event) bool { return seeds < 1000 || t[name] >= seeds/100 })
+func (t tally) neglected(seeds int, on faultSet) []event {
+	return slices.DeleteFunc(slices.Clone(situations), func(name event) bool {
+		f := exposedBy[name]
+		return seeds < 1000 || t[name] >= seeds/100 || f != "" && !slices.Contains(on, f)
+	})
 }
 
 // count adds one if the event has come about.

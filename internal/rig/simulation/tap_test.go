@@ -25,6 +25,7 @@ func (w *world) tap(v *raid.Volume) tap {
 		}
 		w.config.SizeBytes, w.openedAt = 0, w.now
 		w.observeVolume(true)
+		w.noteRun()
 		if w.upgraded && !w.hasChecksums() {
 			w.fail(errors.New("an upgrade has been undone"))
 		}
@@ -32,20 +33,20 @@ func (w *world) tap(v *raid.Volume) tap {
 	return tap{v, w}
 }
 
-func (t tap) Submit(r *blockdev.Request) { t.Volume.Submit(t.watch(r)) }
+func (t tap) Submit(r *blockdev.Request) { t.Volume.Submit(t.watch(r, false)) }
 
 func (t tap) Prefetch(batch []*blockdev.Request) {
 	watched := make([]*blockdev.Request, len(batch))
 	for i, r := range batch {
-		watched[i] = t.watch(r)
+		watched[i] = t.watch(r, true)
 	}
 	t.Volume.Prefetch(watched)
 }
 
 // watch takes the values out of the buffers at once, since those are reused.
-func (t tap) watch(original *blockdev.Request) *blockdev.Request {
+func (t tap) watch(original *blockdev.Request, prefetch bool) *blockdev.Request {
 	w := t.world
-	r := &request{Request: *original, cells: cells{cellAt(original.Offset), cellAt(original.Offset + original.Length)}, name: "the volume's "}
+	r := &request{Request: *original, cells: cells{cellAt(original.Offset), cellAt(original.Offset + original.Length)}, name: "the volume's ", prefetch: prefetch}
 	var written []value
 	if r.Op == blockdev.OpWrite {
 		written = r.values(joined(r.Buffers))
@@ -124,7 +125,7 @@ func (w *world) endAtVolume(r *request, shown []value, err error) {
 	case r.Op == blockdev.OpRead:
 		w.checkRead(&w.stored, r, shown)
 	case r.Op == blockdev.OpFlush:
-		w.noteFlushed(r.sent, r.Provisional)
+		w.noteFlushed(r.sent, r.sentAt, r.Provisional)
 	case r.Op != blockdev.OpTrim: // which may do nothing
 		w.stored.answer(r.change, r.FUA, w.now)
 		w.noteRewritten(r)
@@ -132,11 +133,12 @@ func (w *world) endAtVolume(r *request, shown []value, err error) {
 }
 
 // noteFlushed follows a flush of the volume that was sent at a tick.
-func (w *world) noteFlushed(sent tick, provisional bool) {
+func (w *world) noteFlushed(sent tick, sentAt moment, provisional bool) {
 	if w.readOnly {
 		return
 	}
 	w.stored.flushed(sent, w.now, provisional)
+	w.noteChecksumsFlushed(sent, sentAt)
 	for b := range w.blocks {
 		if state := &w.blocks[b]; state.rewritten <= sent {
 			state.durableRewrite = state.rewrite

@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"sync"
+	"time"
 
 	"ssrd/array"
 	"ssrd/internal/cachedisk"
@@ -30,7 +31,7 @@ type world struct {
 
 	// promised is what clients have been told, and stored what the volume has told those above it.
 	promised, stored history
-	lastValue        value
+	writes           int
 	sentAt           map[value]moment
 	hot              []cells // blocks that the clients keep coming back to
 
@@ -40,9 +41,11 @@ type world struct {
 	refusal error // of the latest start
 	// The volume has been seen with sizeBytes, and has been asked to grow to wantedBytes.
 	sizeBytes, wantedBytes int64
-	upgraded               bool
+	upgraded, drilling     bool
+	starts, runs           int // the second are those that have opened the members
 	blocks                 []block
 	columns                []column
+	recent                 [][]time.Duration // for how much longer each region of each column counts as that
 	clone                  *clone
 	marks                  *markHistory // nil in a seed that sets none by hand
 	copies                 logCopies
@@ -76,9 +79,10 @@ type process struct {
 	// lagging are the disk requests that wait for a moment.
 	lagging map[*testdisk.Op]moment
 
-	// wrote is set once it has asked a disk for a change.
-	wrote            bool
-	superblockWrites int
+	// wrote is set once it has asked a disk for a change, and failedAfterWriting once a member
+	// has failed a request since, or the flush that comes before.
+	wrote, failedAfterWriting bool
+	superblockWrites          int
 	// justPromised is set when a client or a disk has been told that something is durable.
 	// That is the worst time for a cut.
 	justPromised bool
@@ -95,10 +99,10 @@ type process struct {
 
 func (p *process) serving() bool { return p.array != nil || p.cache != nil }
 
-func newWorld(random *rand.Rand, counts tally, log *eventLog) *world {
+func newWorld(random *rand.Rand, faults faultSet, counts tally, log *eventLog) *world {
 	w := &world{
-		scenario: newScenario(random), random: random, log: log, faults: faultsFlag, tally: counts,
-		now: 1, lastValue: filling, sentAt: map[value]moment{},
+		scenario: newScenario(random, faults), random: random, log: log, faults: faults, tally: counts,
+		now: 1, writes: 1, sentAt: map[value]moment{},
 	}
 	if !w.cached && w.oneIn(2) {
 		w.marks = &markHistory{possible: []raid.CacheMark{{}}}

@@ -76,6 +76,15 @@ func (d *Disk) Clone(options Options) *Disk {
 	return clone
 }
 
+// Restore durably gives the disk the content of a clone.
+func (d *Disk) Restore(clone *Disk) {
+	pages := clone.Clone(Options{}).medium.pages
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.medium.pages = pages
+	clear(d.medium.older)
+}
+
 // Intercept gives each later request to decide, which must see to it that the Op is
 // run or failed, at once or later. nil restores normal service.
 func (d *Disk) Intercept(decide func(*Op)) {

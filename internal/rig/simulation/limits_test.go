@@ -1,0 +1,104 @@
+package simulation
+
+import (
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"strings"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/seam"
+	"ssrd/raid"
+)
+
+var (
+	uncachedTableReads = situation("overflow: reads of a table that does not fit its cache")
+	waitsForTable      = situation("overflow: changes that wait for the table")
+	fullLostLists      = situation("overflow: seeds that fill a list of lost blocks")
+	unlistedDamage     = situation("overflow: damaged ranges that status has no room for")
+	forgottenRuns      = situation("overflow: starts that push a run out of the lineage")
+	forgottenFormers   = situation("overflow: former members forgotten")
+	bypassingStreams   = situation("overflow: lives in which a stream went past the log")
+
+	excuseFullList     = excuse("a failed change while the list of lost blocks is full")
+	excuseStoppedByBad = excuse("a rebuild that many lost blocks have stopped")
+)
+
+// newLimits lowers each limit in half of the seeds, so far that a tiny volume overflows it.
+func newLimits(random *rand.Rand) seam.Limits {
+	lowered := func(choices ...int) int { return random.IntN(2) * pick(random, choices...) }
+	return seam.Limits{
+		NoTableCache: lowered(1) > 0, Summaries: lowered(1) > 0, WaitingSectors: lowered(1), PaddedReads: lowered(1), SlowReads: lowered(1, 2),
+		LostRanges: lowered(2, 4), DamagedRanges: lowered(1, 2), FormerMembers: lowered(1, 2), LineageRuns: lowered(3, 4),
+	}
+}
+
+func (s scenario) seams(open diskOpener) seam.Seams {
+	seams := s.shape.seams(open)
+	seams.Limits = s.limits
+	return seams
+}
+
+// exceeds reports whether a count is above a limit that the seed has lowered.
+func exceeds(count, limit int) bool { return limit > 0 && count > limit }
+
+// isListFull reports whether a message blames the lowered limit on lost blocks.
+func (w *world) isListFull(message string) bool {
+	full := w.limits.LostRanges > 0 && strings.Contains(message, "no room for more ranges of lost blocks")
+	if full {
+		w.tally[fullLostLists] = 1
+	}
+	return full
+}
+
+func (w *world) countTableRead() {
+	w.tally.count(uncachedTableReads, w.limits.NoTableCache && w.anyInFlight(func(r *request) bool { return r.Op == blockdev.OpRead }))
+}
+
+// countTableWrite goes by the changes that the volume has taken, and has sent to no disk.
+func (w *world) countTableWrite(d *disk) {
+	sent := slices.ContainsFunc(w.pending(false), func(op pendingOp) bool {
+		first, end := w.placesOf(&op.Request)
+		return op.disk.column == d.column && first < end
+	})
+	for place := 0; w.limits.WaitingSectors > 0 && d.isActive() && !sent && place < w.places(); place++ {
+		if w.blocks[w.blockAt(d.column, place)].changing > 0 {
+			w.tally[waitsForTable]++
+			return
+		}
+	}
+}
+
+func (w *world) countUnlistedDamage(r *request, err error) {
+	if r.Op == blockdev.OpRead && errors.Is(err, blockdev.ErrNoGoodCopy) && exceeds(len(w.status.Lost)+1, w.limits.DamagedRanges) {
+		w.tally.count(unlistedDamage, !slices.ContainsFunc(w.status.Lost, func(lost raid.Range) bool {
+			return lost.Offset < r.Offset+r.Length && r.Offset < lost.Offset+lost.Length
+		}))
+	}
+}
+
+// noteRun follows the opening of the members. Once a run may have left the lineage, a disk that
+// is away may be too old to be told from a clone, and then only checksums vouch for it.
+func (w *world) noteRun() {
+	const imageRuns, upgradeRuns = 1, 1
+	w.runs++
+	w.tally.count(forgottenRuns, exceeds(imageRuns+w.runs, w.limits.LineageRuns))
+	for _, d := range w.disks {
+		if d.role == out && exceeds(imageRuns+upgradeRuns+w.starts, w.limits.LineageRuns) {
+			d.forgetRegions()
+		}
+	}
+}
+
+// forgetOldestFormers stops counting on the former members of a column that has had more than the
+// volume remembers. The latest is on record in the superblocks, which no limit touches.
+func (w *world) forgetOldestFormers(column int) {
+	formers := slices.DeleteFunc(slices.Clone(w.disks), func(d *disk) bool { return d.column != column || d.role != out })
+	for _, d := range formers {
+		if exceeds(len(formers), w.limits.FormerMembers) && d.displaced && d.offRecord && !d.forgotten {
+			w.logf("%s may be forgotten", d.name)
+			w.tally[forgottenFormers]++
+			d.forgotten = true
+		}
+	}
+}

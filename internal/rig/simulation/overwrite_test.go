@@ -1,0 +1,75 @@
+package simulation
+
+import (
+	"fmt"
+	"slices"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/testdisk"
+)
+
+var (
+	excuseLateWrite   = excuse("a late write to a disk that was dropped")
+	excuseBlindRepair = excuse("the last good copy overwritten while unverified")
+	excuseWorseOff    = excuse("a copy overwritten that would have won without checksums")
+)
+
+// checkOverwrite judges a change to a disk that is or was a member, also during a start or a command.
+func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
+	r := &op.Request
+	if d.column < 0 {
+		return
+	}
+	first, end := w.placesOf(r)
+	var excused event
+	for at := cellAt(max(r.Offset, offsetOf(first))); at < cellAt(min(r.Offset+r.Length, offsetOf(end))); at++ {
+		b := w.blockAt(d.column, int(cellOffset(at)-dataOffset)/blockBytes)
+		cell, content := b*blockCells+at%blockCells, zeroBlock[:]
+		if r.Op == blockdev.OpWrite {
+			content = op.Data()[cellOffset(at)-r.Offset:]
+		}
+		v := cellValue(content, cell)
+		if w.stored.candidates(cell, floor{sent: w.stored.now}).has(v) {
+			continue
+		}
+		worse := w.volume != nil && !w.stored.candidates(cell, w.floorOf(b, w.stored.now)).allows(v) &&
+			w.goodCopy(b, w.now, func(other *disk) bool { return other == d }) != nil
+		switch {
+		case !worse && !w.destroysLastCopy(d, cell, v):
+		case d.draining:
+			excused = excuseLateWrite
+		case worse:
+			w.fail(fmt.Errorf("the good copy of block %d on %s is overwritten with value %v", b, d.name, v))
+		case !w.isCorrupted(b):
+			w.fail(fmt.Errorf("the last copy of flushed data in block %d, on %s, is overwritten with value %v", b, d.name, v))
+		case !w.winsWithoutChecksums(d, b):
+			excused = excuseBlindRepair
+		case w.exposes(resyncPrefersDroppedWrite):
+			w.fail(fmt.Errorf("block %d on %s is overwritten with value %v; without checksums it would have been kept", b, d.name, v))
+		default:
+			excused = excuseWorseOff
+		}
+	}
+	w.tally.count(excused, excused != "")
+}
+
+// destroysLastCopy reports whether no disk but d, in the array or not, can read what was flushed
+// to a cell, and d is given other bytes. It does not matter whether ssrd can know that.
+func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
+	_, place := w.locate(cell / blockCells)
+	flushed := w.stored.candidates(cell, floor{sent: w.stored.now, flushedOnly: true})
+	holds := func(other *disk) bool {
+		return other.column == d.column && other.spots[place].bad&(1<<(cell%blockCells/sectorCells)) == 0 &&
+			flushed.has(cellValue(other.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell))
+	}
+	return !flushed.has(next) && !flushed.has(undefined) && holds(d) &&
+		!slices.ContainsFunc(w.disks, func(other *disk) bool { return other != d && holds(other) })
+}
+
+// winsWithoutChecksums reports whether a disk has been the lower slot of its pair since the
+// start, and has had nothing wrong with a block. Turning checksums on must not cost that copy.
+func (w *world) winsWithoutChecksums(d *disk, b int) bool {
+	_, place := w.locate(b)
+	return w.volume != nil && d.isActive() && d.slot%w.mirrors == 0 && d.roleFrom <= w.openedAt && d.troubledAt < w.startedAt &&
+		!d.spots[place].flawedSince(w.startedAt) && w.isVouchedFor(d, b, w.startedAt)
+}
