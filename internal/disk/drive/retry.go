@@ -58,7 +58,7 @@ func (t *retrier) repeatChange(io *IO) bool {
 	d := t.drive
 	d.mu.Lock()
 	// FUA may be a write and a flush, so it is as safe to repeat as a flush.
-	safe := io.retries < writeRetries && !io.abandoned && !d.retired.Load() && !(io.Request.FUA && d.ledger.unflushed())
+	safe := io.retries < writeRetries && !io.abandoned && !d.retired.Load() && (!io.Request.FUA || !d.ledger.unflushed())
 	if safe {
 		d.counters.Errors++
 	}

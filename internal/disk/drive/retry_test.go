@@ -34,11 +34,17 @@ func startDurableWrite(d *Drive, index int64) blockdev.Waiter {
 	return answer
 }
 
+func writeUnflushed(t *testing.T, d *Drive) {
+	if err := <-d.Start(blockAt(blockdev.OpWrite, 0), false); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestOneErrorOfAWriteWithFUALosesNothing(t *testing.T) {
 	for _, unflushed := range []bool{false, true} {
 		withDrive(t, func(t *testing.T, disk *testdisk.Disk, d *Drive) {
 			if unflushed {
-				<-d.Start(blockAt(blockdev.OpWrite, 0), false)
+				writeUnflushed(t, d)
 			}
 			var failed atomic.Bool
 			disk.FailIf(syscall.EIO, func(*blockdev.Request) bool { return !failed.Swap(true) })
@@ -59,7 +65,7 @@ func TestAFailedFUAMayHaveLostTheWritesThatPassedIt(t *testing.T) {
 	withDrive(t, func(t *testing.T, disk *testdisk.Disk, d *Drive) {
 		held := disk.Hold(func(r *blockdev.Request) bool { return r.FUA })
 		answer := startDurableWrite(d, 1)
-		<-d.Start(blockAt(blockdev.OpWrite, 0), false)
+		writeUnflushed(t, d)
 		(<-held).Fail(syscall.EIO)
 		if <-answer == nil || d.Flush() == nil {
 			t.Error("the failure was hidden")

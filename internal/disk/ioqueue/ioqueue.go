@@ -129,13 +129,6 @@ func (q *Queue) Kick() { q.device.Kick() }
 // Busy reports whether any request is waiting or in flight.
 func (q *Queue) Busy() bool { return q.unfinished.Load() > 0 }
 
-// InFlight is the number of requests that the device holds.
-func (q *Queue) InFlight() int {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.inFlight()
-}
-
 func (q *Queue) inFlight() int { return q.demand.requests + q.background.requests + q.flushes }
 
 // FailWaiting completes, with err, every prefetch that has not reached the device.

@@ -56,8 +56,8 @@ func (r *rig) expectHeld(want ...int64) {
 	for _, request := range r.held {
 		got = append(got, request.Offset/piece)
 	}
-	if !slices.Equal(got, want) || r.InFlight() != len(want) {
-		r.t.Fatalf("the device holds %v (InFlight is %d), want %v", got, r.InFlight(), want)
+	if !slices.Equal(got, want) || r.inFlight() != len(want) {
+		r.t.Fatalf("the device holds %v (inFlight is %d), want %v", got, r.inFlight(), want)
 	}
 }
 

@@ -129,7 +129,8 @@ func (m *meter) learn(e *entry, now time.Duration) {
 	case skip < 0 || skip > maxSkipBytes:
 		mayBeCached := m.recent.mayHold(e.request.Offset)
 		// A hit that has waited only for other hits is no sign that the disk overlaps its work.
-		m.learnSeek(elapsed, bytes, waited && !(mayBeCached && m.seeks() && now-e.startedAt < slowSeek), mayBeCached)
+		isHit := mayBeCached && m.seeks() && now-e.startedAt < slowSeek
+		m.learnSeek(elapsed, bytes, waited && !isHit, mayBeCached)
 	case skip > 0 && skip < assumedSeekBytes/2 && waited && m.maySeek():
 		// Without this, a member that serves only a strided scan would stay unmeasured, and look quick.
 		bytes += float64(skip)
