@@ -321,7 +321,7 @@ func TestCoverageGrowsWithWritesAndScrubs(t *testing.T) {
 				r.Fatalf("%+v, want %d covered", r.volume.Status().Checksums, want)
 			}
 		}
-		if wantCovered(0); r.disks["a"].Counters().ReadBytes >= columnBytes/2 {
+		if wantCovered(0); r.disks["a"].Counters().ReadBytes >= superblock.DataOffset+columnBytes/2 {
 			r.Errorf("creation made a pass over the disk: %+v", r.disks["a"].Counters())
 		}
 		r.write(512, 2*block)

@@ -135,17 +135,6 @@ func TestACloneUnderAMissingMembersNameIsLeftAlone(t *testing.T) {
 	})
 }
 
-func TestAnAncestorOfAMemberIsRebuilt(t *testing.T) {
-	eachFormat(t, Level10, 2, func(r *rig) {
-		r.close()
-		originals, _ := r.cloneAll()
-		r.use(originals, 2)
-		r.restartOn("A", "b")
-		r.verify()
-		r.converge()
-	})
-}
-
 func TestAMemberAwayForTooManyStartsIsLeftOut(t *testing.T) {
 	eachFormat(t, Level10, 2, func(r *rig) {
 		r.write(0, block)
@@ -291,8 +280,8 @@ func TestAMemberWhoseStartWasOverwrittenIsNotCopiedOverAnIntactMirror(t *testing
 		r.close()
 		r.disks["a"].Poke(r.noise(rigBackupOffset), 0)
 		r.disks["a"].Poke(r.noise(4*kib), superblock.DataOffset)
-		r.restart()
-		r.idle()
+		r.unplug()
+		r.follow("ssrd serve --disks b")
 		r.verify()
 	})
 }

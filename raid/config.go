@@ -108,6 +108,8 @@ type Config struct {
 
 	// checking opens disks only to read them, and creates nothing.
 	checking bool
+	// searched is set if Disks are what a search of the host for UUID has found.
+	searched bool
 	// absent are disks listed beside UUID that could not be opened at the start.
 	absent       []string
 	peersAtStart []member.BlockDevice

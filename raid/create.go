@@ -11,8 +11,10 @@ import (
 	"sync"
 	"time"
 
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/inspect"
@@ -20,10 +22,16 @@ import (
 )
 
 // create makes an array on disks of which none holds one.
-func create(config Config, disks []*inspect.Disk) (*Volume, error) {
+func create(config Config, disks []*inspect.Disk, how opening) (*Volume, error) {
 	members := disks[:len(config.Disks)]
 	present := slices.IndexFunc(members, func(d *inspect.Disk) bool { return d.Device != nil })
 	absent := slices.IndexFunc(members, func(d *inspect.Disk) bool { return d.Device == nil })
+	for _, d := range members {
+		if d.Refusal != nil { // says more than a complaint about the settings would
+			_, err := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Forced: config.Force}, nil)
+			return nil, err
+		}
+	}
 	switch {
 	case present < 0 && config.SizeBytes == 0:
 		return nil, errors.Join(errors.New("none of the disks exists; check --disks, or pass --size to create them as files"), describeUnused(members))
@@ -42,33 +50,40 @@ func create(config Config, disks []*inspect.Disk) (*Volume, error) {
 	}
 	admit := sync.OnceValues(config.admitNewArray)
 	if present < 0 {
-		return createOnFiles(config, geometry, disks, admit)
+		return createOnFiles(config, geometry, disks, admit, how)
 	}
-	return createOn(config, geometry, disks, admit)
+	return createOn(config, geometry, disks, admit, how)
 }
 
 // admission is the last check before a creation writes. It gives the same answer each time.
 type admission func() (array superblock.UUID, err error)
 
-func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission) (v *Volume, err error) {
+func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission, how opening) (v *Volume, err error) {
 	if !config.NoChecksums {
 		geometry, _ = geometry.WithTable(math.MaxInt64)
 	}
-	if err := checkSpares(disks, geometry, config.Force); err != nil {
-		return nil, err
-	}
 	var names []string
+	var effects []Effect
+	var spares []*inspect.Disk
 	for _, d := range disks {
 		if err := member.CanCreate(d.Name); err == nil {
-			names = append(names, d.Name)
+			names, effects = append(names, d.Name), append(effects, Effect{Disk: d.Name, Action: "is created"})
 		} else if !d.Spare {
 			return nil, err
 		}
+		if d.Spare && (geometry.Mirrors == 1 || !slices.Contains(names, d.Name)) {
+			spares = append(spares, d)
+		}
+	}
+	spareEffects, err := config.checkNewSpares(spares, geometry)
+	if err != nil {
+		return nil, withAllLosses(err, disks)
 	}
 	if _, err := admit(); err != nil {
 		return nil, err
 	}
-	if config.checking {
+	if how.preview != nil {
+		how.preview(nil, append(effects, spareEffects...))
 		return nil, errChecked
 	}
 	inspect.CloseAll(disks)
@@ -91,7 +106,7 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 		return nil, err
 	}
 	defer inspect.CloseAll(disks)
-	return createOn(config, geometry, disks, admit)
+	return createOn(config, geometry, disks, admit, how)
 }
 
 func (c Config) createFile(name string, geometry superblock.Geometry) error {
@@ -102,27 +117,31 @@ func (c Config) createFile(name string, geometry superblock.Geometry) error {
 	return device.Close()
 }
 
-func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission) (*Volume, error) {
+func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission, how opening) (*Volume, error) {
 	members, spares := disks[:geometry.Members], disks[geometry.Members:]
 	var errs []error
-	for _, d := range members {
-		errs = append(errs, d.CheckOverwritable(config.Force))
+	var effects []Effect
+	for slot, d := range members {
+		givesUp, err := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Forced: config.Force}, config.createCommand())
+		errs, effects = append(errs, err), append(effects, Effect{d.Name, fmt.Sprintf("is overwritten in full, for slot %d", slot), givesUp})
 	}
 	if err := errors.Join(errs...); err != nil {
-		return nil, err
+		return nil, withAllLosses(err, disks)
 	}
 	if err := fitGeometry(config, &geometry, members); err != nil {
 		return nil, err
 	}
 	geometry.RegionBytes = cmp.Or(config.regionBytes, bitmap.RegionBytes(geometry.ColumnBytes()))
-	if err := checkSpares(spares, geometry, config.Force); err != nil {
-		return nil, err
+	spareEffects, err := config.checkNewSpares(spares, geometry)
+	if err != nil {
+		return nil, withAllLosses(err, disks)
 	}
 	array, err := admit()
 	if err != nil {
 		return nil, err
 	}
-	if config.checking {
+	if how.preview != nil {
+		how.preview(nil, append(effects, spareEffects...))
 		return nil, errChecked
 	}
 	// Nothing is refused past this point.
@@ -142,6 +161,44 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 		config.Logger.Info("created a new array", "uuid", plan.Array.String(), "level", config.Level.String(), "bytes", geometry.VolumeBytes)
 	}
 	return v, err
+}
+
+// checkNewSpares passes over spares that are absent.
+func (c Config) checkNewSpares(spares []*inspect.Disk, geometry superblock.Geometry) (effects []Effect, err error) {
+	for _, d := range spares {
+		effect := effectOnUnused(d)
+		if geometry.Mirrors == 1 || !errors.Is(d.Unusable, member.ErrAbsent) {
+			if effect.GivesUp, err = checkSpare(d, geometry, overwrite.Request{Origin: overwrite.Named, Forced: c.Force}, c.createCommand()); err != nil {
+				return nil, err
+			}
+			effect.Action = "is kept as a spare"
+		}
+		effects = append(effects, effect)
+	}
+	return effects, nil
+}
+
+func (c Config) createCommand() advice.Command {
+	command := advice.Ssrd("serve", "--raid", strings.TrimPrefix(string(c.Level), "raid"), "--disks", strings.Join(c.Disks, ","))
+	if len(c.Spares) > 0 {
+		command = append(command, "--spares", strings.Join(c.Spares, ","))
+	}
+	return command
+}
+
+// withAllLosses is for the refusal of a new array, whose one --force covers all its disks.
+func withAllLosses(refusal error, disks []*inspect.Disk) error {
+	var losses string
+	for _, d := range disks {
+		givesUp, _ := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Forced: true}, nil) // a refusal costs nothing
+		losses = joinLosses(losses, givesUp)
+	}
+	return advice.Amend(advice.Refuse(refusal), func(step advice.Step) advice.Step {
+		if slices.Contains(step.Command, "--force") {
+			step.GivesUp = losses
+		}
+		return step
+	})
 }
 
 // fitGeometry sets the volume's size from the smallest member, unless it was given, and

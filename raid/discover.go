@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"ssrd/internal/disk/member"
+	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
-	"ssrd/raid/internal/superblock"
 )
 
 // peers lists the host's block devices among which the array's members may turn up: none
@@ -98,9 +98,12 @@ func (c Config) withMembersFound() (Config, error) {
 		candidates = c.hostDisks()
 	}
 	listed := c.Disks
-	c.Disks = nil
+	c.Disks, c.searched = nil, len(listed) == 0
 	var unreadable []error
 	for _, d := range c.look(candidates) {
+		if d.Remains != nil {
+			d.Findings = *d.Remains // it is named, and may be picked
+		}
 		switch {
 		case d.HoldsArray() && strings.EqualFold(d.Array.String(), strings.TrimSpace(c.UUID)):
 			c.Disks = append(c.Disks, d.Name)
@@ -130,40 +133,16 @@ func sameDisk(x, y string) bool {
 	return x == y || first != nil && second != nil && os.SameFile(first, second)
 }
 
-// findUnlisted looks among the host's block devices for members that joined in a
-// replacement, and that the configuration has never named.
-func (c Config) findUnlisted(disks []*inspect.Disk) (names []string) {
-	var wanted []superblock.UUID
-	var array superblock.Identity
-	for _, d := range disks {
-		if !d.HoldsArray() {
-			continue
-		}
-		records := slices.Clone(d.Slots)
-		for _, extra := range d.Extras {
-			if extra.Successor {
-				records = append(records, extra.Record)
-			}
-		}
-		for _, record := range records {
-			if record.Unlisted && !slices.ContainsFunc(disks, func(d *inspect.Disk) bool { return d.HoldsArray() && d.Member == record.Member }) {
-				wanted, array = append(wanted, record.Member), d.Identity
-			}
-		}
-	}
-	if len(wanted) == 0 {
+// findUnlisted looks among the host's block devices for the members that a refused start has missed.
+// They serve only for advice: to a copy of an array, the original's disks look like its own.
+func (c Config) findUnlisted(disks []*inspect.Disk, refusal error) []*inspect.Disk {
+	if c.UUID != "" || !errors.Is(refusal, assembly.ErrUncovered) && !errors.Is(refusal, assembly.ErrInDoubt) {
 		return nil
 	}
-	found := slices.DeleteFunc(c.look(pathsOf(c.peersAtStart)), func(d *inspect.Disk) bool {
-		return !d.HoldsArray() || d.Identity != array || !slices.Contains(wanted, d.Member)
+	listed := c.witnesses(disks)
+	return slices.DeleteFunc(c.look(pathsOf(c.peersAtStart)), func(d *inspect.Disk) bool {
+		return !d.HoldsArray() || d.Identity != listed[0].Identity ||
+			slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return w.Member == d.Member }) ||
+			!slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return d.SameStriping(w.Geometry) && w.Slots[d.Slot].Member == d.Member })
 	})
-	for _, d := range found {
-		if slices.ContainsFunc(found, func(other *inspect.Disk) bool { return other != d && other.Member == d.Member }) {
-			c.Logger.Warn("several disks claim to be one member that is not listed; list the original in --disks", "slot", d.Slot, "disk", d.Name)
-			continue
-		}
-		c.Logger.Warn("found a member that is not listed; add it to --disks, or use --uuid", "slot", d.Slot, "disk", d.Name)
-		names = append(names, d.Name)
-	}
-	return names
 }

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"time"
 
+	"ssrd/internal/base/bytesize"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/inspect"
@@ -99,13 +101,8 @@ func wipe(config Config, names []string) error {
 		return err
 	}
 	defer inspect.CloseAll(disks)
-	for _, d := range disks {
-		if d.Unusable != nil || d.Foreign != "" {
-			return fmt.Errorf("%w; nothing was wiped", d.CheckOurs())
-		}
-		if errors.Is(d.Refusal, probe.ErrCacheDisk) {
-			return fmt.Errorf("%s is %w, which may hold writes that its array lacks; nothing was wiped", d.Name, probe.ErrCacheDisk)
-		}
+	if _, err := decideWipe(disks); err != nil {
+		return err
 	}
 	for _, d := range disks {
 		if d.CheckOurs() != nil {
@@ -116,4 +113,35 @@ func wipe(config Config, names []string) error {
 		}
 	}
 	return nil
+}
+
+// CheckWipe says why Wipe would refuse, or else what it would do. It writes nothing.
+func CheckWipe(diskNames []string) ([]Effect, error) {
+	disks, err := Config{}.withDefaults().opener().Open(diskNames)
+	if err != nil {
+		return nil, err
+	}
+	defer inspect.CloseAll(disks)
+	return decideWipe(disks)
+}
+
+func decideWipe(disks []*inspect.Disk) (effects []Effect, err error) {
+	for _, d := range disks {
+		holding, effect := d.Holding(), Effect{Disk: d.Name, Action: "is wiped"}
+		switch {
+		case errors.Is(d.Refusal, probe.ErrCacheDisk):
+			holding = inspect.Holding{Content: overwrite.Needed, Reason: fmt.Errorf("%s is %w, which may hold writes that its array lacks", d.Name, probe.ErrCacheDisk)}
+		case d.Foreign != "":
+			holding.Reason = d.CheckOurs()
+		case d.HoldsArray():
+			effect.Action = fmt.Sprintf("is wiped: it is slot %d of the %s %v array %s", d.Slot, bytesize.Format(d.VolumeBytes), levelOf(d.Geometry), d.Array)
+		case d.CheckOurs() != nil:
+			effect.Action = "is blank already"
+		}
+		if effect.GivesUp, err = holding.Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Wipe: true}, nil); err != nil {
+			return nil, fmt.Errorf("%w; nothing was wiped", err)
+		}
+		effects = append(effects, effect)
+	}
+	return effects, nil
 }

@@ -100,7 +100,7 @@ func TestAResyncRefreshesTheChecksumsOfAHoleThoughReadsOfTheTableFail(t *testing
 	}
 }
 
-func TestAnotherPairsFormerMemberIsKeptWhileThatPairIsIncomplete(t *testing.T) {
+func TestAnotherPairsFormerMemberNeedsForce(t *testing.T) {
 	withVolume(t, Level10, 4, func(r *rig) {
 		r.addBlank("new")
 		r.replace(0, "new")
@@ -109,7 +109,7 @@ func TestAnotherPairsFormerMemberIsKeptWhileThatPairIsIncomplete(t *testing.T) {
 		r.refused(func() error { _, err := r.volume.Replace(2, "a", false); return err }, "a was in slot 0", "--force")
 		r.replace(1, "b")
 		r.idle()
-		r.replace(2, "a")
+		r.forceIn(2, "a")
 		r.converge()
 	})
 }
@@ -201,7 +201,7 @@ func TestAFormerMemberIsNotOverwrittenToFillItsMirrorsSlot(t *testing.T) {
 		r.replace(1, "new")
 		r.idle()
 		r.must(r.volume.Fail(0))
-		r.refused(func() error { _, err := r.volume.Replace(0, "b", false); return err }, "b is a former member", "--force")
+		r.refused(func() error { _, err := r.volume.Replace(0, "b", false); return err }, "b was in slot 1", "--force")
 		_, err := r.volume.Replace(0, "b", true)
 		r.must(err)
 		r.converge()

@@ -2,6 +2,7 @@ package raid
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"ssrd/raid/internal/assembly"
@@ -10,8 +11,8 @@ import (
 	"ssrd/raid/internal/superblock"
 )
 
-// NewUUID makes a stopped copy of an array an array of its own, and returns its UUID. If it
-// is cut short, it must be run again on the same disks.
+// NewUUID makes a stopped copy of an array an array of its own, and returns its UUID. Each
+// name must lead to one of its disks. If it is cut short, it must be run again on the same disks.
 func NewUUID(diskNames []string) (uuid string, err error) { return newUUID(Config{Disks: diskNames}) }
 
 func newUUID(config Config) (uuid string, err error) {
@@ -19,20 +20,31 @@ func newUUID(config Config) (uuid string, err error) {
 	former, fresh := superblock.UUID{}, superblock.NewUUID()
 	v, err := open(config.withDefaults(), opening{
 		existing: true,
-		prepare: func(disks []*inspect.Disk) {
-			members := slices.DeleteFunc(slices.Clone(disks), func(d *inspect.Disk) bool { return !d.HoldsArray() })
-			for _, d := range members {
+		prepare: func(disks []*inspect.Disk) error {
+			for _, d := range disks {
+				// A mistyped name would leave a disk of the copy behind, passing for the original's.
+				if d.Superblock == nil || d.IsClaim() {
+					return fmt.Errorf("%w; check the name, or leave it out", d.Holding().Reason)
+				}
 				if d.FormerArray != (superblock.UUID{}) {
 					former, fresh = d.FormerArray, d.Array
 				}
 			}
-			for _, d := range members {
+			for _, d := range disks {
 				if d.Array == former {
 					d.Array = fresh
 				}
 			}
+			return nil
 		},
 		revise: func(plan *assembly.Plan, _ []*inspect.Disk) error {
+			for _, name := range config.Disks {
+				for d, ruling := range plan.Rulings {
+					if d.Name == name && ruling.Refusal != nil {
+						return fmt.Errorf("%w; leave it out", ruling.Refusal)
+					}
+				}
+			}
 			if plan.Array != fresh {
 				former = plan.Array
 			}

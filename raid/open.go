@@ -4,12 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"ssrd/internal/base/bytesize"
-	"ssrd/internal/base/shellquote"
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/blockdev"
-	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
@@ -26,13 +25,13 @@ func Open(config Config) (*Volume, error) {
 	return v, nil
 }
 
-// Pick settles which disk to believe when Open finds a split brain, or only an
-// out-of-date member of a pair. The disks that ran together with it win too. The
+// Pick settles which disk to believe when Open finds a split brain, or for some column only a
+// member that is out of date or partly overwritten. The disks that ran together with it win too. The
 // next Open overwrites their mirrors. The array must not be in use. The mark of
 // a write log stays as the winners have it.
 func Pick(config Config, disk string) error {
 	if disk == "" || config.ReadOnly {
-		return errors.New("picking needs the name of a disk, and writes metadata")
+		return errCannotPick
 	}
 	v, err := open(config.withDefaults(), opening{existing: true, pick: disk})
 	if err != nil {
@@ -41,14 +40,31 @@ func Pick(config Config, disk string) error {
 	return v.Close()
 }
 
+// CheckPick says why Pick would refuse, or else what it and the next Open would do. It writes nothing.
+func CheckPick(config Config, disk string) ([]Effect, error) {
+	if disk == "" || config.ReadOnly {
+		return nil, errCannotPick
+	}
+	config.ReadOnly, config.Logger = true, nil // unlike Check, it locks the disks
+	preview, err := check(config.withDefaults(), opening{existing: true, pick: disk})
+	return preview.Effects, err
+}
+
+var (
+	errCannotPick = errors.New("picking needs the name of a disk, and writes metadata")
+	errNoMember   = errors.New("none of the disks is a member of an ssrd array; check their names")
+)
+
 // opening says how an offline command departs from an ordinary start.
 type opening struct {
 	// existing forbids creating an array.
 	existing bool
 	pick     string
 	// prepare may change what was read from the disks, and revise the plan made from that.
-	prepare func([]*inspect.Disk)
+	prepare func([]*inspect.Disk) error
 	revise  func(plan *assembly.Plan, seated []*inspect.Disk) error
+	// preview hears the decision, which is nil for a new array.
+	preview func(*decision, []Effect)
 }
 
 func open(config Config, how opening) (v *Volume, err error) {
@@ -66,25 +82,18 @@ func open(config Config, how opening) (v *Volume, err error) {
 		return nil, err
 	}
 	defer func() { inspect.CloseAll(disks) }() // those that the volume has not taken
-	for _, d := range disks {
-		if d.Refusal != nil && !d.Spare {
-			return nil, d.Refusal
-		}
-	}
 	if how.prepare != nil {
-		how.prepare(disks)
-	} else {
-		for _, name := range config.findUnlisted(disks) {
-			disks = append(disks, config.opener().OpenOne(name))
+		if err := how.prepare(disks); err != nil {
+			return nil, err
 		}
 	}
 	switch {
 	case slices.ContainsFunc(disks, (*inspect.Disk).HoldsArray): // spares may have taken over every slot
 		return assemble(config, disks, how)
 	case how.existing || config.UUID != "":
-		return nil, errors.Join(errors.New("none of the disks is a member of an ssrd array; check their names"), describeUnused(disks))
+		return nil, errors.Join(errNoMember, describeUnused(disks))
 	}
-	return create(config, disks)
+	return create(config, disks, how)
 }
 
 // openListed opens the disks and then the spares. Whatever is wrong with a spare's name only
@@ -105,83 +114,38 @@ func (c Config) openListed() ([]*inspect.Disk, error) {
 }
 
 func assemble(config Config, disks []*inspect.Disk, how opening) (*Volume, error) {
-	var witnesses []*assembly.Disk
-	array := disks[slices.IndexFunc(disks, (*inspect.Disk).HoldsArray)].Array
-	for _, d := range disks {
-		// A member may stop at the first generation when creation is cut short.
-		if d.HoldsArray() && !d.Spare || d.Superblock != nil && d.Array == array {
-			witnesses = append(witnesses, &assembly.Disk{Name: d.Name, Found: d.Found})
-		} else if d.WasOurs && !d.Spare {
-			return nil, fmt.Errorf("%s holds %s; check the name. If that was an accident and its mirror is good, leave it out of --disks, and then run: "+
-				"ssrd replace SLOT %s --force. If it has the only copy, remove the signature with wipefs -a, start again, and run ssrd scrub",
-				d.Name, d.Foreign, shellquote.Join(d.Name))
-		} else if d.Foreign != "" && !d.Spare {
-			return nil, fmt.Errorf("%s holds %s, and the others an ssrd array; leave it out of --disks. To overwrite it, then run: ssrd replace SLOT %s --force",
-				d.Name, d.Foreign, shellquote.Join(d.Name))
+	made, err := config.decide(disks, how.pick)
+	if err != nil {
+		return nil, config.advise(err, disks, config.findUnlisted(disks, err))
+	}
+	if err := config.checkAgainst(made.Geometry, made.FirstVolumeBytes); err != nil {
+		return nil, err
+	}
+	for _, d := range made.others {
+		if d.Spare && d.Unusable == nil && (!d.HoldsArray() || d.Array != made.Array) {
+			_, d.Unusable = checkSpare(d, made.Geometry, overwrite.Request{Origin: overwrite.Listed}, nil)
 		}
 	}
-	plan, err := assembly.Assemble(witnesses, assembly.Options{Degraded: config.Degraded, Pick: how.pick, PickCommand: config.pickCommand})
-	if errors.Is(err, assembly.ErrUncovered) || errors.Is(err, assembly.ErrInDoubt) {
-		err = errors.Join(err, describeUnused(disks))
-	}
-	if err != nil {
-		return nil, err
-	}
-	if err := config.checkAgainst(plan.Geometry, plan.FirstVolumeBytes); err != nil {
-		return nil, err
-	}
-	seated, err := seatDisks(plan, disks)
-	if err != nil {
-		return nil, err
-	}
-	others := slices.DeleteFunc(slices.Clone(disks), func(d *inspect.Disk) bool { return slices.Contains(seated, d) })
-	for _, d := range others {
-		if d.Spare && d.Unusable == nil && (!d.HoldsArray() || d.Array != array) {
-			d.Unusable = checkSpare(d, plan.Geometry, false)
-		}
-	}
-	if err := config.admitCache(plan, how); err != nil {
+	if err := config.admitCache(made.Plan, how); err != nil {
 		return nil, err
 	}
 	if how.revise != nil {
-		if err := how.revise(plan, seated); err != nil {
+		if err := how.revise(made.Plan, made.seated); err != nil {
 			return nil, err
 		}
 	}
-	config.ReadOnly = config.ReadOnly || config.checking
-	return start(config, plan, seated, others)
-}
-
-// seatDisks returns the disk, or nil, for each seat of a plan.
-func seatDisks(plan *assembly.Plan, disks []*inspect.Disk) ([]*inspect.Disk, error) {
-	seated := make([]*inspect.Disk, len(plan.Seats))
-	for index, seat := range plan.Seats {
-		if seat.Disk == nil {
-			continue
-		}
-		d := disks[slices.IndexFunc(disks, func(d *inspect.Disk) bool { return d.Superblock == seat.Disk.Superblock })]
-		if seated[index] = d; seat.Extra && !seat.Successor {
-			continue
-		}
-		if err := d.CheckSize(plan.MemberBytes()); err != nil {
-			return nil, fmt.Errorf("%w; it has been cut short, or the array has grown without it, so restore it or leave it out of --disks", err)
+	if how.preview != nil {
+		how.preview(made, made.effects())
+		config.ReadOnly = true
+	}
+	for i, d := range made.seated {
+		if made.Seats[i].Serves() && d.Remains != nil && !config.ReadOnly {
+			if err := d.Reclaim(config.HangTimeout); err != nil {
+				return nil, err
+			}
 		}
 	}
-	return seated, nil
-}
-
-func describeUnused(disks []*inspect.Disk) error {
-	var errs []error
-	for _, d := range disks {
-		switch {
-		case d.Spare:
-		case d.Unusable != nil:
-			errs = append(errs, d.Unusable)
-		case !d.HoldsArray() && d.Foreign == "":
-			errs = append(errs, fmt.Errorf("%s is blank", d.Name))
-		}
-	}
-	return errors.Join(errs...)
+	return start(config, made.Plan, made.seated, made.others)
 }
 
 func (c Config) checkAgainst(geometry superblock.Geometry, grownFromBytes int64) error {
@@ -197,31 +161,17 @@ func (c Config) checkAgainst(geometry superblock.Geometry, grownFromBytes int64)
 	return nil
 }
 
-// checkSpares is for a new array. It passes over spares that are absent.
-func checkSpares(disks []*inspect.Disk, geometry superblock.Geometry, force bool) error {
-	for _, d := range disks {
-		if d.Spare && (geometry.Mirrors == 1 || !errors.Is(d.Unusable, member.ErrAbsent)) {
-			if err := checkSpare(d, geometry, force); err != nil {
-				return err
-			}
-		}
+// checkSpare returns what using a spare would give up.
+func checkSpare(d *inspect.Disk, geometry superblock.Geometry, how overwrite.Request, naming advice.Command) (givesUp string, err error) {
+	if geometry.Mirrors == 1 {
+		return "", fmt.Errorf("RAID 0 has no mirror from which to rebuild onto %s; leave out --spares", d.Name)
 	}
-	return nil
-}
-
-func checkSpare(d *inspect.Disk, geometry superblock.Geometry, force bool) error {
-	switch {
-	case geometry.Mirrors == 1:
-		return fmt.Errorf("RAID 0 has no mirror from which to rebuild onto %s; leave out --spares", d.Name)
-	case d.Foreign != "" && !force:
-		return fmt.Errorf("the spare %s holds %s; check the name, or zero its first and last MiB", d.Name, d.Foreign)
+	holding := d.Holding()
+	if holding.Content == overwrite.Foreign {
+		holding.Reason = fmt.Errorf("the spare %w; check the name, or zero its first and last MiB", holding.Reason)
 	}
-	if err := d.CheckOverwritable(force); err != nil {
-		return err
+	if givesUp, err = holding.Permit(d.Name, how, naming); err != nil {
+		return "", err
 	}
-	return d.CheckSize(geometry.MemberBytes())
-}
-
-func (c Config) pickCommand(disk string) string {
-	return fmt.Sprintf("ssrd pick %s --disks %s", shellquote.Join(disk), shellquote.Join(strings.Join(slices.Concat(c.Disks, c.Spares), ",")))
+	return givesUp, d.CheckSize(geometry.MemberBytes())
 }

@@ -314,9 +314,8 @@ func TestAnOldCopyOfAMemberIsNotBelieved(t *testing.T) {
 					r.refusesToOpen("a (slot 0) is an old copy")
 					return
 				}
-				r.open()
+				r.follow("ssrd serve --disks b")
 				r.verify()
-				r.converge()
 			})
 		}
 	}
@@ -395,7 +394,7 @@ func TestReplaceRefusesAHalfThatRanApart(t *testing.T) {
 		r.want = content[0]
 		r.openWithout("b")
 		r.unplug()
-		r.refused(func() error { _, err := r.volume.Replace(1, "b", false); return err }, "b was written apart from a", "--force")
+		r.refused(func() error { _, err := r.volume.Replace(1, "b", false); return err }, "b was written apart from the member in slot 0", "--force")
 		_, err := r.volume.Replace(1, "b", true)
 		r.must(err)
 		r.converge()

@@ -200,7 +200,7 @@ func TestReplaceRefusals(t *testing.T) {
 		}{
 			{4, "blank", "from 0 to 3", true}, {-1, "blank", "from 0 to 3", true},
 			{0, "small", "too small", true}, {0, "used", "--force", false}, {0, "x", "ssrd wipe x", true},
-			{0, "b", "in service in slot 1", true}, {0, "clone", "in service in slot 1", true}, {0, "a", "ssrd fail 0", true},
+			{0, "b", "in service in slot 1", true}, {0, "clone", "in service in slot 1", true}, {0, "a", "in service in slot 0", true},
 			{0, "d", "belongs in slot 3", false}, {0, "nowhere", "not available", true},
 		} {
 			r.refused(func() error { _, err := r.volume.Replace(c.slot, c.disk, c.force); return err }, c.word)
@@ -222,7 +222,7 @@ func TestAReplacedMemberIsIgnoredButCanBeReused(t *testing.T) {
 		r.fill()
 		r.close()
 		r.unplug("d")
-		r.refusesToOpen("b was replaced there")
+		r.refusesToOpen("the successor of b")
 		r.openWithout() // with the old list, which lacks e
 		r.wantState(StateDegraded, MemberActive, MemberMissing)
 		r.verify()

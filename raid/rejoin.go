@@ -7,7 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"ssrd/internal/base/shellquote"
+	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
@@ -87,8 +88,7 @@ func rejoin(r *roster) {
 	}
 }
 
-// awaited reports whether a copy's disk is welcome back now. A last active copy stays in
-// when its disk is pulled, and is awaited too.
+// awaited reports whether a copy's disk is welcome back now.
 func (j *rejoiner) awaited(c *membership.Copy) bool {
 	if j.reattaching {
 		return mirror.Failing(c) && c.Link.Removed() != nil
@@ -188,16 +188,20 @@ func (j *rejoiner) takeBack(name string) {
 		return
 	}
 	var err error
-	if c.State == membership.Active {
+	if j.reattaching {
 		err = j.reattach(c, d)
 	} else {
 		j.noteReturn(c)
-		err = j.catchUpUnattended(c, d)
+		o := offer{c.Slot, d, overwrite.Request{Origin: config.originOf(name)}}
+		if name == c.Name && !config.searched {
+			o.Origin = overwrite.Listed // the operator gave that name to ssrd replace
+		}
+		_, err = j.install(o, false)
 	}
 	if err != nil {
 		j.rejected[name] = j.rejected[name].used()
-		j.setNote(c.Slot, fmt.Sprintf("%s is back, but cannot be used: %v", name, err))
-		config.Logger.Warn("cannot take a member back", "slot", c.Slot, "disk", name, "error", err)
+		j.setNote(c.Slot, fmt.Sprintf("%s is back, but cannot be used: %s", name, advice.Explain(err).Line()))
+		config.Logger.Warn("cannot take a member back", "slot", c.Slot, "disk", name, "error", advice.Explain(err).Line())
 		return
 	}
 	j.setCameBack(c)
@@ -224,19 +228,6 @@ func (j *rejoiner) mayOnlyStall(c *membership.Copy) bool {
 	return time.Since(hungAt) < j.volume.shared.Patience()
 }
 
-// catchUpUnattended overwrites a disk in full only under a name that the operator gave.
-// Elsewhere, an old copy of a member is most likely somebody's snapshot.
-func (j *rejoiner) catchUpUnattended(c *membership.Copy, d *inspect.Disk) error {
-	config := j.volume.config
-	if d.Name != c.Name && !slices.Contains(config.Disks, d.Name) && !slices.Contains(config.Spares, d.Name) {
-		if way, err := j.vet(c.Slot, d, false); err == nil && way == asNewMember {
-			return fmt.Errorf("it is an old copy of the member; to overwrite it, run: ssrd replace %d %s", c.Slot, shellquote.Join(d.Name))
-		}
-	}
-	_, err := j.install(c.Slot, d, false)
-	return err
-}
-
 // reattach goes on with a last active member that was pulled, and has been plugged in again.
 func (j *rejoiner) reattach(c *membership.Copy, d *inspect.Disk) error {
 	account := j.volume.metadata.Account()
@@ -256,7 +247,7 @@ func (j *rejoiner) reattach(c *membership.Copy, d *inspect.Disk) error {
 func (j *rejoiner) noteStranger(d *inspect.Disk) {
 	for _, c := range j.copies() {
 		if c.Role == metadata.InSlot && c.State == membership.Missing && c.Name == d.Name && d.Unusable == nil {
-			j.setNote(c.Slot, fmt.Sprintf("%s is there, but is not this slot's member; to use it, run: ssrd replace %d %s", d.Name, c.Slot, shellquote.Join(d.Name)))
+			j.setNote(c.Slot, fmt.Sprintf("%s is there, but is not this slot's member; to use it, run: %v", d.Name, replaceCommand(c.Slot, d.Name)))
 		}
 	}
 }
@@ -277,7 +268,8 @@ func (j *rejoiner) noteUnlisted() {
 			return
 		}
 		if c, ours := j.copyOf(d); ours && c.State == membership.Missing {
-			j.setNote(c.Slot, fmt.Sprintf("it is connected as %s, but not listed; add it to --disks, and run: ssrd replace %d %s", d.Name, c.Slot, shellquote.Join(d.Name)))
+			j.setNote(c.Slot, fmt.Sprintf("it is connected as %s, but not listed. Unless that belongs to another copy of the array, which would lose it, "+
+				"add it to --disks, and run: %v", d.Name, replaceCommand(c.Slot, d.Name)))
 		}
 		d.Close()
 	}
@@ -295,13 +287,13 @@ func (j *rejoiner) useSpare(slot int) {
 	wanted := !c.State.Online() && !j.mayOnlyStall(c) && (!busy || s.Extra.Slot != slot) || s.Health <= mirror.Resyncing && c.Link.Worn()
 	// A spare is not spent on a pair whose source is failing, or while a dead pair
 	// keeps the change from being recorded.
-	if !wanted || wouldForgetDonor(j.mirrorOf(slot), s, slot) || s.Health == mirror.Broken || v.metadata.Pending() || v.closing.Load() || len(spares) == 0 {
+	if !wanted || wouldForgetDonor(s, slot) || s.Health == mirror.Broken || v.metadata.Pending() || v.closing.Load() || len(spares) == 0 {
 		return
 	}
-	d := j.takeSpare(spares[0])
-	defer d.Close()
+	d := j.spare(spares[0])
+	defer j.dropSpare(d)
 	d.Inspect(v.config.HangTimeout)
-	if _, err := j.install(slot, d, false); err != nil {
+	if _, err := j.install(offer{slot, d, overwrite.Request{Origin: overwrite.Listed}}, false); err != nil {
 		v.config.Logger.Error("cannot rebuild onto a spare", "slot", slot, "disk", d.Name, "error", err)
 	}
 }

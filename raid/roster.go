@@ -103,17 +103,20 @@ func (r *roster) spareNames() (names []string) {
 	return names
 }
 
-// takeSpare removes a spare from the list, or returns nil. The caller has the turn.
-func (r *roster) takeSpare(name string) *inspect.Disk {
+// spare returns nil if none has the name. The caller has the turn.
+func (r *roster) spare(name string) *inspect.Disk {
+	if index := slices.IndexFunc(r.spares, func(d *inspect.Disk) bool { return d.Name == name }); index >= 0 {
+		return r.spares[index]
+	}
+	return nil
+}
+
+// dropSpare closes it, unless it has been handed on. The caller has the turn.
+func (r *roster) dropSpare(spare *inspect.Disk) {
+	spare.Close()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	index := slices.IndexFunc(r.spares, func(d *inspect.Disk) bool { return d.Name == name })
-	if index < 0 {
-		return nil
-	}
-	d := r.spares[index]
-	r.spares = slices.Delete(r.spares, index, index+1)
-	return d
+	r.spares = slices.DeleteFunc(r.spares, func(d *inspect.Disk) bool { return d == spare })
 }
 
 func (r *roster) closeSpares() {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
@@ -21,6 +22,8 @@ type FoundArray struct {
 	State   State         `json:"state"`
 	Problem string        `json:"problem,omitempty"`
 	Members []FoundMember `json:"members"`
+	// Advice has the ways out that Problem gives, as data.
+	Advice []advice.Step `json:"advice,omitempty"`
 	// CacheMark is nil unless the members record cache disks.
 	CacheMark *CacheMetadata `json:"cache_mark,omitempty"`
 }
@@ -73,19 +76,16 @@ func scanWithCacheDisks(config Config) (_ []FoundArray, cacheDisks []string, _ e
 }
 
 func describeArray(disks []*inspect.Disk) FoundArray {
-	var witnesses []*assembly.Disk
-	var config Config
-	for _, d := range disks {
-		witnesses, config.Disks = append(witnesses, &assembly.Disk{Name: d.Name, Found: d.Found}), append(config.Disks, d.Name)
-	}
-	g := disks[0].Geometry
-	plan, err := assembly.Assemble(witnesses, assembly.Options{PickCommand: config.pickCommand})
+	config, g := listing(disks), disks[0].Geometry
+	witnesses := config.witnesses(disks)
+	plan, err := assembly.Assemble(witnesses, assembly.Options{})
 	if err == nil {
 		g = plan.Geometry
 	}
 	found := FoundArray{UUID: disks[0].Array.String(), Level: levelOf(g), SizeBytes: g.VolumeBytes, Checksums: g.Table != superblock.Table{}, State: StateClean}
 	if err != nil {
-		found.State, found.Problem = StateFailed, err.Error()
+		err = config.advise(err, disks, nil)
+		found.State, found.Problem, found.Advice = StateFailed, err.Error(), advice.Explain(err).Advice
 		for _, d := range disks {
 			found.Members = append(found.Members, FoundMember{Slot: d.Slot, Path: d.Name, State: MemberState(d.Own().State.String())})
 		}

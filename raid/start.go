@@ -32,7 +32,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	v.shared.Limits, v.shared.Checksums = config.limits, checksumLimits(v.layout.Columns, config.limits)
 	members := make([]membership.Member, len(plan.Seats))
 	for i, seat := range plan.Seats {
-		members[i] = config.memberOf(seat, seated[i])
+		members[i] = config.memberOf(plan, seat, seated[i])
 	}
 	v.shared.Absent = slices.Clone(config.absent)
 	for _, d := range others {
@@ -91,7 +91,7 @@ func checksumLimits(columns int, lower seam.Limits) checksum.Config {
 }
 
 // memberOf takes the disk's device, if the member is to be online.
-func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) membership.Member {
+func (c Config) memberOf(plan *assembly.Plan, seat assembly.Seat, d *inspect.Disk) membership.Member {
 	m := membership.Member{Slot: seat.Index, Record: seat.Slot, FullSync: seat.FullSync}
 	switch {
 	case seat.Successor:
@@ -107,13 +107,12 @@ func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) membership.Member 
 		}
 		return m
 	}
-	m.Record.Unlisted = seat.Unlisted && !slices.Contains(c.Disks, d.Name) && !slices.Contains(c.Spares, d.Name)
 	switch m.Disk.Disk = *d; {
 	case m.Role >= metadata.Former:
 		m.Disk.Device = nil
 		c.Logger.Warn("not using a listed disk", "disk", d.Name, "reason", fmt.Sprintf("it was replaced in slot %d", seat.Index))
-	case seat.State == superblock.Removed:
-		m.Disk.Device, m.Problem = nil, cmp.Or(seat.Problem, "failed by an operator")
+	case !seat.Serves():
+		m.Disk.Device, m.Problem = nil, whyOut(plan, seat)
 	case seat.State != superblock.Active && c.ReadOnly:
 		m.Disk.Device, m.Problem = nil, "out of date, and cannot catch up while read-only"
 	default:
@@ -129,12 +128,8 @@ func (c Config) memberOf(seat assembly.Seat, d *inspect.Disk) membership.Member 
 func (c Config) nameEmptySlots(members []membership.Member, others []*inspect.Disk) {
 	unnamed := func(m membership.Member) bool { return m.Disk.Device == nil && m.Disk.Name == "" }
 	for _, d := range others {
-		reason := "it is blank"
-		if d.Unusable != nil {
-			reason = d.Unusable.Error()
-		} else if d.HoldsArray() {
-			reason = fmt.Sprintf("it was replaced in slot %d", d.Slot)
-		} else if d.Spare {
+		reason := whyUnused(d)
+		if reason == "" {
 			continue
 		}
 		c.Logger.Warn("not using a listed disk", "disk", d.Name, "reason", reason)

@@ -116,15 +116,17 @@ func TestASuccessorThatWasAwayGetsWhatItMissed(t *testing.T) {
 	})
 }
 
-func TestAnUnlistedSuccessorIsFoundAtTheNextStarts(t *testing.T) {
+func TestASwapWaitsUntilItsSuccessorIsListed(t *testing.T) {
 	eachFormat(t, Level10, 2, func(r *rig) {
 		r.plugHost()
 		r.halfSwap()
-		for range 2 {
-			r.restart()
-			r.converge()
-			r.wantPaths("new", "b")
-		}
+		r.restart()
+		check := r.untouched("new")
+		r.converge()
+		check()
+		r.restartOn("a", "b", "new")
+		r.converge()
+		r.wantPaths("new", "b")
 	})
 }
 

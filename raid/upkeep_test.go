@@ -48,7 +48,7 @@ func TestAnArraySurvivesTheLossOfAMembersFirstMiB(t *testing.T) {
 			withRig(t, level, 2, func(r *rig) {
 				r.useDisks(roomyDiskBytes, rigColumnBytes, testdisk.Options{})
 				r.createAs(withChecksums)
-				for _, name := range r.config.Disks {
+				for slot, name := range r.config.Disks {
 					r.write(0, 2*rigChunkBytes)
 					r.crash() // the bitmaps that are lost had something to say
 					head := r.noise(mib)
@@ -56,7 +56,16 @@ func TestAnArraySurvivesTheLossOfAMembersFirstMiB(t *testing.T) {
 						clear(head)
 					}
 					r.disks[name].Poke(head, 0)
-					r.open()
+					switch {
+					case zeros:
+						r.open()
+					case level == Level0:
+						r.follow("ssrd pick " + name)
+					default:
+						r.follow("ssrd serve")
+						r.forceIn(slot, name)
+						r.config.Disks = []string{"a", "b"}
+					}
 					r.verify()
 					r.converge()
 					if label := r.disks[name].Peek(510, 2); !bytes.Equal(label, []byte{0x55, 0xaa}) {
@@ -76,7 +85,7 @@ func TestAFormattedMemberOfARAID0LosesOnlyWhatWasOverwritten(t *testing.T) {
 		r.createAs(withChecksums)
 		r.close()
 		r.disks["a"].Poke(r.noise(mib+block), 0)
-		r.open()
+		r.follow("ssrd pick a")
 		r.idle()
 		r.verifyExcept(0)
 	})

@@ -37,8 +37,9 @@ func newNewUUIDCommand() *cobra.Command {
 		Short: "Make a copy of an array an array of its own",
 		Long: `New-uuid gives a stopped copy of an array, such as one made from snapshots, a UUID
 of its own, so that it can be used beside the original. Name all of the copy's
-disks, and none of the original's. If it is cut short, run it again on the same
-disks. The data is not changed, so a file system on it keeps its own UUID.`,
+disks, and none of the original's. If a name leads to no member, nothing is
+changed. If it is cut short, run it again on the same disks. The data is not
+changed, so a file system on it keeps its own UUID.`,
 		Args: arguments(1, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			disks := diskList(args)

@@ -14,7 +14,7 @@ type exitStatus int
 func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
 
 func main() {
-	err := newRootCommand().Execute()
+	cmd, err := newRootCommand().ExecuteC()
 	if err == nil {
 		return
 	}
@@ -22,6 +22,6 @@ func main() {
 	if errors.As(err, &status) {
 		os.Exit(int(status))
 	}
-	fmt.Fprintln(os.Stderr, "ssrd:", err)
+	fmt.Fprintln(os.Stderr, "ssrd:", completeAdvice(cmd, err))
 	os.Exit(1)
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
 	"ssrd/internal/daemon/config"
 	"ssrd/internal/daemon/inventory"
@@ -70,7 +69,7 @@ func diskList(args []string) []string {
 }
 
 func newWipeCommand() *cobra.Command {
-	var yes, force bool
+	var yes, force, dryRun bool
 	command := &cobra.Command{
 		Use:   "wipe DISK...",
 		Short: "Remove ssrd's metadata from disks",
@@ -85,10 +84,15 @@ instead, unless the disk is out of date or the whole array is to go.`,
 		Args: arguments(1, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			disks := diskList(args)
-			if !yes {
-				for _, disk := range disks {
-					cmd.PrintErrln(describeForWiping(disk))
-				}
+			effects, err := inventory.CheckWipe(disks, force)
+			switch {
+			case err != nil:
+				return err
+			case dryRun:
+				writeDryRun(cmd, effects)
+				return nil
+			case !yes:
+				writeEffects(cmd.ErrOrStderr(), effects)
 				if err := confirm(cmd, "Wipe these disks, and lose the data on them?"); err != nil {
 					return err
 				}
@@ -102,36 +106,32 @@ instead, unless the disk is out of date or the whole array is to go.`,
 	}
 	command.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
 	command.Flags().BoolVar(&force, "force", false, "also wipe a cache disk that holds a write log")
+	addDryRunFlag(command, &dryRun)
 	return command
-}
-
-func describeForWiping(disk string) string {
-	m, err := inventory.Examine(disk)
-	switch {
-	case err != nil:
-		return printable.Text(err.Error())
-	case m.CacheDisk != nil && m.CacheDisk.HoldsLog:
-		return fmt.Sprintf("%s is a cache disk of the array %s, and holds a write log", printable.Text(disk), m.CacheDisk.ArrayUUID)
-	case m.CacheDisk != nil:
-		return fmt.Sprintf("%s is a cache disk of the array %s", printable.Text(disk), m.CacheDisk.ArrayUUID)
-	}
-	return fmt.Sprintf("%s is slot %d of the %s %v array %s", printable.Text(disk), m.Slot, bytesize.Format(m.SizeBytes), m.Level, m.ArrayUUID)
 }
 
 func newPickCommand() *cobra.Command {
 	var disks config.List
-	var yes bool
+	var yes, dryRun bool
 	command := &cobra.Command{
 		Use:   "pick DISK --disks DISK,DISK...",
 		Short: "Choose which half of a mirror to believe",
 		Long: `Pick settles a start that was refused because the halves of a mirror were written
-apart, or because only an out-of-date one is left. DISK wins, with the disks that
-ran together with it. The next start overwrites their mirrors, and what was
-written only to those is lost. No server may be running on the disks.`,
+apart, or because only an out-of-date or partly overwritten member is left. DISK
+wins, with the disks that ran together with it. The next start overwrites their
+mirrors, and what was written only to those is lost. No server may be running on
+the disks.`,
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if !yes && term.IsTerminal(int(os.Stdin.Fd())) {
-				if err := confirm(cmd, fmt.Sprintf("Keep %q, and lose what was written only to its mirror?", args[0])); err != nil {
+			effects, err := raid.CheckPick(raid.Config{Disks: disks}, args[0])
+			if err != nil {
+				return err
+			} else if dryRun {
+				writeDryRun(cmd, effects)
+				return nil
+			}
+			if writeEffects(cmd.ErrOrStderr(), effects); !yes && term.IsTerminal(int(os.Stdin.Fd())) {
+				if err := confirm(cmd, "Go on?"); err != nil {
 					return err
 				}
 			}
@@ -145,6 +145,7 @@ written only to those is lost. No server may be running on the disks.`,
 	}
 	command.Flags().Var(&disks, "disks", "all of the array's disks, as for serve")
 	command.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
+	addDryRunFlag(command, &dryRun)
 	return command
 }
 

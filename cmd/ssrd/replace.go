@@ -6,11 +6,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"ssrd/internal/daemon/control"
+	"ssrd/raid"
 )
 
 type replaceOptions struct {
 	taskOptions
-	force, cancel bool
+	force, cancel, dryRun bool
 }
 
 func newReplaceCommand() *cobra.Command {
@@ -24,7 +25,8 @@ must be blank. If the members are files and DISK does not exist, it is created.
 A member that works is swapped, in RAID 0 too: it keeps serving until DISK is
 complete, so leave it connected. A restart meanwhile needs both disks. A member
 that is out is rebuilt from its mirror, and the slot's own former disk only
-catches up on what it missed.
+catches up on what it missed. A disk that was replaced earlier is only read
+from, for blocks that its pair has lost, unless --force is given.
 
 Blocks with no good copy do not stop the work. Replace then lists them, and exits
 non-zero. A server that is started with --disks needs DISK in that list.`,
@@ -49,29 +51,29 @@ non-zero. A server that is started with --disks needs DISK in that list.`,
 			return nil
 		},
 	}
-	command.Flags().BoolVar(&o.force, "force", false, "overwrite data that is not ssrd's")
+	command.Flags().BoolVar(&o.force, "force", false, "overwrite other data, or a disk of this array that is not merely behind")
 	command.Flags().BoolVar(&o.cancel, "cancel", false, "call off a swap, and keep the old member")
+	addDryRunFlag(command, &o.dryRun)
+	command.MarkFlagsMutuallyExclusive("cancel", dryRunFlag)
 	o.addFlags(command)
 	return command
 }
 
 func (o *replaceOptions) replace(cmd *cobra.Command, client *control.Client, slot int, disk string) error {
-	taskID, err := client.Replace(cmd.Context(), slot, disk, o.force)
+	result, err := client.Replace(cmd.Context(), slot, disk, raid.ReplaceOptions{Force: o.force, DryRun: o.dryRun})
 	if err != nil {
 		return err
+	} else if o.dryRun {
+		writeDryRun(cmd, result.Effects)
+		return nil
 	}
-	if taskID == 0 {
+	// An older server tells of no effects.
+	if writeEffects(cmd.ErrOrStderr(), result.Effects); result.Joins || len(result.Effects) == 0 {
+		cmd.PrintErrf("If the server is started with --disks, make sure that it names %q at the next start.\n", disk)
+	}
+	if result.TaskID == 0 {
 		fmt.Fprintf(cmd.OutOrStdout(), "Slot %d has nothing to catch up on.\n", slot)
 		return nil
 	}
-	status, err := client.Status(cmd.Context())
-	if err != nil {
-		return err
-	}
-	// The slot was accepted, so it exists, unless another server has answered since.
-	if slot < len(status.Members) && status.Members[slot].Successor != "" {
-		cmd.PrintErrf("Swapping. %q keeps slot %d until %q is complete, and a restart meanwhile needs both.\n", status.Members[slot].Path, slot, disk)
-	}
-	cmd.PrintErrf("If the server is started with --disks, make sure that it names %q at the next start.\n", disk)
-	return o.await(cmd, client, taskID)
+	return o.await(cmd, client, result.TaskID)
 }

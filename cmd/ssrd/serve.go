@@ -38,7 +38,7 @@ key in the file of --config. Flags win over variables, which win over the file.`
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			status, err := serve(cmd, &settings, onlyCheck)
 			if err != nil && logging.IsJournal(cmd.ErrOrStderr()) {
-				for line := range strings.SplitSeq(err.Error(), "\n") {
+				for line := range strings.SplitSeq(completeAdvice(cmd, err).Error(), "\n") {
 					cmd.PrintErrln(logging.ErrorPrefix + line)
 				}
 				return exitStatus(1)
@@ -50,7 +50,7 @@ key in the file of --config. Flags win over variables, which win over the file.`
 		},
 	}
 	addSettingFlags(command.Flags(), &settings)
-	command.Flags().BoolVar(&onlyCheck, config.CheckFlag, false, "check the settings and the disks, write nothing, and exit")
+	command.Flags().BoolVar(&onlyCheck, config.CheckFlag, false, "say what a start would do or refuse, write nothing, and exit")
 	offerValues(command, "raid", "0", "10")
 	offerValues(command, "prefetch", "none", "base", "ssr", "flashy", "stride", "markov", "lstm")
 	offerValues(command, "prefetch-size", "auto", "request")

@@ -61,12 +61,16 @@ func (c *Client) Fail(ctx context.Context, slot int) error {
 }
 
 // Replace starts a rebuild onto a disk, named as seen from this process's folder.
-func (c *Client) Replace(ctx context.Context, slot int, disk string, force bool) (taskID int, err error) {
+func (c *Client) Replace(ctx context.Context, slot int, disk string, options raid.ReplaceOptions) (result raid.Replacement, err error) {
 	if disk, err = Locate(disk); err != nil {
-		return 0, err
+		return result, err
 	}
-	answer, err := c.send(ctx, "replace", request{Slot: slot, Disk: []byte(disk), Force: force})
-	return answer.TaskID, err
+	verb := "replace"
+	if options.DryRun {
+		verb = "check-replace"
+	}
+	answer, err := c.send(ctx, verb, request{Slot: slot, Disk: []byte(disk), Force: options.Force})
+	return answer.Replacement, err
 }
 
 // CancelReplace calls off the swap of a slot's working member.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/advice"
+	"ssrd/raid"
 )
 
 const (
@@ -18,7 +19,7 @@ const (
 type Server interface {
 	Status() Status
 	Fail(slot int) error
-	Replace(slot int, disk string, force bool) (taskID int, err error)
+	Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error)
 	CancelReplace(slot int) error
 	Scrub(repair bool) (taskID int, err error)
 	StopScrub() error
@@ -37,7 +38,12 @@ func NewHandler(server Server) http.Handler {
 	mux.Handle("POST /fail", action(func(r request) (reply, error) { return reply{}, server.Fail(r.Slot) }))
 	mux.Handle("POST /scrub", action(func(r request) (reply, error) { return started(server.Scrub(r.Repair)) }))
 	mux.Handle("POST /stop-scrub", action(func(request) (reply, error) { return reply{}, server.StopScrub() }))
-	mux.Handle("POST /replace", action(func(r request) (reply, error) { return started(server.Replace(r.Slot, string(r.Disk), r.Force)) }))
+	for route, dryRun := range map[string]bool{"POST /replace": false, "POST /check-replace": true} {
+		mux.Handle(route, action(func(r request) (reply, error) {
+			result, err := server.Replace(r.Slot, string(r.Disk), raid.ReplaceOptions{Force: r.Force, DryRun: dryRun})
+			return reply{Replacement: result}, err
+		}))
+	}
 	mux.Handle("POST /cancel-replace", action(func(r request) (reply, error) { return reply{}, server.CancelReplace(r.Slot) }))
 	mux.Handle("POST /grow", action(func(r request) (reply, error) { return reply{}, server.Grow(r.SizeBytes) }))
 	mux.Handle("POST /test-event", action(func(request) (reply, error) { return reply{}, server.TestEvent() }))
@@ -53,7 +59,9 @@ func NewHandler(server Server) http.Handler {
 	return mux
 }
 
-func started(taskID int, err error) (reply, error) { return reply{TaskID: taskID}, err }
+func started(taskID int, err error) (reply, error) {
+	return reply{Replacement: raid.Replacement{TaskID: taskID}}, err
+}
 
 type action func(request) (reply, error)
 

@@ -38,6 +38,7 @@ type request struct {
 
 // reply is the answer to a request that was accepted.
 type reply struct {
-	TaskID int `json:"task_id"`
-	Slot   int `json:"slot,omitempty"`
+	// Replacement has the ID of any task that was started.
+	raid.Replacement
+	Slot int `json:"slot,omitempty"`
 }

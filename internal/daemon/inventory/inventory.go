@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid"
 )
@@ -34,19 +35,10 @@ func Examine(name string) (Disk, error) {
 // Wipe leaves members and cache disks blank. If it refuses one, it changes none. Only with
 // force does it take a cache disk that holds a write log.
 func Wipe(names []string, force bool) error {
-	var members, cacheDisks []string
-	for _, name := range names {
-		if _, err := raid.Examine(name); errors.Is(err, probe.ErrCacheDisk) {
-			cacheDisks = append(cacheDisks, name)
-		} else {
-			members = append(members, name)
-		}
+	if _, err := CheckWipe(names, force); err != nil {
+		return err
 	}
-	for _, name := range cacheDisks {
-		if err := cachedisk.CheckWipe(name, force); err != nil {
-			return fmt.Errorf("%w; nothing was wiped", err)
-		}
-	}
+	members, cacheDisks := sortOut(names)
 	if err := raid.Wipe(members); err != nil {
 		return err
 	}
@@ -56,4 +48,41 @@ func Wipe(names []string, force bool) error {
 		}
 	}
 	return nil
+}
+
+// CheckWipe says why Wipe would refuse, or else what it would do. It writes nothing.
+func CheckWipe(names []string, force bool) ([]raid.Effect, error) {
+	members, cacheDisks := sortOut(names)
+	effects, err := raid.CheckWipe(members)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range cacheDisks {
+		if err := cachedisk.CheckWipe(name, force); err != nil {
+			return nil, advice.Refuse(fmt.Errorf("%w; nothing was wiped", err))
+		}
+		effect := raid.Effect{Disk: name, Action: "is wiped: it is a cache disk"}
+		switch m, err := cachedisk.Examine(name); {
+		case err != nil:
+			effect.GivesUp = "any write log on " + name
+		case m.HoldsLog:
+			effect.GivesUp = "the writes that only the write log on " + name + " has"
+			fallthrough
+		default:
+			effect.Action += " of the array " + m.ArrayUUID
+		}
+		effects = append(effects, effect)
+	}
+	return effects, nil
+}
+
+func sortOut(names []string) (members, cacheDisks []string) {
+	for _, name := range names {
+		if _, err := raid.Examine(name); errors.Is(err, probe.ErrCacheDisk) {
+			cacheDisks = append(cacheDisks, name)
+		} else {
+			members = append(members, name)
+		}
+	}
+	return members, cacheDisks
 }

@@ -16,6 +16,7 @@ import (
 	"ssrd/internal/base/printable"
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/logging"
+	"ssrd/raid"
 )
 
 // Check finds what Run would refuse, and says what it would do. It writes nothing, and
@@ -41,14 +42,22 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 	}
 	if !preview.Exists {
 		fmt.Fprintf(output, "A start would create a new %v array on %s.\n", s.volumeConfig.Level, printable.Text(strings.Join(settings.Disks, ", ")))
+		writeEffects(output, preview.Effects)
 		s.writeCachePlan(output, nil)
 		return nil
 	}
 	status := preview.Status
 	fmt.Fprintf(output, "A start would serve the array %s: %v, %s.\n", status.UUID, status.Level, bytesize.Format(status.SizeBytes))
 	writeMembers(output, status)
+	writeEffects(output, preview.Effects)
 	s.writeCachePlan(output, status.CacheMark)
 	return nil
+}
+
+func writeEffects(output io.Writer, effects []raid.Effect) {
+	for _, effect := range effects {
+		fmt.Fprintf(output, "  %s\n", printable.Text(effect.String()))
+	}
 }
 
 func (s *server) checkAddresses() error {

@@ -53,14 +53,14 @@ func (s *server) FindSlot(disk string) (slot int, err error) {
 }
 
 // Replace starts a rebuild or a swap. To the volume, its own export looks like any other disk.
-func (s *server) Replace(slot int, disk string, force bool) (taskID int, err error) {
+func (s *server) Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error) {
 	isOwnDevice := s.device != nil && (isDeviceOrPartition(disk, s.device.Path()) || isDeviceOrPartition(deviceUnder(disk), s.device.Path()))
 	if isOwnDevice || slices.ContainsFunc(s.endpoints, func(e endpoint) bool { return e.answers(disk) }) {
-		return 0, fmt.Errorf("%s is this array's own volume, or lies on it; name another disk", disk)
+		return raid.Replacement{}, fmt.Errorf("%s is this array's own volume, or lies on it; name another disk", disk)
 	}
 	volume := s.array.Volume()
 	defer s.recordDisks()
-	return volume.Replace(slot, knownName(disk, volume.Status()), force)
+	return volume.ReplaceWith(slot, knownName(disk, volume.Status()), options)
 }
 
 func isDeviceOrPartition(disk, device string) bool {

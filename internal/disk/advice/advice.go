@@ -152,6 +152,11 @@ func Explain(err error) (report Report) {
 	return report
 }
 
+// Line is the error's text on one line, for a status or a log.
+func (r Report) Line() string {
+	return strings.NewReplacer(":\n  ", ": ", ".\n", ". ", "\n", ". ").Replace(r.Problem + render(r.Advice))
+}
+
 // Err is the error that was explained, except to errors.Is.
 func (r Report) Err() error { return Refuse(errors.New(r.Problem), r.Advice...) }
 

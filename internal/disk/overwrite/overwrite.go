@@ -19,7 +19,7 @@ const (
 	// Stale is the array's own and holds nothing that the array lacks, but is not as the array
 	// left it. It could be somebody's copy.
 	Stale
-	// Retired has given its place to another disk, and the array has no known use for it.
+	// Retired was given up by the array before it was complete, and has no place there any more.
 	Retired
 	// Needed may have the only copy of some data: a write log, or blocks that the members have lost.
 	Needed
@@ -79,7 +79,7 @@ const (
 // Decision is the answer.
 type Decision struct {
 	Verdict Verdict
-	// Destroys is a phrase for what a write would cost, allowed or not. It is "" for nothing.
+	// Destroys is what a write would cost, allowed or not: a phrase to go before "on DISK", or "".
 	Destroys string
 }
 
@@ -91,17 +91,17 @@ var rules = [...]struct {
 	use, wipe Verdict
 	destroys  string
 }{
-	Unreadable:     {Never, Never, "whatever it holds"},
+	Unreadable:     {Never, Never, "whatever is"},
 	Blank:          {NeedsListing, NeedsName, ""},
 	Behind:         {Allowed, NeedsName, ""},
 	Stale:          {NeedsListing, NeedsName, "an older state of the array's data"},
-	Retired:        {NeedsName, NeedsName, "the array's data as it was when the disk was replaced"},
+	Retired:        {NeedsName, NeedsName, "an incomplete copy of the array's data"},
 	Needed:         {NeedsForce, NeedsForce, "what may be the only copy of some of the array's data"},
-	Diverged:       {NeedsForce, NeedsName, "its own version of the array's data"},
-	InService:      {Never, Never, "data that is being served"},
-	OtherArray:     {NeedsWipe, NeedsName, "its share of its array's data"},
-	Unintelligible: {NeedsWipe, NeedsName, "its share of its array's data"},
-	Foreign:        {NeedsForce, Never, "data that is not ssrd's"},
+	Diverged:       {NeedsForce, NeedsName, "another version of the array's data"},
+	InService:      {Never, Never, "the data being served"},
+	OtherArray:     {NeedsWipe, NeedsName, "a share of an array's data"},
+	Unintelligible: {NeedsWipe, NeedsName, "a share of an array's data"},
+	Foreign:        {NeedsForce, Never, "the other data"},
 }
 
 // Decide answers a request.

@@ -59,15 +59,6 @@ func (e edges) content() string {
 	return cmp.Or(e.signature(), "unknown data")
 }
 
-// HeadSignature names a known format that shows in the first MiB of a disk, or is "".
-func HeadSignature(device blockdev.Device) (string, error) {
-	head := blockdev.AlignedBuffer(int(min(device.Info().SizeBytes, edgeBytes)))
-	if err := blockdev.ReadAt(device, head, 0); err != nil {
-		return "", fmt.Errorf("cannot tell what is on %s: %w", device.Info().Name, err)
-	}
-	return Signature(head), nil
-}
-
 // Signature names a known format that shows in the first bytes of a disk, or is "".
 func Signature(head []byte) string { return edges{head: head, sizeBytes: math.MaxInt64}.signature() }
 

@@ -15,14 +15,6 @@ import (
 type fault string
 
 const (
-	// A start that mixes an idle original, or a backup, with a copy that was used overwrites the first.
-	usedCloneOverwritesOriginal fault = "used-clone-overwrites-idle-original"
-	// A start overwrites a disk of another copy of the array, which only a search has found.
-	cloneAdoptsOriginal fault = "clone-adopts-unlisted-original"
-	// A member that now holds data of no known format is rebuilt over.
-	startOverwritesReused fault = "start-overwrites-reused-member"
-	// The pick that a refusal advises does not let the array start.
-	splitBrainNamesWrongDisks fault = "split-brain-names-wrong-disks"
 	// A log on disks that take no more writes is dropped.
 	readOnlyCacheDisks fault = "read-only-cache-disks"
 	// A whole log is dropped because its disk failed a moment before the other.
@@ -57,7 +49,6 @@ var knownFaults = []fault{
 	oldSealedBlockPasses, lyingDiskIsTakenBack, lyingSuccessorPasses, repairDoesNotStick, badSectorsStopTheCopy,
 	writeIntoLostRangeFails, trimDuringSwap, stuckTableBlocksRebuild,
 
-	usedCloneOverwritesOriginal, cloneAdoptsOriginal, startOverwritesReused, splitBrainNamesWrongDisks,
 	readOnlyCacheDisks, firstPulledCacheDiskReturns, logCopiedToUsedDisk, acceptLossUndoesMembers, oneBadBlockFailsOthers,
 }
 

@@ -11,20 +11,12 @@ import (
 )
 
 var (
-	setsCopied           = situation("workshop: arrays copied")
-	disksReused          = situation("workshop: disks put to another use")
-	wrongLists           = situation("workshop: starts with a wrong list")
-	searchedStarts       = situation("workshop: starts by UUID")
-	adviceFollowed event = "workshop: advice followed: "
-
-	excuseFailedAdvice = excuse("a start refused after the pick that was advised")
+	setsCopied     = situation("workshop: arrays copied")
+	disksReused    = situation("workshop: disks put to another use")
+	wrongLists     = situation("workshop: starts with a wrong list")
+	searchedStarts = situation("workshop: starts by UUID")
+	newUUIDs       = situation("workshop: new UUIDs")
 )
-
-func init() {
-	for _, r := range []remedy{passDegraded, passForce, runPick, runWipe, runNewUUID, leaveOut, forceReplace} {
-		situation(adviceFollowed + event(r))
-	}
-}
 
 // visitWorkshop gives the operator a bad day, which leaves the world's own disks as they are.
 func (w *world) visitWorkshop() {
@@ -75,7 +67,11 @@ func (s *workshop) step() {
 		x, y := s.anyDisk(), s.anyDisk()
 		s.logf("%v and %v exchange names", x, y)
 		s.change(func() { x.name, y.name = y.name, x.name })
-	case n < 8:
+	case n == 6:
+		s.newUUID(set)
+	case n == 7 && s.mirrors == 2:
+		s.split(set)
+	case n < 10:
 		s.replug(s.anyDisk())
 	default:
 		s.startSomehow(set)
@@ -114,12 +110,30 @@ func (s *workshop) reuse(d *shopDisk) {
 	s.tally[disksReused]++
 	// A disk with a claim in its first block is blank to ssrd, so a new format has to overwrite that.
 	signed, offset := s.oneIn(2), int64(0)
-	if !signed && d.column >= 0 && s.exposes(startOverwritesReused) && s.oneIn(3) {
+	if !signed && d.column >= 0 && s.oneIn(2) {
 		offset = 8 << 10
 	}
 	s.logf("%v is put to another use from byte %d on; with a signature: %v", d, offset, signed)
 	otherData(d.Disk, offset, signed)
-	d.past, d.set, d.givenUp, d.changes = past{column: -1, foreign: true, unsigned: !signed}, nil, false, d.Changes()
+	d.past, d.set, d.givenUp, d.changes = past{array: d.array, column: -1, foreign: true}, nil, false, d.Changes()
+}
+
+// split serves each half of a set, and then starts them together.
+func (s *workshop) split(set *diskSet) {
+	var halves [2][]*shopDisk
+	for i, d := range set.disks {
+		halves[i%2] = append(halves[i%2], d)
+	}
+	for _, half := range halves {
+		if len(half) > 0 && s.failure == nil {
+			_ = s.serve(shopStart{disks: half, degraded: true}) // it may lack a pair
+		}
+	}
+	if s.oneIn(4) {
+		s.startSomehow(set)
+	} else if refusal := s.serve(shopStart{disks: set.disks}); refusal != nil && s.failure == nil {
+		s.follow(refusal)
+	}
 }
 
 // startSomehow means to start a set, but mostly gets the list wrong.
@@ -149,43 +163,9 @@ func (s *workshop) startSomehow(set *diskSet) {
 	if refusal != nil && mustStart {
 		s.fail(fmt.Errorf("%v last ran together, yet: %w", start.disks, refusal))
 	}
-	for patience := 3; refusal != nil && patience > 0 && s.failure == nil && !s.spoilt; patience-- {
-		refusal = s.follow(&start, refusal)
+	if refusal != nil && s.failure == nil {
+		s.follow(refusal)
 	}
-}
-
-// follow does what a refusal advises, and starts again. It returns the next refusal.
-func (s *workshop) follow(start *shopStart, refusal error) error {
-	offers := adviceIn(refusal.Error())
-	if len(offers) == 0 {
-		return nil
-	}
-	a := offers[s.random.IntN(len(offers))]
-	d := s.named(a.disk)
-	s.logf("as advised: %s %s", a.remedy, a.disk)
-	s.tally[adviceFollowed+event(a.remedy)]++
-	switch a.remedy {
-	case passDegraded:
-		start.degraded = true
-	case runPick:
-		return s.pick(*start, d)
-	case runWipe:
-		s.wipe(d)
-	case runNewUUID:
-		s.newUUID(d.set)
-	case forceReplace:
-		start.replacement = d
-		fallthrough
-	case leaveOut:
-		if start.uuid != "" {
-			s.replug(d)
-		} else if start.disks = slices.DeleteFunc(start.disks, func(other *shopDisk) bool { return other == d }); len(start.disks) == 0 {
-			return nil
-		}
-	case passForce:
-		s.fail(fmt.Errorf("a start of an array that exists advises --force: %w", refusal))
-	}
-	return s.serve(*start)
 }
 
 func namesOf(disks []*shopDisk) (names []string) {
@@ -195,25 +175,22 @@ func namesOf(disks []*shopDisk) (names []string) {
 	return names
 }
 
-func (s *workshop) wipe(d *shopDisk) {
-	err := raid.Wipe([]string{d.name})
-	if s.logf("wipe %v: %v", d, err); err != nil {
-		s.requireUntouched("a refused wipe")
-		return
-	}
-	s.requireUntouched("a wipe", d)
-	d.past, d.set = blankPast, nil
-}
-
-// newUUID names all of a set's disks, as the command's help asks.
+// newUUID names all of a set's disks, as the command's help asks, but may mistype one.
 func (s *workshop) newUUID(set *diskSet) {
 	if set == nil || !set.isIntact() || slices.ContainsFunc(set.disks, func(d *shopDisk) bool { return d.foreign }) {
 		return
 	}
-	uuid, err := raid.NewUUID(namesOf(set.disks))
-	if s.logf("new-uuid %v: %v", set.disks, err); err != nil {
+	names, mistyped := namesOf(set.disks), s.oneIn(3)
+	if mistyped {
+		names[s.random.IntN(len(names))] += "x"
+	}
+	uuid, err := raid.NewUUID(names)
+	if s.logf("new-uuid %v: %v", names, err); err != nil {
 		s.requireUntouched("a refused new-uuid")
 		return
+	}
+	if s.tally[newUUIDs]++; mistyped {
+		s.fail(fmt.Errorf("new-uuid has taken %v for all of %v", names, set.disks))
 	}
 	s.requireUntouched("new-uuid", set.disks...)
 	array := s.newIdentity()
@@ -221,34 +198,4 @@ func (s *workshop) newUUID(set *diskSet) {
 		d.array = array
 	}
 	set.uuid = uuid
-}
-
-// pick runs the command, and then the start that it promises. The advice has warned that the other
-// disks will lose their changes: those that it has read, and those that they know to be ahead.
-func (s *workshop) pick(start shopStart, winner *shopDisk) error {
-	err := raid.Pick(s.configOf(start), winner.name)
-	if s.logf("pick %v: %v", winner, err); err != nil {
-		s.requireUntouched("a refused pick")
-		return err
-	}
-	winners, run := s.written(), runSet(1)<<len(s.runs)
-	var known runSet
-	for _, d := range winners {
-		known |= d.runs
-	}
-	// A pick changes only metadata, but whatever was left out of it is then behind.
-	var members []memberID
-	for _, d := range winners {
-		s.judgeWrite(d, past{array: winner.array, runs: known, writes: d.writes}, start.routeOf(d))
-		d.runs, d.writes, d.set, members = known|run, d.writes|run, nil, append(members, d.member)
-	}
-	for _, d := range s.shelf {
-		concerned := start.mayUse(d) || slices.Contains(winners, d) || known.contains(d.writes)
-		d.givenUp = d.givenUp || concerned && d != winner && d.column >= 0 && d.array == winner.array
-	}
-	s.runs = append(s.runs, shopRun{members: members})
-	if err = s.serve(start); err != nil && !slices.Contains(adviceIn(err.Error()), advice{remedy: passDegraded}) {
-		s.failIfExposed(splitBrainNamesWrongDisks, excuseFailedAdvice, fmt.Errorf("the pick that was advised has not helped: %w", err))
-	}
-	return err
 }

@@ -73,12 +73,13 @@ func (w *world) replace(slot int, former bool) {
 		}
 	}
 	var d *disk
-	counted := replacements
+	counted, force := replacements, false
 	if former && len(candidates) > 0 {
 		d, counted = candidates[w.random.IntN(len(candidates))], formerNamed
-		// With a full set of active members, the operator has asked for it to be overwritten.
+		// With a full set of active members, the operator may ask for it to be overwritten.
 		members := w.status.Members[slot/w.mirrors*w.mirrors:][:w.mirrors]
-		d.forgotten = d.forgotten || !slices.ContainsFunc(members, func(m raid.MemberStatus) bool { return m.State != raid.MemberActive })
+		force = !d.foreign && w.oneIn(2) && !slices.ContainsFunc(members, func(m raid.MemberStatus) bool { return m.State != raid.MemberActive })
+		d.forgotten = d.forgotten || force
 	} else {
 		d = w.addClaimedDisk()
 		w.config.Disks = append(slices.Clone(w.config.Disks), d.name)
@@ -88,7 +89,7 @@ func (w *world) replace(slot int, former bool) {
 		w.takeSecondBitmap(slot / w.mirrors)
 	}
 	w.command(fmt.Sprintf("replace slot %d with %s", slot, d.name), counted, func() error {
-		_, err := v.Replace(slot, d.name, false)
+		_, err := v.Replace(slot, d.name, force)
 		if isNew { // a swap may have ended meanwhile
 			w.report(func() { w.takeSecondBitmap(slot / w.mirrors) })
 		}

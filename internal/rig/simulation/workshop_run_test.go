@@ -14,11 +14,9 @@ import (
 
 // shopStart is a command line: a list of disks, or else a UUID.
 type shopStart struct {
-	disks    []*shopDisk
-	uuid     string
-	degraded bool
-	// replacement is to be forced into an empty slot.
-	replacement *shopDisk
+	disks              []*shopDisk
+	uuid               string
+	degraded, readOnly bool
 }
 
 func (c shopStart) mayUse(d *shopDisk) bool {
@@ -29,7 +27,7 @@ func (c shopStart) routeOf(d *shopDisk) route {
 	switch {
 	case slices.Contains(c.disks, d):
 		return listed
-	case c.uuid != "" || d.set == nil || slices.ContainsFunc(c.disks, func(other *shopDisk) bool { return slices.Contains(d.set.disks, other) }):
+	case c.uuid != "":
 		return found
 	}
 	return stray
@@ -37,7 +35,7 @@ func (c shopStart) routeOf(d *shopDisk) route {
 
 func (s *workshop) configOf(start shopStart) raid.Config {
 	return raid.Config{
-		Disks: namesOf(start.disks), UUID: start.uuid, Degraded: start.degraded, HangTimeout: hangTimeout, Logger: s.log.logger(),
+		Disks: namesOf(start.disks), UUID: start.uuid, Degraded: start.degraded, ReadOnly: start.readOnly, HangTimeout: hangTimeout, Logger: s.log.logger(),
 		AdmitCache: func([16]byte, raid.CacheMark) error { return nil },
 	}
 }
@@ -54,24 +52,57 @@ type serving struct {
 
 // serve starts an array, uses it, and stops or kills it. It returns a refusal.
 func (s *workshop) serve(start shopStart) error {
+	agrees := s.mayCheck(start)
 	v, err := raid.Open(s.configOf(start))
+	agrees(v, err)
 	if s.logf("start %v%s, degraded %v: %v", start.disks, start.uuid, start.degraded, err); err != nil {
 		s.requireUntouched("a refused start")
 		return err
 	}
 	run := &serving{workshop: s, Volume: v}
 	run.findSources()
-	run.rest(start.routeOf)
-	if !s.spoilt && s.failure == nil {
+	if start.readOnly {
+		run.readAll()
+		s.fail(v.Close())
+		s.requireUntouched("a read-only start")
+		return nil
+	}
+	if run.rest(start.routeOf); s.failure == nil {
 		run.use(start)
 	}
 	if s.oneIn(4) {
 		run.kill()
-	} else if err := v.Close(); err != nil && !s.spoilt {
+	} else if err := v.Close(); err != nil {
 		s.fail(fmt.Errorf("a stop in the workshop: %w", err))
 	}
 	s.written()
 	return nil
+}
+
+// mayCheck previews some starts, and returns what compares the start with that.
+func (s *workshop) mayCheck(start shopStart) (agrees func(*raid.Volume, error)) {
+	if !s.oneIn(4) {
+		return func(*raid.Volume, error) {}
+	}
+	preview, foreseen := raid.Check(s.configOf(start))
+	s.requireUntouched("a check")
+	return func(v *raid.Volume, err error) {
+		if fmt.Sprint(err) != fmt.Sprint(foreseen) {
+			s.fail(fmt.Errorf("a check has ended with %q, and the start with %q", fmt.Sprint(foreseen), fmt.Sprint(err)))
+		}
+		if err != nil || foreseen != nil {
+			return
+		}
+		serves := func(m raid.MemberStatus) bool {
+			return m.State == raid.MemberActive || m.State == raid.MemberRebuilding
+		}
+		for slot, m := range v.Status().Members {
+			// A successor that lacked nothing may have taken over already.
+			if want := preview.Status.Members[slot]; serves(m) != serves(want) && m.Path == want.Path {
+				s.fail(fmt.Errorf("a check has foreseen %+v, and the start has %+v", want, m))
+			}
+		}
+	}
 }
 
 // findSources takes each column's data to be that of its newest member that is active, or that
@@ -109,20 +140,21 @@ func (r *serving) rest(routeOf func(*shopDisk) route) {
 
 func (r *serving) use(start shopStart) {
 	r.requireNewest(start)
+	stranger := slices.IndexFunc(r.shelf, func(d *shopDisk) bool { return d.column >= 0 && d.array != r.sources[0].array })
 	switch d := r.anyDisk(); {
 	case len(r.runs) == 0:
-	case start.replacement != nil:
-		r.replace(start.replacement, true)
 	case d.unplugged:
 		r.replug(d)
 		time.Sleep(2 * time.Second) // for it to be noticed
-		r.rest(func(d *shopDisk) route { return min(start.routeOf(d), found) })
-	case r.oneIn(3):
-		r.replace(d, false)
+		r.rest(start.routeOf)
+	case stranger >= 0 && r.oneIn(3):
+		r.offer(r.shelf[stranger])
+	case r.oneIn(2):
+		r.offer(d)
 	case r.oneIn(4):
-		r.replace(r.add(newClaimedDisk(r.diskBytes(true)), blankPast), false)
+		r.offer(r.add(newClaimedDisk(r.diskBytes(true)), blankPast))
 	}
-	if !r.spoilt && r.failure == nil {
+	if r.failure == nil {
 		r.readAll()
 		r.record(r.writeSome())
 	}
@@ -140,30 +172,31 @@ func (r *serving) requireNewest(start shopStart) {
 	}
 }
 
-// replace prefers an empty slot, and may do what a refusal advises.
-func (r *serving) replace(d *shopDisk, force bool) {
+// offer prefers an empty slot, and may do what a refusal advises.
+func (r *serving) offer(d *shopDisk) {
 	members := r.Status().Members
 	slot := slices.IndexFunc(members, func(m raid.MemberStatus) bool { return m.State != raid.MemberActive })
 	if slot < 0 {
 		slot = r.random.IntN(len(members))
 	}
+	if refusal := r.replace(slot, d, false); refusal != nil && !r.oneIn(4) {
+		r.follow(refusal, slot, d)
+	}
+}
+
+func (r *serving) replace(slot int, d *shopDisk, force bool) error {
+	if r.oneIn(3) {
+		_, err := r.ReplaceWith(slot, d.name, raid.ReplaceOptions{Force: force, DryRun: true})
+		r.logf("dry run: %v", err)
+		r.requireUntouched("a dry run", r.taken...)
+	}
 	_, err := r.Replace(slot, d.name, force)
-	r.logf("replace slot %d with %v, force %v: %v", slot, d, force, err)
-	if err == nil {
-		d.givenUp = d.givenUp || force
-		r.rest(func(*shopDisk) route { return offered })
-		return
+	if r.logf("replace slot %d with %v, force %v: %v", slot, d, force, err); err != nil {
+		r.requireUntouched("a refused replace", r.taken...)
+		return err
 	}
-	r.requireUntouched("a refused replace", r.taken...)
-	for _, a := range adviceIn(err.Error()) {
-		if !force && (a.remedy == passForce || a.remedy == runWipe) && r.oneIn(2) {
-			if r.tally[adviceFollowed+event(a.remedy)]++; a.remedy == runWipe {
-				r.wipe(d)
-			}
-			r.replace(d, a.remedy == passForce)
-			return
-		}
-	}
+	r.rest(func(*shopDisk) route { return listed })
+	return nil
 }
 
 func (r *serving) blocks() int { return int(r.Status().SizeBytes / blockBytes) }

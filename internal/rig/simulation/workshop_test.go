@@ -14,12 +14,7 @@ import (
 // a cut left them, which work at once and never fail. This file is its oracle. It knows where each
 // disk came from, and judges every disk that a command has written to.
 
-var (
-	excuseConsent   = excuse("disks overwritten by force, or as the advice said")
-	excuseOldCopy   = excuse("old copies overwritten that were listed")
-	excuseFoundCopy = excuse("disks of another copy overwritten that a search found")
-	excuseReused    = excuse("members overwritten that had data of no known format")
-)
+var excuseConsent = excuse("disks overwritten by force, or as the advice said")
 
 // runSet has a bit for each start in a workshop.
 type runSet uint64
@@ -41,8 +36,8 @@ type past struct {
 	column int // -1 for a disk that holds no array
 	// runs are those that it knows of, and writes those whose data it has.
 	runs, writes runSet
-	// foreign is set if it holds other data, and unsigned if that has no known signature.
-	foreign, unsigned bool
+	// foreign is set if it holds other data.
+	foreign bool
 }
 
 var blankPast = past{column: -1}
@@ -86,7 +81,7 @@ type workshop struct {
 	*world
 	runs     []shopRun
 	identity int // the latest that was given to a disk, an array or a write
-	// spoilt is set once a known fault has struck, after which nothing can be told.
+	// spoilt is set once a member that was partly overwritten has been picked, after which nothing can be told.
 	spoilt bool
 
 	shelfMu sync.Mutex // guards shelf, and each disk's Disk, name, unplugged and sequence
@@ -177,10 +172,9 @@ func (s *workshop) isOldCopy(d *shopDisk, runs runSet) bool {
 type route int
 
 const (
-	// offered is by name, in ssrd replace.
-	offered route = iota
-	listed
-	// found is by a search, and stray by one beside a list that names nothing of the disk's set.
+	// listed is by name, in --disks or in ssrd replace.
+	listed route = iota
+	// found is by --uuid, and stray is in no way that the operator has asked for.
 	found
 	stray
 )
@@ -190,9 +184,6 @@ func (s *workshop) judgeWrite(d *shopDisk, served past, by route) {
 	switch {
 	case d.givenUp:
 		s.tally[excuseConsent]++
-	case d.unsigned && by != offered || served.unsigned:
-		s.spoilt = true
-		s.failIfExposed(startOverwritesReused, excuseReused, fmt.Errorf("a disk that was put to another use is taken for a member, and %v is overwritten", d))
 	case d.foreign:
 		s.fail(fmt.Errorf("%v holds other data, and is overwritten", d))
 	case d.column < 0:
@@ -200,10 +191,10 @@ func (s *workshop) judgeWrite(d *shopDisk, served past, by route) {
 		s.fail(fmt.Errorf("%v belongs to another array, and is overwritten", d))
 	case !served.writes.contains(d.writes):
 		s.fail(fmt.Errorf("%v is overwritten, though it has flushed data that the array lacks, from runs %b", d, d.writes&^served.writes))
-	case by == stray || by == found && s.isOldCopy(d, served.runs):
-		s.failIfExposed(cloneAdoptsOriginal, excuseFoundCopy, fmt.Errorf("%v belongs to another copy of the array, was not listed, and is overwritten", d))
-	case by == listed && s.isOldCopy(d, served.runs):
-		s.failIfExposed(usedCloneOverwritesOriginal, excuseOldCopy, fmt.Errorf("%v is an idle original or a backup, and is overwritten from a copy that was used", d))
+	case by == stray:
+		s.fail(fmt.Errorf("%v was not listed, and is overwritten", d))
+	case s.isOldCopy(d, served.runs):
+		s.fail(fmt.Errorf("%v is an idle original or a backup, and is overwritten from a copy that was used", d))
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"slices"
 
+	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -18,6 +19,9 @@ import (
 type Disk struct {
 	Name string
 	superblock.Found
+	Origin overwrite.Origin
+	// Reused names other data that has been written over it. It is then only a witness, unless it is picked.
+	Reused string
 }
 
 // Options are the operator's decisions.
@@ -26,8 +30,6 @@ type Options struct {
 	Degraded bool
 	// Pick names the disk to believe where the metadata leaves none.
 	Pick string
-	// PickCommand spells the command that picks a disk.
-	PickCommand func(disk string) string
 }
 
 // Seat is the outcome for one slot.
@@ -37,12 +39,17 @@ type Seat struct {
 	// describes further.
 	Index                   int
 	Extra, Successor, Donor bool
-	// Problem may say why a disk that was found stays out.
-	Problem string
+	// LeftAlone is set if the disk may not be written. Its Ruling says why.
+	LeftAlone bool
 	// Disk is nil if no disk that was found belongs in the slot.
 	Disk *Disk
 	// FullSync is set when the bitmap may not cover what the member lacks.
 	FullSync bool
+}
+
+// Serves reports whether a start brings the seat's disk online, and so writes to it.
+func (s Seat) Serves() bool {
+	return (!s.Extra || s.Successor) && (s.State == superblock.Active || s.State == superblock.Rebuilding)
 }
 
 // Plan is an array that can be served.
@@ -62,6 +69,8 @@ type Plan struct {
 	FormerArray superblock.UUID
 	// Seats has one for each slot, in order, and then the extras.
 	Seats []Seat
+	// Rulings has one for each disk, with or without a seat.
+	Rulings map[*Disk]Ruling
 }
 
 type assembler struct {
@@ -104,13 +113,15 @@ func Assemble(disks []*Disk, options Options) (*Plan, error) {
 			plan.Seats = append(plan.Seats, seat)
 		}
 	}
-	for i, seat := range plan.Seats {
-		plan.Seats[i].FullSync = seat.FullSync || seat.State == superblock.Rebuilding && seat.Disk.Geometry != plan.Geometry
-	}
-	if err := a.checkQuorum(plan, sources); err != nil {
+	if err := a.rule(plan, sources); err != nil {
 		return nil, err
 	}
-	if err := a.checkLineage(plan); err != nil {
+	for i, seat := range plan.Seats {
+		if d := seat.Disk; seat.Serves() && seat.State == superblock.Rebuilding && (a.rolledBack(d) || d.HeadLost || d.Geometry != plan.Geometry) {
+			plan.Seats[i].FullSync, plan.Seats[i].Behind = true, seat.Behind || a.rolledBack(d) || d.HeadLost
+		}
+	}
+	if err := a.checkQuorum(plan, sources); err != nil {
 		return nil, err
 	}
 	plan.NextLineage = lineageOf(plan, newest)
@@ -152,7 +163,7 @@ func (a *assembler) inColumn(column int) []*Disk {
 
 // current lists those of a column's disks that hold every acknowledged write.
 func (a *assembler) current(column int) []*Disk {
-	return slices.DeleteFunc(a.inColumn(column), func(d *Disk) bool { return a.behind(d) || a.rolledBack(d) })
+	return slices.DeleteFunc(a.inColumn(column), a.outdated)
 }
 
 // source chooses the disk whose data and account of its column count.
@@ -192,7 +203,7 @@ func (a *assembler) drawbacks(d *Disk) (rank int) {
 // complete either is the source, and takes its slot now, or catches up once more.
 func (a *assembler) extraSeat(source *Disk) (Seat, bool) {
 	extra, ok := source.ExtraOf(source.Slot / a.Mirrors)
-	if !ok || a.behind(source) || a.rolledBack(source) {
+	if !ok || a.outdated(source) {
 		return Seat{}, false
 	}
 	if source.IsExtra() {
@@ -211,9 +222,9 @@ func (a *assembler) extraSeat(source *Disk) (Seat, bool) {
 }
 
 func (a *assembler) seat(slot int, source *Disk) Seat {
-	overruled := a.behind(source) || a.rolledBack(source)
+	overruled := a.outdated(source)
 	if slot == source.Slot {
-		record := superblock.Slot{Member: source.Member, State: superblock.Active, Joined: source.Own().Joined, Seen: source.Generation, Unlisted: source.Own().Unlisted}
+		record := superblock.Slot{Member: source.Member, State: superblock.Active, Joined: source.Own().Joined, Seen: source.Generation}
 		if overruled {
 			// Joining afresh voids all that was said against it.
 			record.Joined = a.disks[0].Generation + 1
@@ -247,12 +258,9 @@ func (a *assembler) settleState(seat *Seat) {
 	case d == nil && seat.State != superblock.Failed:
 		seat.State = superblock.Missing
 	case d == nil:
-	case d.HeadLost && d.Overwritten && (seat.Behind || a.behind(d)):
-		seat.State, seat.FullSync = superblock.Removed, false
-		seat.Problem = "something has overwritten its start while it was away; to overwrite it in turn, use ssrd replace --force"
-	case seat.FullSync || a.rolledBack(d) || d.HeadLost:
-		seat.State, seat.Behind, seat.FullSync = superblock.Rebuilding, true, true
-	case seat.State != superblock.Active || a.behind(d) || a.doubted(d) || a.unconfirmed(d):
+	case seat.FullSync:
+		seat.State, seat.Behind = superblock.Rebuilding, true
+	case seat.State != superblock.Active || a.outdated(d) || d.HeadLost || a.doubted(d) || a.unconfirmed(d):
 		seat.State = superblock.Rebuilding
 	default:
 		seat.Joined, seat.Behind = d.Own().Joined, false

@@ -14,6 +14,9 @@ func Overtook(witness *superblock.Superblock, slot int, member superblock.UUID, 
 	return witness.Generation >= joined && (record.Behind || replaced)
 }
 
+// outdated reports whether d cannot be believed unless it is picked.
+func (a *assembler) outdated(d *Disk) bool { return d.Reused != "" || a.behind(d) || a.rolledBack(d) }
+
 // behind reports whether d may lack acknowledged writes.
 func (a *assembler) behind(d *Disk) bool {
 	return d.Own().State != superblock.Active || a.accuser(d) != nil

@@ -80,10 +80,33 @@ func isCopyUsedApart(d, witness *superblock.Superblock, damaged bool) bool {
 	return latest.Written && !shared.Stopped && !damaged
 }
 
-func errForked(x, y *Disk) error {
-	return fmt.Errorf("%w: one of %s and %s is a clone or snapshot, or was picked over the other, and they have been used apart. "+
-		"List the disks of one side only. To keep both sides, give one a UUID of its own with ssrd new-uuid; to discard one, erase it with ssrd wipe",
-		ErrForked, x.Name, y.Name)
+// wentBack reports whether the witness saw d's member store a later generation than d can have.
+func wentBack(d superblock.Found, witness *superblock.Superblock) bool {
+	record := witness.RecordOf(d.Slot, d.Member)
+	return record.Member == d.Member && !d.MayHaveStored(record.Seen)
+}
+
+// missedItsRun reports whether d's member has, or may have, taken part in a run that d knows nothing
+// of. Either could then be the original. Within one run there is no such doubt, since a run cannot fork.
+func missedItsRun(d superblock.Found, witness *superblock.Superblock) bool {
+	record, history := witness.RecordOf(d.Slot, d.Member), witness.History()
+	if record.Member != d.Member || record.Seen == d.Generation+1 && d.CopyDamaged {
+		return false
+	}
+	var last superblock.Run // the one in which the member was last seen
+	for _, run := range history.Runs {
+		if !run.Foreign && run.Generation <= record.Seen {
+			last = run
+		}
+	}
+	_, known := d.Lineage.Find(last.Token)
+	if wentBack(d, witness) {
+		return !known || history.Forgotten > d.Generation
+	}
+	// Starts of its own can have taken d past the generation. A witness that knows of those has met d since.
+	own, _ := d.Lineage.Latest()
+	_, met := history.Find(own.Token)
+	return isCopy(d.Superblock, witness) || !known && !met && last.Generation > d.History().Forgotten && own.Generation > history.Forgotten
 }
 
 // checkClones comes before all other judgement, which would take a clone for an old copy.
@@ -91,63 +114,27 @@ func checkClones(disks []*Disk) error {
 	for _, d := range disks {
 		for _, witness := range disks {
 			if isCopyUsedApart(d.Superblock, witness.Superblock, d.CopyDamaged) {
-				return errForked(d, witness)
+				return errMixture(fmt.Errorf("one of %s and %s is a clone or snapshot, and they have been used apart", d.Name, witness.Name))
 			}
 		}
 	}
 	return nil
-}
-
-// checkLineage makes sure that every active member has seen each write that any disk has.
-// A disk of which that cannot be told is left out.
-func (a *assembler) checkLineage(plan *Plan) error {
-	if a.picked != nil {
-		return nil
-	}
-	for _, active := range plan.Seats {
-		if active.State != superblock.Active {
-			continue
-		}
-		for _, d := range a.disks {
-			kinship := Compare(d.Superblock, active.Disk.Superblock, d.CopyDamaged)
-			if kinship == Forked || kinship == OutOfReach && !plan.leaveOut(d) {
-				return errForked(d, active.Disk)
-			}
-		}
-	}
-	return nil
-}
-
-// leaveOut reports false if the disk is active.
-func (p *Plan) leaveOut(d *Disk) bool {
-	for i := range p.Seats {
-		seat := &p.Seats[i]
-		if seat.Disk != d || seat.Extra && !seat.Successor {
-			continue
-		}
-		if seat.State == superblock.Active {
-			return false
-		}
-		seat.State, seat.FullSync = superblock.Removed, false
-		seat.Problem = "it has been away for too many starts to tell whether it was used elsewhere; to overwrite it, use ssrd replace --force"
-	}
-	return true
 }
 
 // lineageOf is that of the newest source, with a run added for this start.
 func lineageOf(plan *Plan, newest *Disk) superblock.Lineage {
 	lineage := newest.History().Started(plan.Generation + 1)
 	for _, seat := range plan.Seats {
-		if seat.Disk != nil && (seat.State == superblock.Active || seat.State == superblock.Rebuilding) {
+		if seat.Serves() {
 			lineage = lineage.Adopting(seat.Disk.Lineage)
 		}
 	}
 	return lineage
 }
 
-// RanWithCopies reports whether d's last run had a member that is active in the account,
+// ranWithCopies reports whether d's last run had a member that is active in the account,
 // which knows nothing of that run. One of the two is then a clone.
-func RanWithCopies(d, account *superblock.Superblock) bool {
+func ranWithCopies(d, account *superblock.Superblock) bool {
 	for slot, record := range account.Slots {
 		member := *account
 		if member.Slot, member.Member = slot, record.Member; record.State == superblock.Active && isCopy(&member, d) {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"ssrd/internal/disk/advice"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -16,19 +17,28 @@ var (
 	ErrInDoubt    = errors.New("an absent member may hold newer data")
 )
 
+func byHand(cause error, purpose string, arguments ...any) error {
+	return advice.Refuse(cause, advice.Step{Purpose: fmt.Sprintf(purpose, arguments...)})
+}
+
+func errMixture(reason error) error {
+	return byHand(fmt.Errorf("%w: %w", ErrForked, reason),
+		"List the disks of one side only. To use a copy beside its original, first run ssrd new-uuid on all of the copy's disks")
+}
+
 func checkOneArray(disks []*Disk) error {
 	for i, d := range disks {
 		if slices.ContainsFunc(disks, func(other *Disk) bool { return other.FormerArray == d.Array }) {
 			return fmt.Errorf("%s still has its old UUID; if ssrd new-uuid was interrupted, run it again on the same disks", d.Name)
 		}
 		if first := disks[0]; d.Identity != first.Identity || !d.SameStriping(first.Geometry) {
-			return fmt.Errorf("%s and %s belong to different arrays (%s and %s); list one array's disks, which ssrd examine identifies",
-				first.Name, d.Name, first.Array, d.Array)
+			return byHand(fmt.Errorf("%s and %s belong to different arrays (%s and %s)", first.Name, d.Name, first.Array, d.Array),
+				"List one array's disks, which ssrd scan shows")
 		}
 		for _, earlier := range disks[:i] {
 			if earlier.Member == d.Member {
-				return fmt.Errorf("%s and %s are the same member (slot %d): one is a clone or another path to the other; list only the original",
-					earlier.Name, d.Name, d.Slot)
+				return byHand(fmt.Errorf("%s and %s are the same member (slot %d): one is a clone or another path to the other", earlier.Name, d.Name, d.Slot),
+					"List only the original")
 			}
 		}
 	}
@@ -40,46 +50,50 @@ func checkOneArray(disks []*Disk) error {
 func (a *assembler) explainUncovered(sources []*Disk) error {
 	for column, source := range sources {
 		if x, y := a.rivals(column); source == nil && y != nil {
-			return fmt.Errorf("%w: %s and %s mirror each other but were written apart. Choose the one to keep; the other's changes will be lost:\n  %s\n  %s",
-				ErrSplitBrain, x.Name, y.Name, a.options.PickCommand(x.Name), a.options.PickCommand(y.Name))
+			return fmt.Errorf("%w: %s and %s were each written without the other, and cannot be merged", ErrSplitBrain, x.Name, y.Name)
 		}
 	}
 	column := slices.Index(sources, nil)
 	disks := a.inColumn(column)
 	switch {
 	case len(disks) == 0 && a.Mirrors == 1:
-		return fmt.Errorf("%w: RAID 0 needs all %d, and slot %d was not found; reconnect it and list it in --disks",
-			ErrUncovered, a.Members, column)
+		return byHand(fmt.Errorf("%w: RAID 0 needs all %d, and slot %d was not found", ErrUncovered, a.Members, column), "Reconnect it, and list it in --disks")
 	case len(disks) == 0:
-		return fmt.Errorf("%w: slots %d and %d mirror each other and neither was found; reconnect one and list it in --disks",
-			ErrUncovered, 2*column, 2*column+1)
+		return byHand(fmt.Errorf("%w: slots %d and %d mirror each other and neither was found", ErrUncovered, 2*column, 2*column+1),
+			"Reconnect one, and list it in --disks")
 	}
 	d := disks[max(0, slices.IndexFunc(disks, func(d *Disk) bool { return d.Own().State == superblock.Active }))]
-	fault, cure := "is out of date", fmt.Sprintf("reconnect its mirror (slot %d)", d.Slot^1)
-	switch {
-	case a.Mirrors == 1 && !a.rolledBack(d) && d.Own().State == superblock.Active:
-		fault, cure = "was replaced", "list its successor in --disks"
-	case a.rolledBack(d):
-		fault, cure = "is an old copy of a member", "list the current one instead"
-	case d.Own().State != superblock.Active:
-		fault = "is incomplete, since its rebuild never finished"
+	fault, wanted := "is out of date", fmt.Sprintf("its mirror (slot %d)", d.Slot^1)
+	if a.Mirrors == 1 {
+		wanted = "the disk that has its slot now"
 	}
-	return fmt.Errorf("%w: %s (slot %d) %s; %s. If that is lost for good, accept wrong or missing data with:\n  %s",
-		ErrUncovered, d.Name, d.Slot, fault, cure, a.options.PickCommand(d.Name))
+	switch complete := d.Own().State == superblock.Active; {
+	case d.Reused != "":
+		fault = "holds " + d.Reused
+	case a.rolledBack(d):
+		fault, wanted = "is an old copy of a member", "the current one instead"
+	case !complete && d.IsExtra():
+		fault, wanted = "is incomplete, since its swap never finished", "the member that it was replacing"
+	case !complete:
+		fault = "is incomplete, since its rebuild never finished"
+	case a.Mirrors == 1 || a.accuser(d).RecordOf(d.Slot, d.Member).Member != d.Member:
+		fault, wanted = "was replaced", "its successor"
+	}
+	return byHand(fmt.Errorf("%w: %s (slot %d) %s", ErrUncovered, d.Name, d.Slot, fault), "Connect %s, and list it in --disks", wanted)
 }
 
-// rivals finds two mirrors that each took themselves for complete.
+// rivals finds two of a column's disks that each went on without the other.
 func (a *assembler) rivals(column int) (x, y *Disk) {
-	for _, d := range a.inColumn(column) {
-		switch {
-		case d.Own().State != superblock.Active || a.rolledBack(d):
-		case x == nil:
-			x = d
-		case d.Slot != x.Slot:
-			return x, d
+	disks := slices.DeleteFunc(a.inColumn(column), func(d *Disk) bool { return d.Own().State != superblock.Active || a.rolledBack(d) })
+	overtook := func(x, y *Disk) bool { return Overtook(x.Superblock, y.Slot, y.Member, y.Own().Joined) }
+	for i, x := range disks {
+		for _, y := range disks[i+1:] {
+			if overtook(x, y) && overtook(y, x) {
+				return x, y
+			}
 		}
 	}
-	return x, nil
+	return nil, nil
 }
 
 // checkQuorum refuses members whose absent mirrors could have run without them. Every
@@ -94,14 +108,14 @@ func (a *assembler) checkQuorum(plan *Plan, sources []*Disk) error {
 		column := seat.Index / a.Mirrors
 		source := sources[column]
 		switch record := source.RecordOf(seat.Index, seat.Member); {
-		case seat.Disk != nil && seat.Member == record.Member:
+		case seat.Disk != nil && seat.Member == record.Member && !(seat.LeftAlone && a.rolledBack(seat.Disk)):
 			present = append(present, seat.Disk.Name)
 			continue
 		case seat.Extra && record.State != superblock.Active:
 			continue
 		case a.doubted(source):
-			return fmt.Errorf("%w: %s was out of service when the array last ran, and its mirror is absent; reconnect slot %d, or pass --degraded to serve without",
-				ErrInDoubt, source.Name, seat.Index)
+			return byHand(fmt.Errorf("%w: %s was out of service when the array last ran, and its mirror is absent", ErrInDoubt, source.Name),
+				"Reconnect slot %d, and list it in --disks", seat.Index)
 		case record.State == superblock.Active:
 			unexplained = append(unexplained, a.describeEmpty(seat.Index))
 		}
@@ -110,13 +124,13 @@ func (a *assembler) checkQuorum(plan *Plan, sources []*Disk) error {
 	if len(incomplete) < len(sources) || len(unexplained) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%w: only half of the members are here (%s); reconnect slot %s, or pass --degraded to serve without",
-		ErrInDoubt, strings.Join(present, ", "), strings.Join(unexplained, ", "))
+	return byHand(fmt.Errorf("%w: only half of the members are here (%s)", ErrInDoubt, strings.Join(present, ", ")),
+		"Reconnect slot %s, and list it in --disks", strings.Join(unexplained, ", "))
 }
 
 func (a *assembler) describeEmpty(slot int) string {
-	if former := a.find(func(d *Disk) bool { return d.Slot == slot && !d.IsExtra() }); former != nil {
-		return fmt.Sprintf("%d (%s was replaced there; list its successor in --disks)", slot, former.Name)
+	if former := a.find(func(d *Disk) bool { return d.Slot == slot && !d.IsExtra() && !a.rolledBack(d) }); former != nil {
+		return fmt.Sprintf("%d (the successor of %s)", slot, former.Name)
 	}
 	return fmt.Sprint(slot)
 }

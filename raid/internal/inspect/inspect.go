@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"ssrd/internal/base/bytesize"
-	"ssrd/internal/base/shellquote"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/probe"
@@ -23,6 +22,8 @@ type Disk struct {
 	Device blockdev.Device // nil if absent, or once handed on
 	// Spare is set for a disk that was listed as a hot spare.
 	Spare bool
+	// SizeBytes is as of the last inspection.
+	SizeBytes int64
 	Findings
 }
 
@@ -34,8 +35,8 @@ type Findings struct {
 	Refusal error
 	// Foreign names content that is not ours.
 	Foreign string
-	// WasOurs is set if that was written over a member, of which a superblock is left.
-	WasOurs bool
+	// Remains is set if that was written over a member, of which a superblock is left.
+	Remains *Findings
 	// Found has no Superblock on a disk that is not ours.
 	superblock.Found
 	// Bitmaps has nil for one that cannot be read or believed.
@@ -114,6 +115,7 @@ func (c Opener) openSet(names []string) (*member.Set, error) {
 // Inspect reads what is on the disk. It writes nothing.
 func (d *Disk) Inspect(timeout time.Duration) {
 	name := d.Name
+	d.SizeBytes = d.Device.Info().SizeBytes
 	var err error
 	if d.Findings, err = whileAnswering(d.Device, timeout, func(device blockdev.Device) (Findings, error) { return inspect(name, device) }); err != nil {
 		d.Findings = Findings{Unusable: fmt.Errorf("%s cannot be read: %w", name, err)}
@@ -127,7 +129,7 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 		content, probeErr := probe.Classify(device)
 		switch {
 		case content.Kind == probe.CacheDisk:
-			f.Refusal = fmt.Errorf("%s is %w, and belongs in --cache-disks; if it is no longer wanted as one, run: ssrd wipe %s", name, probe.ErrCacheDisk, shellquote.Join(name))
+			f.Refusal = fmt.Errorf("%s is %w, and belongs in --cache-disks", name, probe.ErrCacheDisk)
 			return f, nil
 		case errors.Is(err, superblock.ErrNone):
 			return Findings{Foreign: content.Description}, probeErr
@@ -138,7 +140,7 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 		f.Refusal = fmt.Errorf("%s holds %w; upgrade ssrd", name, err)
 		return f, nil
 	case errors.Is(err, superblock.ErrDamaged):
-		f.Refusal = fmt.Errorf("%s holds %w; leave it out, or erase it with: ssrd wipe %s", name, err, shellquote.Join(name))
+		f.Refusal = fmt.Errorf("%s holds %w", name, err)
 		return f, nil
 	case err != nil:
 		return f, err
@@ -146,16 +148,15 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 	if found.IsClaim() {
 		return Findings{Found: found}, nil
 	}
-	// fdisk, mkswap and mdadm each overwrite only part of our metadata.
-	content := probe.Signature(found.Strange)
-	if found.HeadLost {
-		if content, err = probe.HeadSignature(device); err != nil {
-			return f, err
-		}
+	if content := otherUse(device, found); content != "" {
+		found.HeadLost, found.Labelled = true, false
+		remains, err := withBitmaps(device, found)
+		return Findings{Foreign: content + ", written over a former ssrd member", Remains: &remains}, err
 	}
-	if content != "" {
-		return Findings{Foreign: content + ", written over a former ssrd member", WasOurs: true}, nil
-	}
+	return withBitmaps(device, found)
+}
+
+func withBitmaps(device blockdev.Device, found superblock.Found) (f Findings, err error) {
 	f.Found = found
 	for i := range f.Bitmaps {
 		image := blockdev.AlignedBuffer(bitmap.Bytes)
@@ -184,38 +185,16 @@ func readTwice(device blockdev.Device, p []byte, offset int64) error {
 	return blockdev.ReadAt(device, p, offset)
 }
 
-// CheckOverwritable applies the rules for a disk that is to become a new member.
-func (d *Disk) CheckOverwritable(force bool) error {
-	switch {
-	case d.Unusable != nil:
-		return d.Unusable
-	case d.Refusal != nil:
-		return d.Refusal
-	case d.HoldsArray():
-		return fmt.Errorf("%s is a member of the ssrd array %s; if that is no longer wanted, run: ssrd wipe %s",
-			d.Name, d.Array, shellquote.Join(d.Name))
-	case d.Foreign != "" && !force:
-		return fmt.Errorf("%s holds %s; check the name, or pass --force to overwrite it", d.Name, d.Foreign)
-	}
-	return nil
-}
-
 // CheckSize refuses a disk that is too small.
 func (d *Disk) CheckSize(neededBytes int64) error {
-	if size := d.Device.Info().SizeBytes; size < neededBytes {
+	size := d.SizeBytes
+	if d.Device != nil {
+		size = d.Device.Info().SizeBytes // it may have been grown
+	}
+	if size < neededBytes {
 		return fmt.Errorf("%s is too small: it has %d bytes (%s), and a member needs %d (%s)",
 			d.Name, size, bytesize.Format(size), neededBytes, bytesize.Format(neededBytes))
 	}
-	return nil
-}
-
-// Claim readies the disk for its first superblock.
-func (d *Disk) Claim(timeout time.Duration) error {
-	_, err := whileAnswering(d.Device, timeout, func(device blockdev.Device) (struct{}, error) { return struct{}{}, superblock.Claim(device) })
-	if err != nil {
-		return fmt.Errorf("prepare %s: %w", d.Name, err)
-	}
-	d.Findings = Findings{Found: superblock.Found{Superblock: new(superblock.Superblock)}}
 	return nil
 }
 

@@ -24,16 +24,8 @@ for accident in ext4 lvm md; do
 	step "the way back from $accident"
 	$accident
 	udevadm settle
-	if [[ $accident == ext4 ]]; then # it has discarded the whole disk
-		systemctl start ssrd@data
-		ssrd replace 0 "$member" --force >/dev/null
-	else
-		wipefs -qa "$member"
-		udevadm settle
-		systemctl start ssrd@data
-		await state_is clean
-		ssrd scrub >/dev/null
-	fi
+	systemctl start ssrd@data
+	ssrd replace 0 "$member" --force >/dev/null
 	await state_is clean
 	# The repaired disk alone must hold its pair's data.
 	ssrd fail 1 >/dev/null

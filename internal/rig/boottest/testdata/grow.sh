@@ -1,14 +1,15 @@
-step "the replacement is found, though the settings do not name it"
+step "the status tells of the replacement, which the settings do not name"
 booted
 app_started
-state_is clean
-if logged "gave up waiting"; then fail "the start waited for a disk that was replaced"; fi
+state_is degraded
+tells_of_replacement() { [[ $(ssrd status) == *"not listed"* ]]; }
+await tells_of_replacement
 
 step "the settings are changed to the UUID"
 manual uuid
 grep -q "would serve" manual.log
 systemctl restart ssrd@data
-state_is clean
+await state_is clean
 
 step "the disks were enlarged, so the volume grows while it is mounted"
 size() { df --output=size /srv/data | tail -n 1; }

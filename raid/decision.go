@@ -1,0 +1,177 @@
+package raid
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/overwrite"
+	"ssrd/raid/internal/assembly"
+	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/superblock"
+)
+
+// decision is what a start of an existing array is to do with its disks. Making one takes no I/O,
+// so the same code serves for the start, for a preview, and to try out advice before it is given.
+type decision struct {
+	*assembly.Plan
+	// seated has the disk, or nil, for each seat. others are the rest.
+	seated, others []*inspect.Disk
+}
+
+// unfitError refuses a start for one listed disk.
+type unfitError struct {
+	error
+	disk *inspect.Disk
+}
+
+func (e unfitError) Unwrap() error { return e.error }
+
+// decide needs a disk that holds an array. pick may name one to believe.
+func (c Config) decide(disks []*inspect.Disk, pick string) (*decision, error) {
+	plan, err := assembly.Assemble(c.witnesses(disks), assembly.Options{Degraded: c.Degraded, Pick: pick})
+	made := &decision{Plan: plan}
+	if err == nil {
+		made.seat(disks)
+	}
+	for _, d := range disks {
+		if seat, ok := made.seatOf(d); ok && seat.Serves() || d.Spare || d.Refusal == nil && (d.Foreign == "" || c.UUID != "") {
+			continue
+		}
+		_, refusal := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Listed}, nil)
+		if err == nil || pick == "" || d.Remains == nil {
+			return nil, unfitError{advice.Refuse(refusal, advice.Step{Purpose: "Check the name, or leave it out of --disks"}), d}
+		}
+	}
+	// A pick settles nothing for a disk that it does not overwrite, so the next start would be refused.
+	if mixture, ok := errors.AsType[assembly.MixtureError](err); ok && pick != "" {
+		return nil, unfitError{err, disks[slices.IndexFunc(disks, func(d *inspect.Disk) bool { return d.Name == mixture.Disk })]}
+	} else if err != nil {
+		return nil, err
+	}
+	for i, d := range made.seated {
+		if seat := plan.Seats[i]; d != nil && (!seat.Extra || seat.Successor) {
+			if err := d.CheckSize(plan.MemberBytes()); err != nil {
+				return nil, unfitError{fmt.Errorf("%w; it has been cut short, or the array has grown without it, so restore it or leave it out of --disks", err), d}
+			}
+		}
+	}
+	return made, nil
+}
+
+// witnesses are the disks whose superblocks have a say.
+func (c Config) witnesses(disks []*inspect.Disk) (all []*assembly.Disk) {
+	array := disks[slices.IndexFunc(disks, (*inspect.Disk).HoldsArray)].Array
+	for _, d := range disks {
+		witness := &assembly.Disk{Name: d.Name, Found: d.Found, Origin: c.originOf(d.Name), Reused: d.Foreign}
+		if d.Remains != nil {
+			witness.Found = d.Remains.Found
+		}
+		// A member may stop at the first generation when creation is cut short.
+		if d.HoldsArray() && !d.Spare || witness.Superblock != nil && witness.Array == array {
+			all = append(all, witness)
+		}
+	}
+	return all
+}
+
+func (c Config) originOf(name string) overwrite.Origin {
+	if !c.searched && slices.Contains(c.Disks, name) || slices.Contains(c.Spares, name) || slices.Contains(c.absent, name) {
+		return overwrite.Listed
+	}
+	return overwrite.Found
+}
+
+func (m *decision) seat(disks []*inspect.Disk) {
+	m.seated = make([]*inspect.Disk, len(m.Seats))
+	for _, d := range disks {
+		if index := slices.IndexFunc(m.Seats, func(seat assembly.Seat) bool { return seat.Disk != nil && seat.Disk.Name == d.Name }); index >= 0 {
+			m.seated[index] = d
+		} else {
+			m.others = append(m.others, d)
+		}
+	}
+}
+
+func (m *decision) seatOf(d *inspect.Disk) (assembly.Seat, bool) {
+	if index := slices.Index(m.seated, d); index >= 0 {
+		return m.Seats[index], true
+	}
+	return assembly.Seat{}, false
+}
+
+// effects leaves out the members that serve as they are.
+func (m *decision) effects() (all []Effect) {
+	for _, seat := range m.Seats {
+		if seat.Disk == nil {
+			continue
+		}
+		ruling := m.Rulings[seat.Disk]
+		effect := Effect{Disk: seat.Disk.Name}
+		switch {
+		case seat.Extra && !seat.Successor:
+			effect.Action = fmt.Sprintf("is not used: it was replaced in slot %d", seat.Index)
+		case !seat.Serves():
+			effect.Action = "is left as it is: " + whyOut(m.Plan, seat)
+		case seat.State == superblock.Active && seat.Joined <= m.Generation:
+			continue
+		case seat.State == superblock.Active:
+			effect.Action, effect.GivesUp = fmt.Sprintf("is believed in slot %d", seat.Index), "any writes that "+effect.Disk+" has missed"
+			if seat.Disk.Reused != "" {
+				effect.GivesUp = ruling.GivesUp
+			}
+		case seat.FullSync:
+			effect.Action, effect.GivesUp = fmt.Sprintf("is overwritten in full, for slot %d", seat.Index), ruling.GivesUp
+		default:
+			effect.Action, effect.GivesUp = fmt.Sprintf("gets what it lacks, for slot %d", seat.Index), ruling.GivesUp
+		}
+		all = append(all, effect)
+	}
+	for _, d := range m.others {
+		all = append(all, effectOnUnused(d))
+	}
+	return all
+}
+
+func effectOnUnused(d *inspect.Disk) Effect {
+	if reason := whyUnused(d); reason != "" {
+		return Effect{Disk: d.Name, Action: "is not used: " + reason}
+	}
+	return Effect{Disk: d.Name, Action: "is kept as a spare"}
+}
+
+// whyUnused is for a disk with no seat. It is "" for a spare that is ready.
+func whyUnused(d *inspect.Disk) string {
+	switch {
+	case d.Unusable != nil:
+		return advice.Explain(d.Unusable).Line()
+	case d.HoldsArray():
+		return fmt.Sprintf("it was replaced in slot %d", d.Slot)
+	case d.Foreign != "":
+		return "it holds " + d.Foreign
+	case d.Spare:
+		return ""
+	}
+	return "it is blank"
+}
+
+// whyOut is for a seat whose disk is there, and does not serve.
+func whyOut(plan *assembly.Plan, seat assembly.Seat) string {
+	if !seat.LeftAlone {
+		return "failed by an operator"
+	}
+	name := seat.Disk.Name
+	_, refusal := plan.Rulings[seat.Disk].Permit(name, overwrite.Request{Origin: seat.Disk.Origin}, replaceCommand(seat.Index, name))
+	return advice.Explain(refusal).Line()
+}
+
+func describeUnused(disks []*inspect.Disk) error {
+	var errs []error
+	for _, d := range disks {
+		if holding := d.Holding(); !d.Spare && (holding.Content == overwrite.Unreadable || holding.Content == overwrite.Blank) {
+			errs = append(errs, holding.Reason)
+		}
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,17 @@
+package superblock
+
+import "ssrd/raid/internal/blockset"
+
+// Unused lists the parts of a member's first MiB that are zeroed when it joins, and never written.
+func (s *Superblock) Unused() []blockset.Range {
+	const start = nearBackupOffset + Bytes
+	first := s.Geometry
+	if s.FirstVolumeBytes != 0 {
+		first.VolumeBytes = s.FirstVolumeBytes
+	}
+	// Growth leaves a small member's table behind.
+	if s.Table.Offset == nearTableOffset || s.FirstVolumeBytes != 0 && nearTableOffset+first.TableBytes() <= partitionOffset {
+		return []blockset.Range{{Offset: start, Length: nearTableOffset - start}, {Offset: partitionOffset, Length: DataOffset - partitionOffset}}
+	}
+	return []blockset.Range{{Offset: start, Length: DataOffset - start}}
+}
