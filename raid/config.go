@@ -143,12 +143,13 @@ func (c Config) withDefaults() Config {
 }
 
 func (c Config) opener() inspect.Opener {
-	return inspect.Opener{Options: member.Options{ReadOnly: c.ReadOnly, Shared: c.checking, Logger: c.Logger}, Timeout: c.HangTimeout, OpenDisk: c.openDisk}
+	options := member.Options{ReadOnly: c.ReadOnly, Shared: c.checking, Rehearsal: c.checking && !c.ReadOnly, Logger: c.Logger}
+	return inspect.Opener{Options: options, Timeout: c.HangTimeout, OpenDisk: c.openDisk}
 }
 
 // reader opens disks that may be anyone's: only to read them, and with no lock.
 func (c Config) reader() inspect.Opener {
-	c.checking, c.Logger = true, slog.New(slog.DiscardHandler)
+	c.checking, c.ReadOnly, c.Logger = true, true, slog.New(slog.DiscardHandler)
 	return c.opener()
 }
 

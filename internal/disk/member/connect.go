@@ -73,9 +73,9 @@ func (d *remote) adopt(export nbd.ExportInfo, first []byte) error {
 	switch {
 	case export.MinBlockBytes > blockdev.BlockBytes:
 		return fmt.Errorf("%s takes only blocks of %d bytes; export it with 4096 or fewer", d.info.Name, export.MinBlockBytes)
-	case export.ReadOnly && !d.options.ReadOnly:
+	case export.ReadOnly && d.options.mustBeWritable():
 		return readOnlyError(d.info.Name)
-	case !export.CanFlush && !export.CanFUA && !d.options.ReadOnly:
+	case !export.CanFlush && !export.CanFUA && d.options.mustBeWritable():
 		d.options.Logger.Warn("the member's server offers neither flush nor FUA; unless it writes through, "+
 			"a power cut there loses flushed data", "disk", d.info.Name)
 	}

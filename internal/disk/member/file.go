@@ -41,6 +41,11 @@ func openFile(path string, o Options) (*file, error) {
 	if !stat.Mode().IsRegular() && !isBlockDevice(stat) {
 		return nil, fmt.Errorf("%s is neither a file nor a block device; name one of those, or an NBD URI", path)
 	}
+	if o.Rehearsal {
+		if err := unix.Access(path, unix.W_OK); err != nil {
+			return nil, openError(path, err)
+		}
+	}
 	claim, err := claimDisk(path, stat, o)
 	if err != nil {
 		return nil, err
@@ -124,10 +129,21 @@ func (f *file) checkBlockDevice(sizeBytes int64, o Options) (sectorBytes int, er
 		return 0, fmt.Errorf("%s has sectors of %d bytes; format it with 512 or 4096", f.info.Name, sector)
 	}
 	// A read-only block device opens for writing, and then fails each write.
-	if readOnly, _ := unix.IoctlGetUint32(f.fd, unix.BLKROGET); readOnly != 0 && !o.ReadOnly {
+	if readOnly, _ := unix.IoctlGetUint32(f.fd, unix.BLKROGET); readOnly != 0 && o.mustBeWritable() {
 		return 0, readOnlyError(f.info.Name)
 	}
-	return int(sector), nil
+	if o.mustBeWritable() {
+		err = checkZones(f.info.Name, f.disk.folder)
+	}
+	return int(sector), err
+}
+
+// checkZones passes host-aware and drive-managed disks, which take writes in any order.
+func checkZones(name, folder string) error {
+	if sysfsText(wholeDisk(folder), "queue/zoned") != "host-managed" {
+		return nil
+	}
+	return fmt.Errorf("%s is a host-managed zoned disk, which takes only sequential writes; use another disk, or put dm-zoned on it", name)
 }
 
 // directAlignment is 0 for a file that cannot take direct I/O in whole blocks.

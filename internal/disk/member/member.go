@@ -28,6 +28,8 @@ type Options struct {
 	// Shared takes no lock, so that a disk in service can be examined. It implies
 	// ReadOnly.
 	Shared bool
+	// Rehearsal makes Shared refuse a disk that could not be opened for writing.
+	Rehearsal bool
 	// FirstReadTimeout is the time that a remote disk gets for its first read, for which it
 	// may have to spin up, on top of what is left of the time for connecting.
 	FirstReadTimeout time.Duration
@@ -45,6 +47,8 @@ func (o Options) withDefaults() Options {
 	}
 	return o
 }
+
+func (o Options) mustBeWritable() bool { return !o.ReadOnly || o.Rehearsal }
 
 // Disk is one name of a Set.
 type Disk struct {

@@ -113,3 +113,14 @@ func TestLocalGrowth(t *testing.T) {
 	run(t, "losetup", "--set-capacity", loop)
 	wantGrowth(t, device, 0, 3*diskBytes)
 }
+
+func TestOnlyHostManagedZonesAreRefused(t *testing.T) {
+	root := fakeSysfs(t, map[string]string{
+		"plain": "queue/zoned=none", "old": "", "aware": "queue/zoned=host-aware", "managed": "queue/zoned=host-managed",
+	})
+	for name, refused := range map[string]bool{"plain": false, "old": false, "aware": false, "managed": true} {
+		if err := checkZones(name, filepath.Join(root, "devices", name)); (err != nil) != refused {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
