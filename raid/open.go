@@ -40,12 +40,13 @@ func Pick(config Config, disk string) error {
 	return v.Close()
 }
 
-// CheckPick says why Pick would refuse, or else what it and the next Open would do. It writes nothing.
+// CheckPick says why Pick would refuse, or else what it and the next Open would do. It writes nothing,
+// but unlike Check it locks the disks.
 func CheckPick(config Config, disk string) ([]Effect, error) {
 	if disk == "" || config.ReadOnly {
 		return nil, errCannotPick
 	}
-	config.ReadOnly, config.Logger = true, nil // unlike Check, it locks the disks
+	config.Logger = nil
 	preview, err := check(config.withDefaults(), opening{existing: true, pick: disk})
 	return preview.Effects, err
 }

@@ -275,7 +275,7 @@ func TestDryRunsChangeNothing(t *testing.T) {
 		result, err := r.volume.ReplaceWith(0, "spare", ReplaceOptions{DryRun: true})
 		r.must(err)
 		r.wantEffects(result.Effects, "spare is overwritten in full, for slot 0",
-			"a keeps the slot until that is complete, and is then left as it is. A restart meanwhile needs both")
+			"a keeps the slot until that is complete, and is then left as it is. Swapping goes on after a restart, which needs both")
 		r.idle()
 		if check(); len(r.volume.Status().Spares) != 1 {
 			r.Error("the spare is gone")

@@ -51,7 +51,7 @@ func withHolder(newcomer Effect, s mirror.Snapshot, slot int, swap bool) []Effec
 	case holder.Disk == "" || holder.Disk == newcomer.Disk || s.InSlot(slot).State == membership.Missing:
 		return []Effect{newcomer}
 	case swap:
-		holder.Action = "keeps the slot until that is complete, and is then left as it is. A restart meanwhile needs both"
+		holder.Action = "keeps the slot until that is complete, and is then left as it is. Swapping goes on after a restart, which needs both"
 	case wouldForgetDonor(s, slot):
 		holder.GivesUp = "any blocks that only " + holder.Disk + " can supply"
 	}

@@ -146,11 +146,11 @@ func TestMemberFormattedByAccident(t *testing.T) {
 		s.run("ssrd replace --force 1 b.img; ssrd fail 0; " + intact)
 	})
 	t.Run("with no mirror", func(t *testing.T) {
-		s := newSandbox(t, "nbdinfo", "nbdcopy", "mkfs.ext4", "wipefs")
+		s := newSandbox(t, "nbdinfo", "nbdcopy", "mkfs.ext4")
 		s.createFilled("--raid 0 --disks a.img,b.img --size 24M")
 		s.run("mkfs.ext4 -qF -E nodiscard b.img")
 		s.refuses(briefly+"--disks a.img,b.img", "b.img", "former ssrd member")
-		s.run("wipefs --all b.img")
+		s.run(s.advised(briefly+"--disks a.img,b.img", "pick b.img"))
 		s.serve("--disks a.img,b.img")
 		s.fails(1, "ssrd scrub", "LOST")
 		status := s.status()

@@ -160,17 +160,24 @@ func TestMountedDiskIsRefusedEvenWithForce(t *testing.T) {
 	s.refuses("unshare --mount sh -c 'mount -o ro "+device+" mount && "+briefly+"--raid 10 --force --disks a.img,"+device+"'", device, "mounted")
 }
 
-func TestSplitBrainIsSettledByThePrintedCommand(t *testing.T) {
-	s := newSandbox(t, "qemu-io")
-	s.run(briefly + twoNewDisks + `
-		ssrd serve --disks a.img --degraded --run 'qemu-io -f raw "$uri" -c "write -P 1 0 1M"'
-		ssrd serve --disks b.img --degraded --run 'qemu-io -f raw "$uri" -c "write -P 2 0 1M"'`)
-	const pick = "ssrd pick b.img --disks a.img,b.img"
-	s.refuses(briefly+"--disks a.img,b.img", "a.img", pick)
-	s.run(pick)
-	s.serve("--disks a.img,b.img")
-	s.untilState("clean")
-	s.run(`ssrd fail 1; qemu-io -f raw "$uri" -c 'read -P 2 0 1M'`)
+func TestAStartShortOfMemoryWritesNothing(t *testing.T) {
+	if *raceBinary {
+		t.Skip("the race detector maps more than the limit")
+	}
+	s := newSandbox(t)
+	s.run("truncate -s 16M a.img b.img")
+	for _, ending := range []string{"--run true", "--check"} {
+		s.refuses("ulimit -d 400000; ssrd serve --raid 10 --disks a.img,b.img --cache 512M "+ending, "memory", "--cache")
+	}
+}
+
+func TestCheckRefusesADiskThatCannotBeWritten(t *testing.T) {
+	s := newSandbox(t, "nbdkit")
+	s.run(briefly + twoNewDisks)
+	const exported = "nbdkit -r -U - file b.img --run 'ssrd serve --disks a.img,$uri "
+	s.fails(1, exported+"--run true'", "read-only")
+	s.fails(1, exported+"--check'", "read-only")
+	s.run(exported + "--check --read-only'")
 }
 
 func TestWipeAsksFirst(t *testing.T) {
