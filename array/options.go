@@ -8,6 +8,7 @@ import (
 	"ssrd/cache"
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/clock"
+	"ssrd/internal/base/memory"
 	"ssrd/raid"
 	"ssrd/ssr"
 )
@@ -79,9 +80,9 @@ func (o Options) check() (policy, error) {
 	case o.CacheBytes < minCacheBytes || o.CacheBytes > maxCacheBytes:
 		return policy{}, fmt.Errorf("the cache must be from %s to %s, not %s",
 			bytesize.Format(minCacheBytes), bytesize.Format(maxCacheBytes), bytesize.Format(o.CacheBytes))
-	case o.VirtualTime == nil && o.CacheBytes > machineMemoryBytes():
-		return policy{}, fmt.Errorf("a cache of %s does not fit in this machine's %s of memory: give a smaller --cache",
-			bytesize.Format(o.CacheBytes), bytesize.Format(machineMemoryBytes()))
+	case o.VirtualTime == nil && o.CacheBytes > memory.LimitBytes():
+		return policy{}, fmt.Errorf("a cache of %s does not fit in the %s of memory that this machine or container has: give a smaller --cache",
+			bytesize.Format(o.CacheBytes), bytesize.Format(memory.LimitBytes()))
 	case o.PrefetchCacheBytes != 0 && (o.PrefetchCacheBytes < cache.PageBytes || o.PrefetchCacheBytes > o.CacheBytes-minBufferBytes):
 		return policy{}, fmt.Errorf("the prefetch cache (%s) is a part of the cache (%s): make it at least 4K, and leave %s for the buffer cache",
 			bytesize.Format(o.PrefetchCacheBytes), bytesize.Format(o.CacheBytes), bytesize.Format(minBufferBytes))
@@ -91,12 +92,4 @@ func (o Options) check() (policy, error) {
 		return policy{}, fmt.Errorf("the prefetch size must be auto, request, or a size up to %s", bytesize.Format(maxCacheBytes))
 	}
 	return parsePolicy(o.Prefetch, o.ModelPath)
-}
-
-func machineMemoryBytes() int64 {
-	var info syscall.Sysinfo_t
-	if syscall.Sysinfo(&info) != nil {
-		return maxCacheBytes
-	}
-	return int64(info.Totalram) * int64(info.Unit)
 }

@@ -34,10 +34,13 @@ type format string
 const (
 	withChecksums format = "checksums"
 	noChecksums   format = "no checksums"
+	formatTwo     format = "format 2"
 	formatOne     format = "format 1"
 )
 
-var formats = []format{withChecksums, noChecksums, formatOne}
+var formats = []format{withChecksums, noChecksums, formatTwo, formatOne}
+
+func (f format) hasChecksums() bool { return f == withChecksums || f == formatTwo }
 
 // eachFormat runs a test on a full volume of each format.
 func eachFormat(t *testing.T, level Level, count int, test func(r *rig)) {
@@ -63,7 +66,9 @@ func collectRarely() (restore func()) {
 // createAs leaves an open volume that is full of flushed data.
 func (r *rig) createAs(f format) {
 	r.Helper()
-	r.config.NoChecksums = f != withChecksums
+	if r.config.NoChecksums = !f.hasChecksums(); f == formatTwo {
+		r.config.format = 2
+	}
 	r.open()
 	r.fill()
 	if f == formatOne {
@@ -73,7 +78,7 @@ func (r *rig) createAs(f format) {
 		}
 		r.open()
 	}
-	if s := r.volume.Status(); (s.Checksums != nil) != (f == withChecksums) || (s.FormatVersion == 1) != (f == formatOne) {
+	if s := r.volume.Status(); (s.Checksums != nil) != f.hasChecksums() || (s.FormatVersion == 1) != (f == formatOne) {
 		r.Fatalf("want %s, got %+v", f, s)
 	}
 }
@@ -200,6 +205,7 @@ func (r *rig) wantLost(want ...Range) {
 	for _, lost := range want {
 		total += lost.Length
 	}
+	synctest.Wait() // for the table to be read
 	if s := r.volume.Status(); !slices.Equal(s.Lost, want) || s.LostBytes != total {
 		r.Fatalf("%d bytes are lost in %v, want %v", s.LostBytes, s.Lost, want)
 	}

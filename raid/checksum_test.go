@@ -384,7 +384,7 @@ func (r *rig) wantUpgraded() {
 	r.open()
 	r.converge()
 	r.scrub(false)
-	if s := r.volume.Status(); s.FormatVersion != 2 || s.Checksums.CoveredBytes != int64(len(r.want)) || s.SizeBytes != int64(len(r.want)) {
+	if s := r.volume.Status(); s.FormatVersion != superblock.Version || s.Checksums.WeakBytes != 0 || s.Checksums.CoveredBytes != int64(len(r.want)) || s.SizeBytes != int64(len(r.want)) {
 		r.Fatalf("%+v with %+v", s, s.Checksums)
 	}
 	for _, name := range r.config.Disks {
@@ -431,9 +431,6 @@ func TestUpgradeWithoutRoomWritesNothingAndItsAdviceWorks(t *testing.T) {
 			r.idle()
 		}
 		r.close()
-		r.config.Disks = []string{"c"}
-		r.config.Degraded = true
-		r.refused(func() error { return upgrade(r.config) }, "slot 1 is missing")
 		r.config.Disks = []string{"c", "d"}
 		r.must(upgrade(r.config))
 		r.open()

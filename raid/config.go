@@ -120,7 +120,9 @@ type Config struct {
 	listDisks func() []member.BlockDevice
 	// Tests shrink these, to reach many regions and windows with little data.
 	regionBytes, windowBytes int64
-	limits                   seam.Limits
+	// format is that of a new array. Tests choose older ones.
+	format int
+	limits seam.Limits
 }
 
 func (c Config) withDefaults() Config {
@@ -130,6 +132,7 @@ func (c Config) withDefaults() Config {
 	if seams.OpenDisk != nil {
 		c.openDisk, c.listDisks = seams.OpenDisk, seams.ListDisks
 	}
+	c.format = cmp.Or(c.format, seams.Format, superblock.Version)
 	c.regionBytes = cmp.Or(c.regionBytes, seams.RegionBytes)
 	c.windowBytes = cmp.Or(c.windowBytes, seams.WindowBytes, 512<<10)
 	c.limits = seams.Limits

@@ -45,7 +45,7 @@ func create(config Config, disks []*inspect.Disk, how opening) (*Volume, error) 
 		return nil, err
 	}
 	geometry := superblock.Geometry{
-		Format: superblock.Version, Mirrors: config.Level.mirrors(), Members: len(members),
+		Format: config.format, Mirrors: config.Level.mirrors(), Members: len(members),
 		ChunkBytes: cmp.Or(config.ChunkBytes, defaultChunkBytes), VolumeBytes: blockdev.RoundUp(config.SizeBytes),
 	}
 	admit := sync.OnceValues(config.admitNewArray)

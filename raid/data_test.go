@@ -216,7 +216,7 @@ func TestTrimChangesNothingOutsideItsRange(t *testing.T) {
 			if !bytes.Equal(r.disks["b"].Peek(0, superblock.BitmapOffset), metadata) || string(r.disks["b"].Peek(rigDiskBytes, 6)) != "beyond" {
 				t.Error("bytes outside the data area changed")
 			}
-			if allocated := r.disks["c"].AllocatedBytes(); allocated > 32*kib {
+			if allocated := r.disks["c"].AllocatedBytes(); allocated > rigMetadataBytes+rigChecksumBytes+4096 {
 				t.Errorf("%v: %d bytes are still allocated", level, allocated)
 			}
 		})

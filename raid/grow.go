@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 
 	"ssrd/internal/base/bytesize"
@@ -102,7 +103,7 @@ func (g *growth) run(sizeBytes int64) error {
 	}
 	for _, m := range v.mirrors {
 		if table := m.Table; err != nil && table != nil {
-			table.EndMove(g.from.Table, g.from.ColumnBytes())
+			table.Upkeep.EndMove(g.from)
 		}
 	}
 	return err
@@ -118,12 +119,18 @@ func (g *growth) plan(volumeBytes int64) error {
 			return fmt.Errorf("there is no room to grow: the smallest member has %s. Enlarge or replace every member first, or for files pass --size", bytesize.Format(smallest))
 		}
 	}
-	g.to = g.from.Grown(volumeBytes)
+	roomBytes := int64(math.MaxInt64)
+	for _, c := range g.volume.roster.members() {
+		if !isFile(c.Name) {
+			roomBytes = min(roomBytes, g.memberBytes[c.Slot])
+		}
+	}
+	g.to = g.from.Grown(volumeBytes, roomBytes)
 	if g.volume.config.regionBytes == 0 {
 		g.to.RegionBytes = max(g.to.RegionBytes, bitmap.RegionBytes(g.to.ColumnBytes()))
 	}
-	if end := g.from.Table.Offset + g.from.TableBytes(); g.to.Table != g.from.Table && g.to.Table.Offset < end {
-		least := (g.from.TableBytes() + g.from.ChunkBytes) * int64(g.volume.layout.Columns)
+	if end := g.from.MemberBytes(); g.to.Table != g.from.Table && g.to.Table.Offset < end {
+		least := (end - superblock.DataOffset - g.from.ColumnBytes() + g.from.ChunkBytes) * int64(g.volume.layout.Columns)
 		return fmt.Errorf("the checksum table must move clear of where it is, so grow by %s or more", bytesize.Format(least))
 	}
 	for _, c := range g.volume.roster.members() {
@@ -176,7 +183,7 @@ func (g *growth) sweep() error {
 	if err := g.volume.metadata.Commit(); err != nil {
 		return err
 	}
-	return mirror.Each(g.volume.mirrors, func(m *mirror.Mirror) error { return m.Sweeper.Sweep(true, m.Open) })
+	return mirror.Each(g.volume.mirrors, func(m *mirror.Mirror) error { return m.Sweeper.Empty(m.Open) })
 }
 
 // switchGeometry pauses writes, since the bitmaps may change their scale.

@@ -10,6 +10,9 @@ const (
 	// sweepPeriod is how often idle bits are cleared. A bit stays for one to two periods
 	// after its last write.
 	sweepPeriod = 5 * time.Second
+	// generationPeriod is how often the generation advances while the volume is written. A member
+	// that has gone back further is known as a whole; each advance costs two flushes.
+	generationPeriod = time.Minute
 )
 
 func startMaintenance(v *Volume) {
@@ -28,8 +31,16 @@ func startMaintenance(v *Volume) {
 	for _, m := range v.mirrors {
 		v.background.Sync(m)
 		v.background.Go(func() { tend(v, m) })
+		if m.Table != nil {
+			v.background.Go(func() { tendTable(v, m) })
+		}
 	}
 	v.background.Go(func() { recordFailures(v) })
+	v.background.Go(func() {
+		for v.background.Sleep(generationPeriod) {
+			_ = v.metadata.Advance() // the member that fails it says so
+		}
+	})
 	v.background.Go(func() { rejoin(v.roster) })
 	resumeScrub(v)
 }
@@ -40,6 +51,16 @@ func tend(v *Volume, m *mirror.Mirror) {
 	for v.background.Sleep(sweepPeriod) {
 		_ = m.Sweeper.Sweep(false, m.Open)
 		v.background.SyncIfDue(m)
+	}
+}
+
+// tendTable writes the checksums that wait. That can take minutes, during which sweeps must go on.
+func tendTable(v *Volume, m *mirror.Mirror) {
+	var traffic mirror.Traffic
+	for upkeep := &m.Table.Upkeep; v.background.Sleep(sweepPeriod); {
+		if quiet := traffic.Requests(m) == 0; upkeep.Waiting() && (quiet || upkeep.Due()) {
+			_ = upkeep.Lap(m.Open) // they go on waiting
+		}
 	}
 }
 

@@ -92,7 +92,7 @@ func TestAssemblyRefusals(t *testing.T) {
 			r.disks["c"].Poke([]byte{0xff}, rigBackupOffset+100)
 			r.disks["c"].Poke([]byte{0xff}, 4096+100)
 		}, []string{"c holds damaged", "ssrd wipe c"}},
-		"newer version":   {func(r *rig) { r.patchSuperblock("b", 12, 3) }, []string{"b holds", "version 3", "upgrade"}},
+		"newer version":   {func(r *rig) { r.patchSuperblock("b", 12, 4) }, []string{"b holds", "version 4", "upgrade"}},
 		"unknown feature": {func(r *rig) { r.patchSuperblock("b", 20, 8) }, []string{"b holds", "features 0x8", "upgrade"}},
 		"other array": {func(r *rig) {
 			r.blank("x", "y")
@@ -167,7 +167,7 @@ func TestFirstSyncIsSkippedWhenMirrorsAreKnownEqual(t *testing.T) {
 			if tasks := r.volume.Status().Tasks; (len(tasks) > 0) != c.syncs {
 				t.Errorf("%+v: tasks %+v", c, tasks)
 			}
-			if allocated := r.disks["a"].AllocatedBytes() + r.disks["b"].AllocatedBytes(); allocated > 2*(rigMetadataBytes+superblock.TablePageBytes) {
+			if allocated := r.disks["a"].AllocatedBytes() + r.disks["b"].AllocatedBytes(); allocated > 2*(rigMetadataBytes+rigChecksumBytes) {
 				t.Errorf("%+v: %d bytes allocated", c, allocated)
 			}
 		})

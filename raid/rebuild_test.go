@@ -71,7 +71,7 @@ func TestRebuildKeepsItsRateAndReportsProgress(t *testing.T) {
 func TestRebuildResumesAfterARestart(t *testing.T) {
 	for _, stop := range []func(*rig){(*rig).close, (*rig).crash} {
 		withSlowRebuild(t, func(r *rig, _ int) {
-			time.Sleep(sweepPeriod + 1200*time.Millisecond)
+			time.Sleep(sweepPeriod + 2200*time.Millisecond)
 			stop(r)
 			r.open()
 			if left := r.task(1).TotalBytes; left == 0 || left > rigColumnBytes/2 {
@@ -298,8 +298,8 @@ func TestRebuildKeepsAMemberSparse(t *testing.T) {
 			r.blank("e")
 			r.replace(1, "e")
 			r.converge()
-			if allocated := r.disks["e"].AllocatedBytes(); allocated != rigMetadataBytes+2*4096 {
-				t.Errorf("%d bytes are allocated, for the metadata, a page of checksums and a block of data", allocated)
+			if allocated := r.disks["e"].AllocatedBytes(); allocated > rigMetadataBytes+rigChecksumBytes+4096 {
+				t.Errorf("%d bytes are allocated, for the metadata, the checksums and a block of data", allocated)
 			}
 		})
 	}

@@ -130,7 +130,7 @@ func TestARefusalOffersAMemberThatIsNotListed(t *testing.T) {
 }
 
 func TestAReusedMemberIsLeftAloneWhereverItsNewDataBegins(t *testing.T) {
-	for _, offset := range []int64{0, 512, 8 * kib, 64 * kib, 768 * kib} {
+	for _, offset := range []int64{0, 512, 8 * kib, 64 * kib, 704 * kib} {
 		withRig(t, Level10, 2, func(r *rig) {
 			r.useDisks(roomyDiskBytes, rigColumnBytes, testdisk.Options{})
 			r.createAs(withChecksums)

@@ -33,6 +33,8 @@ const (
 	// A rig's members have no tail, and hold a label, two superblocks and three bitmaps.
 	rigBackupOffset  = 20 * kib
 	rigMetadataBytes = 24 * kib
+	// rigChecksumBytes are a page of the table, the anchor of its log, and a few pages of that.
+	rigChecksumBytes = 20 * kib
 	rigDiskBytes     = superblock.DataOffset + rigColumnBytes
 )
 

@@ -11,8 +11,8 @@ import (
 	"ssrd/raid/internal/superblock"
 )
 
-// A sealed block ends with its own CRC32C, as ext4's extent blocks do. All its versions have
-// the same checksum, so only their bytes tell them apart.
+// A sealed block ends with its own CRC32C, as ext4's extent blocks do. In format 2 all its versions
+// have the same checksum, so only their bytes tell them apart.
 
 func (r *rig) sealedBlock() []byte {
 	p := r.noise(block)
@@ -30,8 +30,9 @@ func (r *rig) writeSealed() {
 
 // withSealedBlock runs a test on a clean mirror whose first block is sealed.
 func withSealedBlock(t *testing.T, test func(r *rig)) {
-	withVolume(t, Level10, 2, func(r *rig) {
-		if r.writeSealed(); checksum.Of(r.sealedBlock()) != checksum.Of(r.want[:block]) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.createAs(formatTwo)
+		if r.writeSealed(); checksum.CRC32C.Of(r.sealedBlock()) != checksum.CRC32C.Of(r.want[:block]) {
 			r.Fatal("two sealed blocks have different checksums, so these tests show nothing")
 		}
 		r.restart()

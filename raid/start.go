@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"syscall"
 
+	"ssrd/internal/base/memory"
 	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/checksum"
@@ -29,7 +29,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	v := newVolume(config, metadata.Config{Start: account, Persistent: !config.ReadOnly})
 	v.shared.DataOffset, v.shared.Closed = superblock.DataOffset, v.closed
 	v.shared.DonorOpener, v.shared.Paddings = config.donorOpener(), make(chan []byte, cmp.Or(config.limits.PaddedReads, mirror.MaxPaddedReads))
-	v.shared.Limits, v.shared.Checksums = config.limits, checksumLimits(v.layout.Columns, config.limits)
+	v.shared.Limits, v.shared.Checksums = config.limits, checksumLimits(plan.Geometry, config.limits)
 	members := make([]membership.Member, len(plan.Seats))
 	for i, seat := range plan.Seats {
 		members[i] = config.memberOf(plan, seat, seated[i])
@@ -48,16 +48,7 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 			v.mirrors[d.Slot/plan.Mirrors].Members.NameDonor(d.Name, false)
 		}
 	}
-	if config.ReadOnly {
-		return v, nil
-	}
-	// All that the volume is about to rely on is made durable first.
-	err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error {
-		if err := m.Flush(); err != nil {
-			return err
-		}
-		return m.Members.StoreFirstBitmaps()
-	})
+	err := mirror.Each(v.mirrors, (*mirror.Mirror).Start)
 	if err == nil {
 		err = v.metadata.Commit()
 	}
@@ -75,14 +66,16 @@ func (v *Volume) addMirrors(members []membership.Member) {
 	}
 }
 
-// checksumLimits shares out the memory that the columns' tables may take: 15 MiB for cached
-// pages, 37 MiB for sums that wait, and a sixteenth of the machine's for summaries.
-func checksumLimits(columns int, lower seam.Limits) checksum.Config {
-	var machine syscall.Sysinfo_t
-	_ = syscall.Sysinfo(&machine) // if it fails, there are no summaries
-	limits := checksum.Config{
-		CachePages: max(4096/columns, checksum.LeastCachePages), PendingSectors: cmp.Or(lower.WaitingSectors, 65536/columns), AlwaysSummarise: lower.Summaries,
-		SummaryBytes: int64(machine.Totalram) * int64(machine.Unit) / 16 / int64(columns),
+// checksumLimits shares out the memory that the columns' tables may take. Sums that wait get more on
+// larger disks, where a lap of the table takes longer.
+func checksumLimits(g superblock.Geometry, lower seam.Limits) checksum.Limits {
+	const cachePages, waitingBytes, columnBytesPerWaitingByte, leastWaitingBytes = 4096, 32 << 20, 64 << 10, 256 << 10
+	columns := int64(g.Layout().Columns)
+	share := memory.LimitBytes() / 16 / columns
+	limits := checksum.Limits{
+		CachePages:   int(max(min(cachePages/columns, share/superblock.TablePageBytes), checksum.LeastCachePages)),
+		WaitingBytes: cmp.Or(lower.WaitingBytes, max(min(max(waitingBytes/columns, g.ColumnBytes()/columnBytesPerWaitingByte), share), leastWaitingBytes)),
+		SummaryBytes: share, AlwaysSummarise: lower.Summaries, RingBlocks: lower.RingBlocks,
 	}
 	if lower.NoTableCache {
 		limits.CachePages = 0

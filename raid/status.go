@@ -80,6 +80,10 @@ type ChecksumStatus struct {
 	CoveredBytes int64 `json:"covered_bytes"`
 	// StaleBytes were being written before a crash, and are unverified until their resync.
 	StaleBytes int64 `json:"stale_bytes"`
+	// AdoptedBlocks of 4 KiB matched no checksum there, and were taken on trust. It counts from the start.
+	AdoptedBlocks int64 `json:"adopted_blocks"`
+	// WeakBytes of CoveredBytes have the CRC32C of format 2, until an upgrade and a scrub.
+	WeakBytes int64 `json:"weak_bytes"`
 }
 
 // ScrubResult is that of a scrub that ran to its end. Task documents the counts.
@@ -150,8 +154,12 @@ func (v *Volume) Status() Status {
 			status.Members = append(status.Members, member)
 		}
 		status.addLost(v.layout, m.Column, snapshot.Lost)
+		status.LostBytes += snapshot.LostBytes
 		if table := m.Table; table != nil {
-			sums.CoveredBytes = min(sums.CoveredBytes+table.CoveredBytes(), status.SizeBytes)
+			totals := table.Totals()
+			sums.CoveredBytes = min(sums.CoveredBytes+totals.CoveredBytes, status.SizeBytes)
+			sums.WeakBytes = min(sums.WeakBytes+totals.WeakBytes, status.SizeBytes)
+			sums.AdoptedBlocks += snapshot.AdoptedBlocks
 			sums.StaleBytes = min(sums.StaleBytes+snapshot.StaleBytes, status.SizeBytes)
 			status.Checksums = &sums
 		}
@@ -168,7 +176,6 @@ func (v *Volume) Status() Status {
 func (s *Status) addLost(l layout.Layout, column int, lost blockset.Set) {
 	room := len(s.Lost) + maxLostListed
 	for _, r := range lost {
-		s.LostBytes += r.Length
 		for offset := r.Offset; offset < r.End() && len(s.Lost) < room; {
 			length := min(r.End()-offset, l.ChunkBytes-offset%l.ChunkBytes)
 			s.Lost = append(s.Lost, Range{l.VolumeOffset(column, offset), length})

@@ -2,14 +2,11 @@ package raid
 
 import (
 	"testing"
-	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
 )
-
-const rigStaleBitmapOffset = superblock.BitmapOffset + (superblock.BitmapCount-1)*superblock.Bytes
 
 // firstTablePage returns its member offset, and what matches a read of it.
 func (r *rig) firstTablePage() (offset int64, isRead func(*blockdev.Request) bool) {
@@ -75,24 +72,17 @@ func TestAHoleAfterACrashIsJudgedByTheNewestTable(t *testing.T) {
 	})
 }
 
-func TestAReturningMemberKeepsItsStaleBitsUntilTheSourceHasThem(t *testing.T) {
+func TestAReturningMemberGetsTheChecksumsThatReachedTheTableWithoutIt(t *testing.T) {
 	withVolume(t, Level10, 2, func(r *rig) {
-		r.config.Degraded = true
-		r.openWithout("b")
-		r.close()
-		r.unplug()
-		r.disks["b"].Poke([]byte{1}, rigStaleBitmapOffset)
-		r.disks["a"].Hold(isBitmapWrite)
-		opened := meanwhile(func() (err error) {
-			r.volume, err = Open(r.config)
-			return err
-		})
-		if r.disks["b"].Peek(rigStaleBitmapOffset, 1)[0] != 1 {
-			t.Error("a power cut now could leave no record of the checksums that b lacks")
-		}
-		r.letGo("a")
-		r.must(<-opened)
-		synctest.Wait()
+		r.write(0, 4096)
+		r.must(r.volume.mirrors[0].Sweeper.Sweep(true, r.volume.shared.Open))
+		r.must(r.volume.Fail(1)) // with clean bitmaps, and the new checksum only in its log
+		r.idle()
+		r.replace(1, "b")
 		r.converge()
+		r.must(r.volume.Fail(0))
+		r.crash()
+		r.restartOn("b")
+		r.verify()
 	})
 }

@@ -33,7 +33,7 @@ func TestALoneSurvivorIsNotReadWhileAMendOverwritesIt(t *testing.T) {
 
 func TestARebuildDoesNotKeepWhatItsSourceLoses(t *testing.T) {
 	for _, flushFails := range []bool{false, true} {
-		withVolume(t, Level10, 2, func(r *rig) {
+		withPlainVolume(t, Level10, 2, func(r *rig) {
 			r.must(r.volume.Fail(1))
 			r.disks["a"].Intercept(func(op *testdisk.Op) {
 				if op.Apply(); data(blockdev.OpWrite)(&op.Request) {
@@ -140,6 +140,7 @@ func TestTheSourceIsKeptUntilBothItsCopiesKnowTheRebuiltMember(t *testing.T) {
 func TestHolesAreNotBelievedWhileAMendChangesThem(t *testing.T) {
 	const torn = rigColumnBytes - 4096
 	tear := func(r *rig, onto string) {
+		r.config.NoChecksums = true // so that the lower slot wins
 		r.open()
 		r.idle()
 		r.must(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpZero, Length: rigColumnBytes, FUA: true}))

@@ -225,12 +225,12 @@ func (v *Volume) leaveClean() error {
 		if err := m.Flush(); err != nil {
 			return err
 		}
-		err := m.Sweeper.Sweep(true, func() bool { return time.Now().Before(deadline) })
+		err := m.Sweeper.Empty(func() bool { return time.Now().Before(deadline) })
 		if err != nil || m.Snapshot().StaleBytes > 0 {
 			stale.Store(true)
 		}
 		if errors.Is(err, checksum.ErrInterrupted) {
-			return nil // the next start works them out again
+			return nil // the next start finds them in the log, or works them out again
 		}
 		return err
 	})

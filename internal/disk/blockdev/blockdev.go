@@ -137,3 +137,9 @@ type Grower interface {
 	// shorter. It blocks. Afterwards Info has the new size, which is never smaller.
 	Grow(wantBytes int64) (sizeBytes int64, err error)
 }
+
+// Uncacher is a Device that may be Buffered.
+type Uncacher interface {
+	// Uncache drops the flushed pages of a range from the kernel's cache.
+	Uncache(offset, length int64)
+}

@@ -14,6 +14,9 @@ import (
 // ErrRetired fails requests to a disk that has been taken out of service.
 var ErrRetired = fmt.Errorf("member is out of service: %w", syscall.EIO)
 
+// ErrNotKept is for an owner that has read back other bytes than it wrote.
+var ErrNotKept = fmt.Errorf("the disk does not keep what is written to it: %w", syscall.EIO)
+
 // ErrCancelled ends prefetch that never reached the device. It is no fault.
 var ErrCancelled = fmt.Errorf("prefetch was called off: %w", syscall.ECANCELED)
 

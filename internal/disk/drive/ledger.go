@@ -73,6 +73,13 @@ func (d *Drive) Lost() error {
 	return d.ledger.lost
 }
 
+// Absences counts the times that the disk may have dropped provisional writes by being away.
+func (d *Drive) Absences() uint64 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.ledger.absences
+}
+
 // HasResidue reports whether part of a failed change may be readable, yet not durable.
 func (d *Drive) HasResidue() bool {
 	d.mu.Lock()

@@ -63,3 +63,10 @@ func (d *Drive) Grow(wantBytes int64) (sizeBytes int64, err error) {
 	}
 	return device.Info().SizeBytes, nil
 }
+
+// Uncache makes the next read of a range, which has been flushed, go to the disk.
+func (d *Drive) Uncache(offset, length int64) {
+	if cached, ok := d.link.device().(blockdev.Uncacher); ok && d.Info.Buffered {
+		cached.Uncache(offset, length)
+	}
+}

@@ -33,6 +33,9 @@ func (w *wear) NoteBadRead() (becameWorn bool) {
 	return w.badReads > WearLimit && !w.worn.Swap(true)
 }
 
+// MarkWorn is for a fault that is enough by itself. It reports whether the disk was not worn before.
+func (w *wear) MarkWorn() bool { return !w.worn.Swap(true) }
+
 // Worn reports whether the disk has had too many bad reads. It takes no lock. A worn disk
 // stays in service, since it may hold the only good copy of other blocks.
 func (w *wear) Worn() bool { return w.worn.Load() }

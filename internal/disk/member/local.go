@@ -6,6 +6,8 @@ import (
 	"os"
 	"sync/atomic"
 
+	"golang.org/x/sys/unix"
+
 	"ssrd/internal/disk/blockdev"
 )
 
@@ -120,6 +122,13 @@ func (d *local) Extents(offset, length int64) ([]blockdev.Extent, error) {
 	}
 	extents := d.file.extents(offset, length)
 	return extents, d.release()
+}
+
+func (d *local) Uncache(offset, length int64) {
+	if d.hold() {
+		_ = unix.Fadvise(d.file.fd, offset, length, unix.FADV_DONTNEED) // it is only advice
+		_ = d.release()                                                 // Close has returned already
+	}
 }
 
 func (d *local) hold() bool {

@@ -19,6 +19,8 @@ type Seams struct {
 	// ListDisks gives the host's block devices.
 	ListDisks func() []member.BlockDevice
 
+	// Format is that of a new array, from 2 on.
+	Format int
 	// RegionBytes is what one bit of a new array's bitmaps covers.
 	RegionBytes int64
 	// WindowBytes is how much a rebuild, resync or scrub holds at a time.
@@ -32,8 +34,10 @@ type Limits struct {
 	NoTableCache bool
 	// Summaries are kept of a table that is not cached, even if the disks do not seek.
 	Summaries bool
-	// WaitingSectors of a column's table may be in memory only.
-	WaitingSectors int
+	// WaitingBytes of memory may hold a column's checksums that are not in its table yet.
+	WaitingBytes int64
+	// RingBlocks of the log of checksums are used. An array must keep the same number.
+	RingBlocks int64
 	// PaddedReads may be widened to fit a summary at a time, and SlowReads may compare or repair.
 	PaddedReads, SlowReads int
 	// LostRanges can be marked on a member, and DamagedRanges are remembered for status.

@@ -215,8 +215,9 @@ func (w *world) leave(d *disk, next role, slot int, starting bool) {
 		if m := w.status.Members[d.slot]; !starting && !d.faulted && !d.caughtLying && m.State != raid.MemberActive {
 			w.fail(fmt.Errorf("%s was given up, though it has failed no change and has not hung: %s", d.name, m.Problem))
 		}
-		w.noteCurrentRegions(d)
-		d.staleOnLeaving = d.bitmap(staleBitmapOffset)
+		if !d.caughtLying { // or nothing that it says of itself counts
+			w.noteCurrentRegions(d)
+		}
 	} else if next == out {
 		d.forgetRegions()
 	}
@@ -230,12 +231,6 @@ func (w *world) leave(d *disk, next role, slot int, starting bool) {
 	}
 	if next == rebuilding {
 		w.displaceOthers(d)
-	}
-	// A member that returns is also given the regions whose checksums it may lack.
-	for region := range d.currentFrom {
-		if next != out && w.hasChecksums() && d.staleOnLeaving&(1<<region) != 0 {
-			d.currentFrom[region] = never
-		}
 	}
 }
 

@@ -101,7 +101,7 @@ func (w *world) miswrite(d *disk, op *testdisk.Op) {
 
 func (w *world) noteDropped(d *disk, r *blockdev.Request) {
 	w.logf("  %s drops that write", d.name)
-	d.caughtLying = d.caughtLying || w.drilling || w.exposes(lyingDiskIsTakenBack)
+	d.caughtLying = true
 	w.damageRange(d, r)
 	for place, end := w.placesOf(r); place < end; place++ {
 		if d.role != active && d.role != out && w.blocks[w.blockAt(d.column, place)].changing == 0 {
@@ -174,7 +174,7 @@ func (w *world) damage(d *disk, place int) {
 
 func (w *world) damageTable(d *disk) {
 	w.tally[tableDamages]++
-	d.table.damaged, d.table.wasDamaged, d.faulted = true, true, true
+	d.table.damaged, d.table.wasDamaged, d.caughtLying = true, true, true
 }
 
 func (w *world) noteRead(d *disk, r *blockdev.Request) {

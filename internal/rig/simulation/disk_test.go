@@ -53,24 +53,22 @@ type disk struct {
 	displaced, offRecord bool
 	// unconfirmed is set if the superblocks may not have it as active, though status did.
 	unconfirmed bool
-	// caughtLying is set once the volume may drop it for changes that it has not kept.
-	caughtLying bool
 	// mayBeRefused is set if it has gone so far back in time that the volume need not use it.
 	mayBeRefused bool
 	// forgotten is set once the volume may have overwritten a former member on purpose.
 	forgotten bool
 	// currentFrom says since when the bitmaps have shown each region to be current here.
 	// It is for disks that are not active.
-	currentFrom    []moment
-	staleRegions   uint64 // as marked on this disk at the cuts since the last start
-	staleOnLeaving uint64 // as marked when it ceased to be active
-	foreign        bool   // it belongs to a clone
+	currentFrom  []moment
+	staleRegions uint64 // as marked on this disk at the cuts since the last start
+	foreign      bool   // it belongs to a clone
 }
 
 // run is what has befallen a disk since the last cut.
 type run struct {
 	erred, erredInMetadata bool // it has failed a request; a read of its metadata
 	faulted                bool // it has given the volume a reason to drop it
+	caughtLying            bool // that reason may be a change which it has not kept
 	inDoubt, lostWrites    bool // as for a column
 	severed, reopened      bool // it was pulled, and the volume has not gone on with it; but is about to
 	draining               bool // it still holds requests from before it was dropped

@@ -28,7 +28,7 @@ var (
 func newLimits(random *rand.Rand) seam.Limits {
 	lowered := func(choices ...int) int { return random.IntN(2) * pick(random, choices...) }
 	return seam.Limits{
-		NoTableCache: lowered(1) > 0, Summaries: lowered(1) > 0, WaitingSectors: lowered(1), PaddedReads: lowered(1), SlowReads: lowered(1, 2),
+		NoTableCache: lowered(1) > 0, Summaries: lowered(1) > 0, WaitingBytes: int64(lowered(1, 200)), RingBlocks: int64(lowered(2, 3, 5)), PaddedReads: lowered(1), SlowReads: lowered(1, 2),
 		LostRanges: lowered(2, 4), DamagedRanges: lowered(1, 2), FormerMembers: lowered(1, 2), LineageRuns: lowered(3, 4),
 	}
 }
@@ -61,7 +61,7 @@ func (w *world) countTableWrite(d *disk) {
 		first, end := w.placesOf(&op.Request)
 		return op.disk.column == d.column && first < end
 	})
-	for place := 0; w.limits.WaitingSectors > 0 && d.isActive() && !sent && place < w.places(); place++ {
+	for place := 0; w.limits.WaitingBytes > 0 && d.isActive() && !sent && place < w.places(); place++ {
 		if w.blocks[w.blockAt(d.column, place)].changing > 0 {
 			w.tally[waitsForTable]++
 			return

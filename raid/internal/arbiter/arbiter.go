@@ -13,8 +13,6 @@ const (
 	Current
 	// Behind copies may have missed one.
 	Behind
-	// Former copies may have missed one too, and are not online. They are asked last of all.
-	Former
 )
 
 // Reading is what came of asking a copy for the block.
@@ -54,13 +52,13 @@ type Evidence struct {
 	// Copies has the active ones first, in the order of their slots.
 	Copies   []Copy
 	Checksum Checksum
-	// Stale is set if the checksum may be older than the data.
+	// Stale is set if a write that was never flushed may be newer than the checksum, or older.
 	Stale bool
 	// Contested is set if a write may have reached some active copies and not others.
 	Contested bool
-	// LastResort lets a copy that is Behind win by its checksum. That is no proof: all versions of
-	// a block that ends with its own CRC32C have the same one.
-	LastResort bool
+	// Weak is set if other versions of the block may have the same checksum. It then finds damage, but
+	// cannot vouch for a copy that may have missed a write.
+	Weak bool
 	// Level is the operator's word that the first copy wins a difference that nothing explains.
 	Level bool
 }
@@ -70,7 +68,7 @@ func (e Evidence) Verifiable() bool { return e.Checksum == Known && !e.Stale }
 
 // MayWin reports whether a copy of some standing is worth reading.
 func (e Evidence) MayWin(s Standing) bool {
-	return s < Behind || e.Verifiable() && (e.LastResort || s == Former)
+	return s < Behind || e.Verifiable() && !e.Weak
 }
 
 // MaxCopies is how many copies a Set can hold.
@@ -113,7 +111,7 @@ func Decide(e Evidence) Decision {
 		case c.Reading != Read:
 			d.Rewrite |= self
 		case c.Version == e.Copies[d.Winner].Version:
-		case c.Standing >= Behind || e.Contested || e.Stale:
+		case c.Standing == Behind || e.Contested || e.Stale:
 			d.Rewrite |= self // a missed or interrupted write explains the difference
 		case e.Checksum == Trimmed:
 		default:
@@ -141,7 +139,7 @@ func rank(e Evidence, c Copy) int {
 	switch {
 	case c.Reading != Read, !e.MayWin(c.Standing), e.Verifiable() && !c.Matches:
 		return 0
-	case c.Standing >= Behind:
+	case c.Standing == Behind:
 		return 1
 	// A stale checksum breaks a tie, but must not let a copy that is not active undo a write.
 	case c.Standing == Active && e.Checksum == Known && c.Matches:

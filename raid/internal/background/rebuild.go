@@ -1,6 +1,7 @@
 package background
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -15,7 +16,6 @@ const RetryDelay = time.Minute
 // syncRun is a rebuild or a resync: both make a mirror's unsynced regions equal.
 type syncRun struct {
 	*walker
-	regions int // that it has synced
 	// These are guarded by Runner.mu.
 	ended   bool
 	retryAt time.Time
@@ -95,11 +95,16 @@ func (s *syncRun) sync() error {
 	if err := m.Growth.Finish(); err != nil {
 		return err
 	}
+	// The table goes first, so that each block that is copied can be verified even if the source dies.
+	tableErr := s.pass.CopyTable()
 	for {
-		if failure, err := s.syncRegions(); err != nil {
-			return err
-		} else if failure != nil {
-			return fmt.Errorf("the mirror stays incomplete, because its source is unreadable %w", failure)
+		failure, err := (&regionSync{walker: s.walker}).run()
+		if err == nil && failure == nil && tableErr != nil {
+			tableErr = s.pass.CopyTable()
+			failure, err = tableErr, s.check()
+		}
+		if err != nil || failure != nil {
+			return cmp.Or(err, explainIncomplete(failure))
 		}
 		if err := s.pass.Flush(); err != nil {
 			return err
@@ -121,39 +126,17 @@ func (s *syncRun) sync() error {
 	}
 }
 
-// syncRegions goes on after a failure, so that all else is safe if the source dies.
-func (s *syncRun) syncRegions() (lastFailure, err error) {
-	for _, r := range s.pass.Revisits() {
-		if _, err := s.walk(r.Offset, r.Length); err != nil {
-			return nil, err
-		}
+func explainIncomplete(failure error) error {
+	if errors.Is(failure, mirror.ErrIncomplete) {
+		return failure
 	}
-	for from := int64(0); ; {
-		offset, length, found := s.pass.NextRegion(from)
-		if !found {
-			return lastFailure, s.check()
-		}
-		// If this fails the region is still worth copying, in case the source dies.
-		flushed := s.pass.FlushResidue()
-		tableErr := s.pass.MergeStaleTables(offset, length)
-		failure, err := s.walk(offset, length)
-		if err != nil {
-			return nil, err
-		}
-		if failure == nil && tableErr != nil {
-			failure = fmt.Errorf("in its checksum table: %w", tableErr)
-		}
-		if failure != nil {
-			lastFailure = failure
-		} else if flushed {
-			if err := s.pass.EndRegion(offset, length); err != nil {
-				return nil, err
-			}
-			// A target that is dropped loses what was copied since the last sweep, and may stall again soon.
-			if s.regions++; s.regions&(s.regions-1) == 0 && s.mirror.Snapshot().UnsyncedBytes() > 0 {
-				_ = s.mirror.Sweeper.Sweep(false, s.mirror.Open) // the next sweep tries again
-			}
-		}
-		from = offset + length
-	}
+	return fmt.Errorf("the mirror stays incomplete, because its source is unreadable: %w", failure)
+}
+
+// hasFailed reports whether a mirror's latest sync has given up for now.
+func (r *Runner) hasFailed(m *mirror.Mirror) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	last := r.syncs[m]
+	return last != nil && time.Now().Before(last.retryAt)
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/mirror"
 	"ssrd/raid/internal/superblock"
@@ -112,18 +113,19 @@ func (s *scrubRun) scrubFrom(w *walker, offset, end int64) (reached int64, err e
 		// The table goes first, so that the data is checked against its best sectors.
 		var failure error
 		if m.Table != nil && !m.ReadOnly {
-			failure = m.Table.Reconcile(offset, length, goOn)
+			failure = m.Table.Upkeep.Reconcile(offset, length, goOn)
 		}
 		if err = w.check(); failure == nil && err == nil {
-			failure, err = w.walk(offset, length)
-			offset = w.reached
+			var done outcome
+			done, err = w.walk(blockset.Range{Offset: offset, Length: length}, false)
+			offset, failure = done.reached, done.failure
 		}
 		if s.checkpoint(m.Column, offset); err != nil || failure != nil {
 			return offset, cmp.Or(err, failure)
 		}
 	}
 	if m.Table != nil && !m.ReadOnly {
-		err = m.Table.Flush(goOn)
+		err = m.Table.Upkeep.Lap(goOn)
 	}
 	return offset, err
 }
@@ -136,7 +138,7 @@ func (s *scrubRun) awaitMembers(m *mirror.Mirror, cause error) error {
 		switch {
 		case worst.State == membership.Active:
 			return nil
-		case worst.State == membership.Removed || m.ReadOnly || time.Now().After(deadline):
+		case worst.State == membership.Removed || m.ReadOnly || s.runner.hasFailed(m) || time.Now().After(deadline):
 			return cause
 		}
 		select {

@@ -1,7 +1,10 @@
 // Package blockset is a small set of byte ranges, for blocks that are lost or damaged.
 package blockset
 
-import "slices"
+import (
+	"iter"
+	"slices"
+)
 
 // MaxRangeBytes is the longest range in a set: what one entry of a superblock can hold.
 const MaxRangeBytes = 256 << 20
@@ -68,4 +71,28 @@ func (s Set) Union(other Set) Set {
 		other = other.With(r.Offset, r.Length)
 	}
 	return other
+}
+
+// Runs gives the start and the end of each run of indexes below count that are wanted.
+func Runs(count int, wanted func(index int) bool) iter.Seq2[int, int] {
+	return func(yield func(from, end int) bool) {
+		for from := 0; from < count; from++ {
+			end := from
+			for end < count && wanted(end) {
+				end++
+			}
+			if end > from && !yield(from, end) {
+				return
+			}
+			from = end
+		}
+	}
+}
+
+// Bytes is the size of the set.
+func (s Set) Bytes() (total int64) {
+	for _, r := range s {
+		total += r.Length
+	}
+	return total
 }

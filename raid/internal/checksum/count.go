@@ -1,6 +1,7 @@
 package checksum
 
 import (
+	"bytes"
 	"slices"
 	"time"
 
@@ -15,42 +16,61 @@ const (
 	seekProbes  = 7
 )
 
-// Count reads the whole table in the background, to learn how much it covers and which
-// pages are blank. It keeps the pages if they all fit in the cache, and otherwise
-// summaries if the disks seek.
+// Count reads the whole table in the background, to learn what it holds, and mends the pages in
+// which the members differ. It keeps the pages if they all fit in the cache, and otherwise
+// summaries if the disks seek. After an error it can be called again, and goes on.
 func (t *Table) Count(goOn func() bool) error {
-	pages := t.store.extent.Load().pages
+	pages := t.store.pages()
 	fits := pages <= int64(t.config.CachePages)
-	if !fits {
+	if !fits && !t.measured {
 		t.measureSeek(pages)
 	}
-	return t.eachBatch(0, pages, goOn, func(numbers []int64, hole bool) error {
-		defer t.store.takeTurn()()
-		var images []*image
-		var found []*page
-		if drives, active := t.config.Members(); !hole {
-			var err error
-			if images, found, err = t.store.readAll(numbers, drives[:active], active); err != nil {
-				return err
-			}
+	t.mu.Lock()
+	first := t.index.counted
+	t.mu.Unlock()
+	err := t.store.eachBatch(first, pages, goOn, func(numbers []int64, hole bool) error {
+		unequal, err := t.countBatch(numbers, hole, fits)
+		if len(unequal) > 0 && !t.config.ReadOnly {
+			_ = t.store.sync(unequal) // a scrub tries again
 		}
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		for i, p := range found {
-			if cached, ok := t.cache.Peek(numbers[i]); ok {
-				t.index.note(numbers[i], cached)
-				continue
-			}
-			if t.index.note(numbers[i], p); fits && p.validSectors() > 0 {
-				t.cache.Add(numbers[i], p)
-			}
-			if p.validSectors() == 0 && slices.ContainsFunc(images, func(m *image) bool { return m.errs[i] != nil }) {
-				t.index.noteUnread(numbers[i])
-			}
-		}
-		t.index.counted = max(t.index.counted, numbers[len(numbers)-1]+1)
-		return nil
+		return err
 	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mayHideLost = t.mayHideLost && err != nil
+	return err
+}
+
+func (t *Table) countBatch(numbers []int64, hole, cache bool) (unequal []int64, err error) {
+	defer t.store.turn.take()()
+	var images []*image
+	var found []*page
+	if drives, active := t.config.Members(); !hole {
+		if images, found, err = t.store.readAll(numbers, drives[:active], active, true); err != nil {
+			return nil, err
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.index.counted = max(t.index.counted, numbers[len(numbers)-1]+1)
+	for i, p := range found {
+		number, unread := numbers[i], slices.ContainsFunc(images, func(m *image) bool { return m.errs[i] != nil })
+		differ := slices.ContainsFunc(images, func(m *image) bool { return !bytes.Equal(m.page(i), images[0].page(i)) })
+		if cached, ok := t.cache.Peek(number); ok {
+			p.keepNewer(cached)
+		}
+		if p.validSectors() > 0 && (unread || differ) {
+			unequal = append(unequal, number)
+		}
+		// A page with a stamp has been noted, and what was read now can only be worse.
+		if t.index.entry(number).stamp != noStamp {
+			continue
+		}
+		if t.index.note(number, p, unread && p.validSectors() == 0); cache && p.validSectors() > 0 || t.cache.Contains(number) {
+			t.cache.Add(number, p)
+		}
+	}
+	return unequal, nil
 }
 
 // measureSeek times a few scattered reads, since many disks are wrong about being rotational.
@@ -69,7 +89,7 @@ func (t *Table) measureSeek(pages int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// The second shortest is neither a lucky hit in the disk's cache, nor a wait for others.
-	if t.seekTime = times[1]; (t.seekTime >= seekingDisk || t.config.AlwaysSummarise) && !t.summarising {
-		t.summarising, t.index.summaryRoomBytes = true, t.config.SummaryBytes
+	if t.seekTime, t.measured = times[1], true; t.seekTime >= seekingDisk || t.config.AlwaysSummarise {
+		t.index.summaryRoomBytes = t.config.SummaryBytes
 	}
 }

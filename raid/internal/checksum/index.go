@@ -1,71 +1,165 @@
 package checksum
 
+import (
+	"slices"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/raid/internal/blockset"
+	"ssrd/raid/internal/superblock"
+)
+
 const (
 	shelfPages = 256
-	// shelfSummaryBytes of memory summarise the 896 MiB of one shelf.
-	shelfSummaryBytes = 4 * shelfPages * pageGroups
+	// pageSummaryBytes of memory summarise one page.
+	pageSummaryBytes = 4 * pageGroups
+	// maxListedRanges bounds the list of lost blocks for status. Their count has no limit.
+	maxListedRanges = 1024
 )
 
 // index is what is remembered of every page that has been seen, as it is in the table.
 type index struct {
 	shelves map[int64]*shelf
-	// Pages below counted that are on no shelf are blank.
-	counted       int64
-	coveredBlocks int64
+	// Pages below counted that have not been seen are blank.
+	counted int64
+	totals  Totals
 	// summaryRoomBytes is how much more memory summaries may take.
 	summaryRoomBytes int64
 }
 
+// Totals say what the table holds, as far as Count has got.
+type Totals struct {
+	// WeakBytes are those of CoveredBytes that have a CRC32C.
+	CoveredBytes, WeakBytes, LostBytes int64
+	// Lost lists the first ranges of LostBytes that were seen.
+	Lost blockset.Set
+}
+
 type shelf struct {
-	// covered is, for each page, one more than its count of covered blocks, or 0 if unseen.
-	covered [shelfPages]uint16
+	entries   [shelfPages]entry
+	summaries *[shelfPages]*[pageGroups]summary
+}
+
+type entry struct {
+	stamp stamp
+	// These count blocks.
+	covered, weak, lost uint16
+	seen                bool
 	// unread pages count as blank for reads, but the disks may yet turn out to hold sums there.
-	unread    [shelfPages]bool
-	summaries *[shelfPages][pageGroups]Sum
+	unread bool
 }
 
-// blank reports whether every sum of a page is known to be Unknown.
-func (x *index) blank(number int64) bool {
-	if s := x.shelves[number/shelfPages]; s != nil && s.covered[number%shelfPages] != 0 {
-		return s.covered[number%shelfPages] == 1
+func (x *index) entry(number int64) entry {
+	if s := x.shelves[number/shelfPages]; s != nil && s.entries[number%shelfPages].seen {
+		return s.entries[number%shelfPages]
 	}
-	return number < x.counted
+	return entry{seen: number < x.counted}
 }
 
-func (x *index) unread(number int64) bool {
-	s := x.shelves[number/shelfPages]
-	return s != nil && s.unread[number%shelfPages]
-}
-
-// noteUnread follows the note of a page that a member could not read.
-func (x *index) noteUnread(number int64) {
-	x.shelves[number/shelfPages].unread[number%shelfPages] = true
-}
+// blank reports whether every sum of the page is known to be Unknown.
+func (e entry) blank() bool { return e.seen && e.covered == 0 }
 
 // summaries returns those of a page, or nil.
-func (x *index) summaries(number int64) *[pageGroups]Sum {
+func (x *index) summaries(number int64) *[pageGroups]summary {
 	if s := x.shelves[number/shelfPages]; s != nil && s.summaries != nil {
-		return &s.summaries[number%shelfPages]
+		return s.summaries[number%shelfPages]
 	}
 	return nil
 }
 
-func (x *index) note(number int64, p *page) {
-	covered, s := p.covered(), x.shelves[number/shelfPages]
+// unlessOutdated takes the newest that the members have of a page. If that is not the version
+// which they are known to have had, it must judge nothing, and an empty page is returned.
+func (x *index) unlessOutdated(number int64, p *page) *page {
+	if known, found := x.entry(number).stamp, p.stamp(); known != noStamp && found != noStamp && found != known {
+		return new(page)
+	}
+	return p
+}
+
+// unstamp precedes the writing of a page, during which the disks may hold either version.
+func (x *index) unstamp(number int64) {
+	if s := x.shelves[number/shelfPages]; s != nil {
+		s.entries[number%shelfPages].stamp = noStamp
+	}
+}
+
+func (x *index) note(number int64, p *page, unread bool) {
+	before, s := x.entry(number), x.shelves[number/shelfPages]
+	now := entry{stamp: p.stamp(), seen: true, unread: unread}
+	var sums [pageBlocks]Sum
+	if p.validSectors() > 0 {
+		for i := range sums {
+			sums[i] = p.at(i)
+			now.count(sums[i])
+		}
+	}
+	if now == before && now.stamp == noStamp && now.blank() {
+		return // so a thin volume needs few shelves
+	}
 	if s == nil {
 		s = new(shelf)
 		x.shelves[number/shelfPages] = s
 	}
-	before := &s.covered[number%shelfPages]
-	x.coveredBlocks += int64(covered) - int64(max(*before, 1)-1)
-	*before, s.unread[number%shelfPages] = uint16(covered+1), false
-	if s.summaries == nil && covered > 0 && x.summaryRoomBytes >= shelfSummaryBytes {
-		s.summaries = new([shelfPages][pageGroups]Sum)
-		x.summaryRoomBytes -= shelfSummaryBytes
+	s.entries[number%shelfPages] = now
+	x.totals.CoveredBytes += (int64(now.covered) - int64(before.covered)) * blockdev.BlockBytes
+	x.totals.WeakBytes += (int64(now.weak) - int64(before.weak)) * blockdev.BlockBytes
+	x.totals.LostBytes += (int64(now.lost) - int64(before.lost)) * blockdev.BlockBytes
+	if before.lost+now.lost > 0 {
+		x.listLost(number*superblock.TablePageSpanBytes, &sums)
 	}
-	if s.summaries != nil {
-		for group := range pageGroups {
-			s.summaries[number%shelfPages][group] = summarise(p.sums[group*groupBlocks:][:groupBlocks])
+	x.summarise(s, number, &sums)
+}
+
+func (e *entry) count(sum Sum) {
+	if sum != Unknown {
+		e.covered++
+	}
+	if sum.Lost() {
+		e.lost++
+	} else if sum.Weak() {
+		e.weak++
+	}
+}
+
+func (x *index) listLost(offset int64, sums *[pageBlocks]Sum) {
+	listed := x.totals.Lost.Without(offset, superblock.TablePageSpanBytes)
+	for from, to := range blockset.Runs(pageBlocks, func(i int) bool { return sums[i].Lost() }) {
+		if len(listed) < maxListedRanges {
+			listed = listed.With(offset+int64(from)*blockdev.BlockBytes, int64(to-from)*blockdev.BlockBytes)
 		}
 	}
+	x.totals.Lost = listed
+}
+
+// summarise spends no memory on a page without one whole group, so thinly spread data costs none.
+func (x *index) summarise(s *shelf, number int64, sums *[pageBlocks]Sum) {
+	kept := x.summaries(number)
+	if kept == nil && x.summaryRoomBytes < pageSummaryBytes {
+		return
+	}
+	var summaries [pageGroups]summary
+	for group := range summaries {
+		summaries[group] = summarise(sums[group*groupBlocks:][:groupBlocks])
+	}
+	if kept != nil {
+		*kept = summaries
+	} else if slices.ContainsFunc(summaries[:], summary.known) {
+		if s.summaries == nil {
+			s.summaries = new([shelfPages]*[pageGroups]summary)
+		}
+		s.summaries[number%shelfPages] = new(summaries)
+		x.summaryRoomBytes -= pageSummaryBytes
+	}
+}
+
+// pagesWithLost is in ascending order.
+func (x *index) pagesWithLost() (numbers []int64) {
+	for first, s := range x.shelves {
+		for i, e := range &s.entries {
+			if e.lost > 0 {
+				numbers = append(numbers, first*shelfPages+int64(i))
+			}
+		}
+	}
+	slices.Sort(numbers)
+	return numbers
 }

@@ -21,7 +21,9 @@ const (
 // load is a read of pages, which every goroutine that wants one of them waits for.
 type load struct {
 	first int64
-	done  chan struct{}
+	// stamps are those that the pages were known to have when it began.
+	stamps []stamp
+	done   chan struct{}
 	// A flush that writes one of the pages meanwhile puts it in pages, under Table.mu.
 	pages []*page
 	err   error
@@ -55,9 +57,7 @@ func (t *Table) loadPart(p part, sums []Sum) error {
 			v.page = l.pages[p.number-l.first]
 		}
 	}
-	for i := range sums {
-		sums[i] = v.at(p.from + i)
-	}
+	v.fill(p.from, sums)
 	return nil
 }
 
@@ -77,97 +77,85 @@ func (t *Table) loadOf(number int64) *load {
 	}
 	count := int64(1)
 	if t.cache.Contains(number-1) && t.cache.Contains(number-2) {
-		limit := min(readAheadPages, t.store.extent.Load().pages-number)
-		for count < limit && t.loads[number+count] == nil && !t.cache.Contains(number+count) {
+		limit := min(readAheadPages, t.store.pages()-number)
+		for next := number + 1; count < limit && t.loads[next] == nil && !t.cache.Contains(next) && !t.index.entry(next).blank(); next++ {
 			count++
 		}
 	}
 	l := &load{first: number, done: make(chan struct{}), pages: make([]*page, count)}
 	for i := range count {
-		t.loads[number+i] = l
+		t.loads[number+i], l.stamps = l, append(l.stamps, t.index.entry(number+i).stamp)
 	}
-	go t.runLoad(l)
+	go l.run(t)
 	return l
 }
 
-func (t *Table) runLoad(l *load) {
-	pages, readable, err := t.readAny(l.first, len(l.pages))
-	if !readable && err == nil && len(pages) > 1 {
-		// The bad sector may be in what was only read ahead.
-		for i := 0; i < len(pages) && err == nil; i++ {
-			var single []*page
-			single, _, err = t.readAny(l.first+int64(i), 1)
-			pages[i] = single[0]
-		}
+func (l *load) run(t *Table) {
+	drives, active := t.config.Members()
+	var err error
+	pages := l.readKnown(t, drives[:active])
+	if pages == nil {
+		_, pages, err = t.store.readAll(numbersFrom(l.first, l.first+int64(len(l.pages))), drives[:active], active, false)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for i, p := range pages {
+	for i := range l.pages {
 		number := l.first + int64(i)
-		delete(t.loads, number)
-		if l.pages[i] != nil {
+		if delete(t.loads, number); l.pages[i] != nil || err != nil {
 			continue
 		}
 		// What looks empty may be a passing fault, so it is not remembered.
-		if l.pages[i] = p; err == nil && p.validSectors() == pageSectors {
-			t.cache.Add(number, p)
-			t.index.note(number, p)
+		if l.pages[i] = t.index.unlessOutdated(number, pages[i]); l.pages[i].stamp() == noStamp {
+			continue
+		}
+		// A page that has been seen may be in the midst of being written.
+		if t.cache.Add(number, l.pages[i]); !t.index.entry(number).seen && t.waiting.updates[number] == nil {
+			t.index.note(number, l.pages[i], false)
 		}
 	}
 	l.err = err
 	close(l.done)
 }
 
-// readAny reads pages from the quickest active member, and from the others too if that one
-// is late, or lacks a sector.
-func (t *Table) readAny(first int64, count int) (pages []*page, readable bool, outage error) {
-	type answer struct {
-		raw []byte
-		err error
+// readKnown asks the quickest member, and the others too if that one is late. It returns nil unless
+// one has the very versions that are known to be the newest.
+func (l *load) readKnown(t *Table, drives []*drive.Drive) []*page {
+	if slices.Contains(l.stamps, noStamp) {
+		return nil
 	}
-	place := t.store.extent.Load().places[0]
-	drives, active := t.config.Members()
-	drives = slices.Clone(drives[:active])
-	slices.SortStableFunc(drives, func(x, y *drive.Drive) int { return cmp.Compare(x.Backlog(), y.Backlog()) })
-	answers, asked := make(chan answer, active), 0
-	askNext := func() {
-		if asked == active {
-			return
-		}
-		raw := blockdev.AlignedBuffer(count * pageBytes)
-		drives[asked].StartMetadata(blockdev.OpRead, raw, place.Offset+first*pageBytes, false, blockdev.CompletionFunc(func(err error) { answers <- answer{raw, err} }))
-		asked++
-	}
-	for range count {
-		pages = append(pages, newPage())
-	}
-	patience := time.NewTicker(loadPatience)
-	defer patience.Stop()
-	askNext()
-	for heard := 0; heard < asked; askNext() {
-		late := patience.C
-		if asked == active {
-			late = nil
+	place, answers := t.store.place().Table, make(chan []byte, len(drives))
+	drives = slices.SortedStableFunc(slices.Values(drives), func(x, y *drive.Drive) int { return cmp.Compare(x.Backlog(), y.Backlog()) })
+	for asked, heard := 0, 0; heard < len(drives); {
+		var late <-chan time.Time
+		if asked < len(drives) {
+			raw := blockdev.AlignedBuffer(len(l.stamps) * pageBytes)
+			drives[asked].StartMetadata(blockdev.OpRead, raw, place.Offset+l.first*pageBytes, false, blockdev.CompletionFunc(func(err error) {
+				if err != nil {
+					raw = nil
+				}
+				answers <- raw
+			}))
+			asked, late = asked+1, time.After(loadPatience)
 		}
 		select {
 		case <-late:
-			continue
-		case a := <-answers:
+		case raw := <-answers:
+			if pages := l.decode(raw, place.Salt); pages != nil {
+				return pages
+			}
 			heard++
-			if drive.IsOutage(a.err) {
-				outage = a.err
-			}
-			for i := 0; a.err == nil && i < count; i++ {
-				readable = true
-				pages[i].merge(a.raw[i*pageBytes:], first+int64(i), place.Salt)
-			}
-		}
-		if !slices.ContainsFunc(pages, func(p *page) bool { return p.validSectors() < pageSectors }) {
-			break
 		}
 	}
-	if readable {
-		outage = nil
+	return nil
+}
+
+func (l *load) decode(raw []byte, salt uint64) (pages []*page) {
+	for i := range len(raw) / pageBytes {
+		p := new(page)
+		if p.merge(raw[i*pageBytes:], l.first+int64(i), salt); p.stamp() != l.stamps[i] {
+			return nil
+		}
+		pages = append(pages, p)
 	}
-	return pages, readable, outage
+	return pages
 }

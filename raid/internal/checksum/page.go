@@ -9,7 +9,7 @@ import (
 )
 
 // A sector is never torn, so each checks itself. Its sums are followed by its position, a
-// version, the salt of the table, and a CRC.
+// version, the salt of the table, the sums' flags, and a CRC.
 const (
 	sectorBytes   = 512
 	pageBytes     = superblock.TablePageBytes
@@ -18,126 +18,127 @@ const (
 	sectorBlocks  = pageBlocks / pageSectors
 	groupBlocks   = 16
 	pageGroups    = pageBlocks / groupBlocks
+	flagsPerByte  = 4
 	positionField = 4 * sectorBlocks
 	versionField  = positionField + 8
 	saltField     = versionField + 16
-	crcField      = sectorBytes - 4
+	flagsField    = saltField + 8
+	crcField      = flagsField + sectorBlocks/flagsPerByte
 
 	// GroupBytes is what one summary covers.
 	GroupBytes = groupBlocks * blockdev.BlockBytes
 )
 
+var le = binary.LittleEndian
+
+func sealSector(sector []byte) {
+	le.PutUint32(sector[crcField:], crc32.Checksum(sector[:crcField], castagnoli))
+}
+
+func isSealed(sector []byte) bool {
+	return le.Uint32(sector[crcField:]) == crc32.Checksum(sector[:crcField], castagnoli)
+}
+
+func sectorOf(raw []byte, index int) []byte { return raw[index*sectorBytes:][:sectorBytes] }
+
 // version orders the contents that a sector has had: by run, and then within the run.
-type version struct{ generation, count uint64 }
+type version struct{ Generation, Count uint64 }
 
 func (v version) after(other version) bool {
-	return v.generation > other.generation || v.generation == other.generation && v.count > other.count
+	return v.Generation > other.Generation || v.Generation == other.Generation && v.Count > other.Count
 }
 
-// page is a decoded page of the table. A sector of which no valid copy was found has the
-// zero version, and Unknown sums.
-type page struct {
-	sums     [pageBlocks]Sum
-	versions [pageSectors]version
+// page is a decoded page of the table.
+type page [pageSectors]sector
+
+// sector is all zero, which reads as Unknown, if no valid copy of it was found.
+type sector struct {
+	version version
+	values  [sectorBlocks]uint32
+	flags   [sectorBlocks / flagsPerByte]byte
 }
 
-func newPage() *page {
-	p := new(page)
-	for i := range p.sums {
-		p.sums[i] = Unknown
+func (p *page) at(index int) Sum {
+	s, i := &p[index/sectorBlocks], index%sectorBlocks
+	return max(Sum(s.values[i]), Unknown) | Sum(s.flags[i/flagsPerByte]>>(i%flagsPerByte*2)&3)<<flagShift
+}
+
+// set gives a sector that it changes a new version.
+func (p *page) set(index int, sum Sum, next version) {
+	if p.at(index) == sum {
+		return
 	}
-	return p
+	s, i := &p[index/sectorBlocks], index%sectorBlocks
+	flags, shift := &s.flags[i/flagsPerByte], i%flagsPerByte*2
+	s.version, s.values[i], *flags = next, uint32(sum), *flags&^(3<<shift)|byte(sum>>flagShift)<<shift
 }
 
 // merge takes from one member's copy each sector that is valid, and newer than ours.
 func (p *page) merge(raw []byte, number int64, salt uint64) {
-	le := binary.LittleEndian
-	for i := range pageSectors {
-		sector := raw[i*sectorBytes:][:sectorBytes]
-		found := version{le.Uint64(sector[versionField:]), le.Uint64(sector[versionField+8:])}
-		if !found.after(p.versions[i]) || le.Uint64(sector[saltField:]) != salt ||
-			le.Uint64(sector[positionField:]) != uint64(number*pageSectors)+uint64(i) ||
-			le.Uint32(sector[crcField:]) != crc32.Checksum(sector[:crcField], castagnoli) {
+	for i := range p {
+		s, raw := &p[i], sectorOf(raw, i)
+		found := version{le.Uint64(raw[versionField:]), le.Uint64(raw[versionField+8:])}
+		if !found.after(s.version) || le.Uint64(raw[saltField:]) != salt ||
+			le.Uint64(raw[positionField:]) != uint64(number*pageSectors)+uint64(i) || !isSealed(raw) {
 			continue
 		}
-		p.versions[i] = found
-		for j := range sectorBlocks {
-			p.sums[i*sectorBlocks+j] = max(Sum(le.Uint32(sector[4*j:])), Unknown)
+		s.version = found
+		copy(s.flags[:], raw[flagsField:])
+		for j := range s.values {
+			s.values[j] = le.Uint32(raw[4*j:])
 		}
 	}
 }
 
 func (p *page) encode(raw []byte, number int64, salt uint64) {
-	le := binary.LittleEndian
-	clear(raw[:pageBytes])
-	for i := range pageSectors {
-		sector := raw[i*sectorBytes:][:sectorBytes]
-		for j, sum := range p.sums[i*sectorBlocks:][:sectorBlocks] {
-			le.PutUint32(sector[4*j:], uint32(sum))
+	for i := range p {
+		s, raw := &p[i], sectorOf(raw, i)
+		for j, value := range &s.values {
+			le.PutUint32(raw[4*j:], max(value, uint32(Unknown)))
 		}
-		le.PutUint64(sector[positionField:], uint64(number*pageSectors)+uint64(i))
-		le.PutUint64(sector[versionField:], p.versions[i].generation)
-		le.PutUint64(sector[versionField+8:], p.versions[i].count)
-		le.PutUint64(sector[saltField:], salt)
-		le.PutUint32(sector[crcField:], crc32.Checksum(sector[:crcField], castagnoli))
-	}
-}
-
-// validSectors counts the sectors of which a valid copy was found.
-func (p *page) validSectors() (count int) {
-	for _, v := range p.versions {
-		if v != (version{}) {
-			count++
-		}
-	}
-	return count
-}
-
-// covered counts the blocks that are not Unknown.
-func (p *page) covered() (count int) {
-	for _, sum := range p.sums {
-		if sum != Unknown {
-			count++
-		}
-	}
-	return count
-}
-
-// update holds the sums of one page that are not in the table yet.
-type update struct {
-	sectors [pageSectors]*[sectorBlocks]Sum
-	// changes lets a flush tell whether more has arrived since it looked.
-	changes uint64
-}
-
-// at returns the new sum of a block of the page, or unchanged. u may be nil.
-func (u *update) at(index int) Sum {
-	if u == nil || u.sectors[index/sectorBlocks] == nil {
-		return unchanged
-	}
-	return u.sectors[index/sectorBlocks][index%sectorBlocks]
-}
-
-// applyTo gives each sector that it changes a new version.
-func (u *update) applyTo(p *page, next version) {
-	for i, sector := range u.sectors {
-		if sector == nil {
-			continue
-		}
-		for j, sum := range sector {
-			if at := &p.sums[i*sectorBlocks+j]; sum != unchanged && *at != sum {
-				*at, p.versions[i] = sum, next
-			}
-		}
+		le.PutUint64(raw[positionField:], uint64(number*pageSectors)+uint64(i))
+		le.PutUint64(raw[versionField:], s.version.Generation)
+		le.PutUint64(raw[versionField+8:], s.version.Count)
+		le.PutUint64(raw[saltField:], salt)
+		copy(raw[flagsField:], s.flags[:])
+		sealSector(raw)
 	}
 }
 
 // keepNewer takes the sectors that are newer in another copy of the page.
 func (p *page) keepNewer(other *page) {
-	for i, v := range other.versions {
-		if v.after(p.versions[i]) {
-			p.versions[i] = v
-			copy(p.sums[i*sectorBlocks:][:sectorBlocks], other.sums[i*sectorBlocks:])
+	for i := range p {
+		if other[i].version.after(p[i].version) {
+			p[i] = other[i]
 		}
 	}
+}
+
+// validSectors counts the sectors of which a valid copy was found.
+func (p *page) validSectors() (count int) {
+	for i := range p {
+		if p[i].version != (version{}) {
+			count++
+		}
+	}
+	return count
+}
+
+// stamp tells one version of a whole page from the others.
+type stamp uint32
+
+// noStamp is that of a page that lacks a sector.
+const noStamp stamp = 0
+
+func (p *page) stamp() stamp {
+	if p.validSectors() < pageSectors {
+		return noStamp
+	}
+	const prime = 0x9e3779b97f4a7c15
+	var mixed uint64
+	for i := range p {
+		mixed = ((mixed^p[i].version.Generation)*prime ^ p[i].version.Count) * prime
+		mixed ^= mixed >> 32
+	}
+	return max(stamp(mixed), 1)
 }

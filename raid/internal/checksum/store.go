@@ -2,179 +2,94 @@ package checksum
 
 import (
 	"bytes"
-	"errors"
-	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
-	"syscall"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/superblock"
 )
 
-const (
-	// batchPages go through one round of reading, writing, flushing and reading back.
-	batchPages    = 256
-	writeAttempts = 3
-)
-
-var errNotKept = fmt.Errorf("the disk does not keep what is written to its checksum table: %w", syscall.EIO)
+// batchPages go through one round of reading, writing, flushing and reading back.
+const batchPages = 256
 
 // store changes the table on the disks.
 type store struct {
-	table  *Table
-	extent atomic.Pointer[extent]
-	// turn is held across a batch. It is a channel, since it is held across I/O.
-	turn     chan struct{}
+	table *Table
+	// The table and its log are read from the first of places, and written to all.
+	places atomic.Pointer[[]superblock.Geometry]
+	// turn is held across a batch.
+	turn     turn
 	versions uint64 // guarded by the turn
 	commits  uint64 // guarded by Table.mu
 }
 
-// extent is where the table is. It is read from the first place, and written to all.
-type extent struct {
-	places []superblock.Table
-	pages  int64
-}
+func (s *store) place() superblock.Geometry { return (*s.places.Load())[0] }
 
-func (s *store) takeTurn() (done func()) {
-	s.turn <- struct{}{}
-	return func() { <-s.turn }
-}
-
-// image is one member's bytes of a batch of pages, side by side.
-type image struct {
-	drive   *drive.Drive
-	offset  int64   // of the table
-	numbers []int64 // ascending
-	raw     []byte
-	errs    []error // of each page
-}
-
-func newImage(d *drive.Drive, offset int64, numbers []int64) *image {
-	return &image{d, offset, numbers, blockdev.AlignedBuffer(len(numbers) * pageBytes), make([]error, len(numbers))}
-}
-
-func (m *image) page(index int) []byte { return m.raw[index*pageBytes:][:pageBytes] }
-
-// transfer reads or writes the wanted pages, and waits. With join, neighbours go together.
-func (m *image) transfer(op blockdev.Op, join bool, wanted func(index int) bool) {
-	var group sync.WaitGroup
-	for from := 0; from < len(m.numbers); from++ {
-		if !wanted(from) {
-			continue
-		}
-		to := from + 1
-		for join && to < len(m.numbers) && m.numbers[to] == m.numbers[to-1]+1 && wanted(to) {
-			to++
-		}
-		errs := m.errs[from:to]
-		group.Add(1)
-		m.drive.StartMetadata(op, m.raw[from*pageBytes:to*pageBytes], m.offset+m.numbers[from]*pageBytes, true, blockdev.CompletionFunc(func(err error) {
-			for i := range errs {
-				errs[i] = err
-			}
-			group.Done()
-		}))
-		from = to - 1
-	}
-	group.Wait()
-}
-
-// read tries each page that fails once more, by itself.
-func (m *image) read(wanted func(index int) bool) {
-	m.transfer(blockdev.OpRead, true, wanted)
-	if !slices.ContainsFunc(m.errs, drive.IsOutage) {
-		failed := slices.Clone(m.errs)
-		m.transfer(blockdev.OpRead, false, func(i int) bool { return failed[i] != nil })
-	}
-}
-
-func every(int) bool { return true }
+func (s *store) pages() int64 { return pagesOf(s.place().ColumnBytes()) }
 
 // readAll returns each drive's image of the pages, and the newest sectors of the active
-// ones. A member that is cut off is an error only if no other can stand in. The caller has
-// the turn.
-func (s *store) readAll(numbers []int64, drives []*drive.Drive, active int) (images []*image, pages []*page, err error) {
-	place := s.extent.Load().places[0]
-	var group sync.WaitGroup
-	for _, d := range drives {
-		m := newImage(d, place.Offset, numbers)
-		images = append(images, m)
-		group.Go(func() { m.read(every) })
-	}
-	group.Wait()
+// ones. A member that is cut off is an error only if no other can stand in.
+func (s *store) readAll(numbers []int64, drives []*drive.Drive, active int, background bool) (images []*image, pages []*page, err error) {
+	place := s.place().Table
+	images = readEach(drives, place.Offset, numbers, background)
 	for i, number := range numbers {
-		p := newPage()
-		var outage error
-		readable := false
+		if err := unanswered(images[:active], i); err != nil {
+			return nil, nil, err
+		}
+		p := new(page)
 		for _, m := range images[:active] {
 			if m.errs[i] == nil {
-				readable = true
 				p.merge(m.page(i), number, place.Salt)
-			} else if drive.IsOutage(m.errs[i]) {
-				outage = m.errs[i]
 			}
-		}
-		if outage != nil && !readable {
-			return nil, nil, fmt.Errorf("read checksums: %w", outage)
 		}
 		pages = append(pages, p)
 	}
 	return images, pages, nil
 }
 
-// sync applies what waits for the pages, and makes them durable and equal on all online
-// members. It reads back what it wrote, since a write to the table that a disk dropped
-// would later make good data look corrupt.
+// sync applies what waits for the pages, and makes them durable and equal on all online members.
 func (s *store) sync(numbers []int64) error {
-	defer s.takeTurn()()
-	t, places := s.table, s.extent.Load().places
+	defer s.turn.take()()
+	t, places := s.table, *s.places.Load()
 	drives, active := t.config.Members()
-	images, pages, err := s.readAll(numbers, drives, active)
+	images, pages, err := s.readAll(numbers, drives, active, true)
 	if err != nil && slices.ContainsFunc(drives[:active], (*drive.Drive).Retired) {
 		drives, active = t.config.Members() // a successor may have taken over meanwhile
-		images, pages, err = s.readAll(numbers, drives, active)
+		images, pages, err = s.readAll(numbers, drives, active, true)
 	}
 	if err != nil {
 		return err
 	}
 	s.versions++
 	next := version{t.config.Generation, s.versions}
-	seen := s.applyPending(numbers, pages, next)
+	s.applyWaiting(numbers, pages, next)
 	inUse := make([]bool, len(pages))
 	for i, p := range pages {
-		inUse[i] = p.validSectors() > 0 || slices.ContainsFunc(images, func(m *image) bool { return m.inUse(i, places[0].Salt) })
-		for sector, v := range p.versions {
-			if v == (version{}) {
-				p.versions[sector] = next
+		inUse[i] = p.validSectors() > 0 || slices.ContainsFunc(images, func(m *image) bool {
+			return m.errs[i] != nil || holdsSums(m.page(i), numbers[i], places[0].Table)
+		})
+		for j := range p {
+			if inUse[i] && p[j].version == (version{}) {
+				p[j].version = next
 			}
 		}
 	}
-	failures := make([]error, len(images))
-	var group sync.WaitGroup
-	for i, found := range images {
-		group.Go(func() { failures[i] = found.update(places, pages, inUse) })
+	err = t.config.onEach(drives, func(i int) (bool, error) { return images[i].update(places, pages, inUse) })
+	if err == nil {
+		s.commit(numbers, pages)
 	}
-	group.Wait()
-	if err := s.judge(drives, failures); err != nil {
-		return err
-	}
-	s.commit(numbers, pages, seen)
-	return nil
+	return err
 }
 
-// inUse reports whether a page is unreadable or holds anything, and so must be written.
-func (m *image) inUse(index int, salt uint64) bool {
-	p := new(page)
-	p.merge(m.page(index), m.numbers[index], salt)
-	return m.errs[index] != nil || p.validSectors() > 0
+func holdsSums(raw []byte, number int64, place superblock.Table) bool {
+	var p page
+	p.merge(raw, number, place.Salt)
+	return p.validSectors() > 0
 }
 
-// applyPending returns the count of changes of each update that it applied.
-func (s *store) applyPending(numbers []int64, pages []*page, next version) []uint64 {
-	t, seen := s.table, make([]uint64, len(numbers))
+func (s *store) applyWaiting(numbers []int64, pages []*page, next version) {
+	t := s.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for i, number := range numbers {
@@ -182,91 +97,89 @@ func (s *store) applyPending(numbers []int64, pages []*page, next version) []uin
 		if cached, ok := t.cache.Peek(number); ok {
 			pages[i].keepNewer(cached)
 		}
-		if u := t.pending[number]; u != nil {
-			u.applyTo(pages[i], next)
-			seen[i] = u.changes
+		pages[i] = t.index.unlessOutdated(number, pages[i])
+		for _, c := range t.waiting.updates[number] {
+			pages[i].set(c.index(), c.sum(), next)
 		}
+		t.index.unstamp(number)
 	}
-	return seen
 }
 
 // update writes the pages that differ from what was found, to each place.
-func (m *image) update(places []superblock.Table, pages []*page, inUse []bool) error {
-	for index, place := range places {
-		want, due := newImage(m.drive, place.Offset, m.numbers), make([]bool, len(pages))
+func (m *image) update(places []superblock.Geometry, pages []*page, inUse []bool) (dropped bool, err error) {
+	for index, g := range places {
+		want, due := newImage(m.drive, g.Table.Offset, m.numbers, true), make([]bool, len(pages))
 		for i, p := range pages {
 			if inUse[i] {
-				p.encode(want.page(i), m.numbers[i], place.Salt)
+				p.encode(want.page(i), m.numbers[i], g.Table.Salt)
 				due[i] = index > 0 || m.errs[i] != nil || !bytes.Equal(want.page(i), m.page(i))
 			}
 		}
-		if err := want.writeAndCheck(due); err != nil {
-			return err
+		err = want.keep(due, func(i int, found []byte) bool { return hasOtherSums(found, pages[i], m.numbers[i], g.Table) })
+		if dropped = dropped || want.dropped; err != nil {
+			break
 		}
 	}
-	return nil
+	return dropped, err
 }
 
-func (m *image) writeAndCheck(due []bool) error {
-	isDue := func(i int) bool { return due[i] }
-	for attempt := 0; slices.Contains(due, true); attempt++ {
-		if attempt == writeAttempts {
-			return errNotKept
-		}
-		m.transfer(blockdev.OpWrite, true, isDue)
-		if index := slices.IndexFunc(m.errs, func(err error) bool { return err != nil }); index >= 0 {
-			return m.errs[index]
-		}
-		if err := m.drive.Flush(); err != nil {
-			return err
-		}
-		back := newImage(m.drive, m.offset, m.numbers)
-		back.read(isDue)
-		for i := range due {
-			due[i] = due[i] && (back.errs[i] != nil || !bytes.Equal(back.page(i), m.page(i)))
+// hasOtherSums reports whether a member's copy of a page has a valid sector of another version.
+func hasOtherSums(raw []byte, want *page, number int64, place superblock.Table) bool {
+	var found page
+	found.merge(raw, number, place.Salt)
+	for i := range found {
+		if v := found[i].version; v != (version{}) && v != want[i].version {
+			return true
 		}
 	}
-	return nil
-}
-
-// judge returns an error only for a drive that its mirror could not drop.
-func (s *store) judge(drives []*drive.Drive, failures []error) error {
-	for i, failure := range failures {
-		if errors.Is(failure, errNotKept) {
-			s.table.config.Fail(drives[i], failure)
-		}
-	}
-	online, _ := s.table.config.Members()
-	for i, failure := range failures {
-		if failure != nil && slices.Contains(online, drives[i]) {
-			return fmt.Errorf("write checksums: %w", drives[i].Explain(failure))
-		}
-	}
-	return nil
+	return false
 }
 
 // commit makes memory agree with the pages as they now are on the disks.
-func (s *store) commit(numbers []int64, pages []*page, seen []uint64) {
+func (s *store) commit(numbers []int64, pages []*page) {
 	t := s.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s.commits++
 	for i, number := range numbers {
-		u := t.pending[number]
-		if t.index.note(number, pages[i]); u != nil || t.cache.Contains(number) {
+		if t.index.note(number, pages[i], false); t.waiting.updates[number] != nil || t.cache.Contains(number) {
 			t.cache.Add(number, pages[i])
 		}
 		if l := t.loads[number]; l != nil {
 			l.pages[number-l.first] = pages[i]
 		}
-		if u == nil || u.changes != seen[i] {
-			continue
+		t.waiting.forget(number, pages[i])
+	}
+}
+
+// eachBatch visits the pages [first, end). Where every online member has a hole, it gives
+// only the last page of the hole.
+func (s *store) eachBatch(first, end int64, goOn func() bool, visit func(numbers []int64, hole bool) error) error {
+	for first < end {
+		if !goOn() {
+			return ErrInterrupted
 		}
-		delete(t.pending, number)
-		for _, sector := range u.sectors {
-			if sector != nil {
-				t.pendingSectors--
-			}
+		numbers, holes := numbersFrom(first, min(end, first+batchPages)), s.holePages(first, end)
+		if holes > 0 {
+			numbers = []int64{first + holes - 1}
+		}
+		if err := visit(numbers, holes > 0); err != nil {
+			return err
+		}
+		first = numbers[len(numbers)-1] + 1
+	}
+	return nil
+}
+
+func (s *store) holePages(first, end int64) int64 {
+	config := &s.table.config
+	drives, _ := config.Members()
+	offset, length := s.place().Table.Offset+first*pageBytes, (end-first)*pageBytes
+	for _, d := range drives {
+		extent := d.Extents(offset, length, config.HangTimeout)[0]
+		if length = blockdev.RoundDown(extent.Length); !extent.Hole || length == 0 {
+			return 0
 		}
 	}
+	return length / pageBytes
 }

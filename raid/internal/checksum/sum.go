@@ -1,74 +1,122 @@
-// Package checksum keeps a CRC32C for each 4 KiB block of a column, in a table that every
-// copy of the column carries apart from its data. docs/format.md describes the bytes.
-//
-// New checksums gather in memory, and reach the table in sorted batches. The caller keeps a
-// bitmap of the regions whose checksums are not durable yet.
-//
-// A read finds its checksums in one of four places, in this order: among those that wait;
-// in a cached page of the table; in a summary of 16 blocks, which is kept for disks that
-// seek, so that a random read needs no second seek; or on the disks.
 package checksum
 
 import (
 	"hash/crc32"
+	"slices"
+
+	"github.com/zeebo/xxh3"
 
 	"ssrd/internal/disk/blockdev"
 )
 
-// Sum is the checksum of a block, or one of the values below.
-type Sum uint32
+// Sum is what the table says of a block: 32 bits of checksum or a reserved value, and two flags.
+type Sum uint64
 
 const (
-	// unchanged, in an update, leaves a block's sum as it is.
-	unchanged Sum = iota
+	// absent stands for a sum that memory does not have.
+	absent Sum = iota
 	// Unknown is for a block that has no checksum yet.
 	Unknown
 	// Trimmed is for a block whose content is undefined, and may even vary.
 	Trimmed
 	firstKnown
+
+	// Zeros is the checksum of a block of zeros under either hash, so holes need no converting.
+	Zeros Sum = 0x98f94189
+	// Hopeless is for a lost block whose copies cannot be told apart. None will match it.
+	Hopeless = firstKnown | xxh3Flag | lostFlag
+
+	flagShift     = 32
+	xxh3Flag  Sum = 1 << flagShift
+	lostFlag  Sum = 2 << flagShift
 )
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-// Zeros is the checksum of a block of zeros.
-var Zeros = Of(make([]byte, blockdev.BlockBytes))
-
 // Known reports whether a block can be verified.
-func (s Sum) Known() bool { return s >= firstKnown }
+func (s Sum) Known() bool { return Sum(uint32(s)) >= firstKnown }
 
-// fromCRC moves a CRC out of the way of the reserved values.
-func fromCRC(crc uint32) Sum {
-	if !Sum(crc).Known() {
-		return Sum(crc) + firstKnown
+// Weak reports whether other versions of the block may have the same checksum.
+func (s Sum) Weak() bool { return s.Known() && s&xxh3Flag == 0 && s.Found() != Zeros }
+
+// Lost reports whether the block was found to have no good copy, and has not been written since.
+func (s Sum) Lost() bool { return s&lostFlag != 0 }
+
+// AsLost keeps the checksum, by which a good copy may yet be recognised.
+func (s Sum) AsLost() Sum { return s | lostFlag }
+
+// Found undoes AsLost.
+func (s Sum) Found() Sum { return s &^ lostFlag }
+
+// Matches reports whether a block has this checksum.
+func (s Sum) Matches(block []byte) bool {
+	if s&xxh3Flag != 0 {
+		return XXH3.Of(block) == s.Found()
 	}
-	return Sum(crc)
+	return s.Known() && CRC32C.Of(block) == s.Found()
+}
+
+// Hash is a way to work out checksums.
+type Hash uint8
+
+const (
+	// CRC32C is that of format 2. It is linear, so all versions of a record that ends with its own
+	// CRC32C have the same one. ext4 has such records.
+	CRC32C Hash = iota
+	// XXH3 is the low half of the 64-bit hash.
+	XXH3
+)
+
+var (
+	castagnoli  = crc32.MakeTable(crc32.Castagnoli)
+	xxh3OfZeros = xxh3.Hash(make([]byte, blockdev.BlockBytes))
+)
+
+// unreserved moves a hash out of the way of the reserved values.
+func unreserved(hash uint32) Sum {
+	if !Sum(hash).Known() {
+		return Sum(hash) + firstKnown
+	}
+	return Sum(hash)
 }
 
 // Of returns the checksum of one block.
-func Of(block []byte) Sum { return fromCRC(crc32.Checksum(block, castagnoli)) }
+func (h Hash) Of(block []byte) Sum {
+	if h == CRC32C {
+		return unreserved(crc32.Checksum(block, castagnoli))
+	}
+	if hash := xxh3.Hash(block); hash != xxh3OfZeros {
+		return unreserved(uint32(hash)) | xxh3Flag
+	}
+	return Zeros
+}
 
 // Append adds the checksum of each whole block in the buffers, wherever they are cut.
-func Append(sums []Sum, buffers [][]byte) []Sum {
-	crc, filled := uint32(0), 0
+func (h Hash) Append(sums []Sum, buffers [][]byte) []Sum {
+	var cut []byte // the start of a block that goes on in the next buffer
 	for _, buffer := range buffers {
 		for len(buffer) > 0 {
-			length := min(len(buffer), blockdev.BlockBytes-filled)
-			crc, buffer = crc32.Update(crc, castagnoli, buffer[:length]), buffer[length:]
-			if filled += length; filled == blockdev.BlockBytes {
-				sums, crc, filled = append(sums, fromCRC(crc)), 0, 0
+			length := min(len(buffer), blockdev.BlockBytes-len(cut))
+			block := buffer[:length]
+			if buffer = buffer[length:]; length < blockdev.BlockBytes {
+				cut = append(cut, block...)
+				block = cut
+			}
+			if len(block) == blockdev.BlockBytes {
+				sums, cut = append(sums, h.Of(block)), cut[:0]
 			}
 		}
 	}
 	return sums
 }
 
-// summarise returns the summary of a group's sums. It is Unknown if none of them is known,
-// and unchanged, which stands for no summary, if only some are.
-func summarise(sums []Sum) Sum {
+// summary stands for the sums of a group. It has the values of a Sum without flags.
+type summary uint32
+
+// summarise gives Unknown if no sum is known, and absent unless one hash can verify them all.
+func summarise(sums []Sum) summary {
 	// This is a CRC32C of the sums, a byte at a time so that it needs no buffer.
-	crc, known := ^uint32(0), 0
+	crc, known, flags := ^uint32(0), 0, Sum(0)
 	for _, sum := range sums {
-		if sum.Known() {
+		if flags |= sum; sum.Known() {
 			known++
 		}
 		crc ^= uint32(sum)
@@ -76,11 +124,14 @@ func summarise(sums []Sum) Sum {
 			crc = castagnoli[byte(crc)] ^ crc>>8
 		}
 	}
-	switch known {
-	case 0:
-		return Unknown
-	case len(sums):
-		return fromCRC(^crc)
+	switch {
+	case flags.Lost(), flags&xxh3Flag != 0 && slices.ContainsFunc(sums, Sum.Weak):
+	case known == 0:
+		return summary(Unknown)
+	case known == len(sums):
+		return summary(unreserved(^crc))
 	}
-	return unchanged
+	return summary(absent)
 }
+
+func (s summary) known() bool { return Sum(s).Known() }

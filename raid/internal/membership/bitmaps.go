@@ -17,7 +17,7 @@ const (
 	PairBitmap Bitmap = iota
 	// ExtraBitmap is clear where the third copy durably holds the current bytes.
 	ExtraBitmap
-	// StaleBitmap is clear where the checksum table is durably right.
+	// StaleBitmap is clear where the checksums are durably right, in the table or its log.
 	StaleBitmap
 )
 
@@ -86,15 +86,6 @@ func (b *Bitmaps) Stored(block []byte) {
 	}
 }
 
-// mergeMissed marks what a member that was away lacks, by its own account. Its table may
-// lack the checksums of whatever it had down as stale.
-func (b *Bitmaps) mergeMissed(which Bitmap, disk Disk) {
-	b[which].Merge(disk.Bitmaps[which])
-	if b[StaleBitmap] != nil {
-		b[which].Merge(disk.Bitmaps[StaleBitmap])
-	}
-}
-
 // loadBitmaps joins the images that the members brought. Each bit was set on every online
 // copy before its write, so any readable image will do.
 func loadBitmaps(g superblock.Geometry, members []Member) (b Bitmaps) {
@@ -108,10 +99,10 @@ func loadBitmaps(g superblock.Geometry, members []Member) (b Bitmaps) {
 	for _, m := range members {
 		switch which := (&Copy{Role: m.Role}).Bitmap(); {
 		case b[which] == nil || m.Role == metadata.Former || m.Role == metadata.Donor:
-		case m.FullSync:
+		case m.FullSync || m.Record.Distrusted:
 			b[which].SpoilAll()
 		case m.Record.State == superblock.Rebuilding && m.Disk.Superblock != nil:
-			b.mergeMissed(which, m.Disk)
+			b[which].Merge(m.Disk.Bitmaps[which])
 		}
 	}
 	return b

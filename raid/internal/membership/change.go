@@ -67,7 +67,7 @@ func (c *Column) Return(slot int, successor bool, disk Disk) Change {
 	}
 	return c.install(which, disk, func() {
 		c.Bitmaps[which].SpoilDirty()
-		c.Bitmaps.mergeMissed(which, disk)
+		c.Bitmaps[which].Merge(disk.Bitmaps[which])
 	}, func() (*Copy, error) {
 		if successor {
 			return c.extra, nil

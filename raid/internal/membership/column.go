@@ -132,6 +132,17 @@ func (c *Column) DroppedWrites(link *Link, problem string) {
 	}
 }
 
+// Distrust is Fault for a copy that has dropped writes. Its bitmaps may lack some too, so it is
+// taken to lack everything.
+func (c *Column) Distrust(link *Link, problem string) {
+	if liar := c.online(link); liar != nil && c.redundant(liar) && c.Bitmaps[liar.Bitmap()] != nil {
+		c.records.NoteWrite()
+		c.Bitmaps[liar.Bitmap()].SpoilAll()
+		liar.seat.Distrust()
+	}
+	c.Fault(link, problem, false)
+}
+
 // Remove keeps a slot's member out until it is installed again, even if it is out already.
 func (c *Column) Remove(slot int, reason string) error {
 	switch removed := *c.place(slot); {

@@ -59,6 +59,11 @@ func slotMoves(slot int) []move {
 	named := func(name string) string { return fmt.Sprintf("%s %d", name, slot) }
 	return []move{
 		{named("fault"), func(m *model) bool { return own(m).State.Online() }, func(m *model) { m.column.Fault(own(m).Link, "", false) }},
+		{named("catch"), func(m *model) bool { return own(m).State.Online() && m.column.redundant(own(m)) }, func(m *model) {
+			m.column.Distrust(own(m).Link, "")
+			m.complete[own(m).Record().Member] = false
+			_ = m.commit() // until then the disks cannot know
+		}},
 		{named("remove"), always, func(m *model) { _ = m.column.Remove(slot, "") }},
 		changeMove(named("return"), func(m *model) bool { return !own(m).State.Online() && own(m).Link != nil }, func(m *model) Change {
 			return m.column.Return(slot, false, diskOf(own(m).Record().Member))

@@ -166,7 +166,7 @@ func (m *model) check() error {
 
 func (m *model) checkStored() error {
 	for slot, record := range m.storedAccount.Slots {
-		if m.lacks(record) && (!m.storedBits[PairBitmap] || record.State == superblock.Active) {
+		if m.lacks(record) && (!m.storedBits[PairBitmap] && !record.Distrusted || record.State == superblock.Active) {
 			return fmt.Errorf("slot %d lacks a write, and the disks do not say so", slot)
 		}
 	}
@@ -198,7 +198,7 @@ func (m *model) key() string {
 	describe := func(slot int, r superblock.Slot) {
 		complete, hadDisk := m.complete[r.Member]
 		key.Write([]byte{byte(slot), byte(r.State)})
-		flags(complete, hadDisk, r.Behind, r.Joined > 0)
+		flags(complete, hadDisk, r.Behind, r.Distrusted, r.Joined > 0)
 	}
 	for _, c := range m.column.all() {
 		describe(c.Slot, c.Record())

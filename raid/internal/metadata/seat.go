@@ -124,15 +124,20 @@ func (s *Seat) TakeOver(other *Seat) {
 	})
 }
 
-// Connect makes the member take part in rounds.
+// Connect makes the member take part in rounds. The bitmaps must cover what it lacks before the next.
 func (s *Seat) Connect(state superblock.State, disk Disk, lost blockset.Set) {
-	s.update(func() { s.record.State, s.disk, s.lost, s.stored = state, disk, lost, false })
+	s.update(func() {
+		s.record.State, s.record.Distrusted, s.disk, s.lost, s.stored = state, false, disk, lost, false
+	})
 }
 
 // Disconnect records that the member is out.
 func (s *Seat) Disconnect(state superblock.State) {
 	s.update(func() { s.record.State, s.disk = state, Disk{} })
 }
+
+// Distrust records that the member was caught dropping writes.
+func (s *Seat) Distrust() { s.update(func() { s.record.Distrusted = true }) }
 
 // SetLost records the blocks that the member lacks.
 func (s *Seat) SetLost(lost blockset.Set) { s.update(func() { s.lost = lost }) }
@@ -154,7 +159,7 @@ func (s *Seat) Activate() (joined uint64, ok bool) {
 	w := s.writer
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.Pending() {
+	if w.Pending() || w.spareRounds > 0 {
 		return 0, false
 	}
 	s.record.State, s.record.Behind, s.record.Joined = superblock.Active, false, w.shared.Generation+1

@@ -43,6 +43,8 @@ type Writer struct {
 	// These two change under mu.
 	pending atomic.Bool // the superblocks lag behind the seats
 	written atomic.Bool // members that are out may have missed something
+	// recent is set by a write, and cleared by Advance.
+	recent atomic.Bool
 
 	mu sync.Mutex
 	// shared is what all superblocks have in common. Its generation is that of the last
@@ -51,6 +53,8 @@ type Writer struct {
 	seats   []*Seat
 	version uint64 // counts changes
 	rounds  int    // completed since the last change
+	// spareRounds are still to be written for Advance. No request waits for them.
+	spareRounds int
 }
 
 // New returns a Writer with no seats.
@@ -122,6 +126,9 @@ func (w *Writer) changed() {
 // NoteWrite precedes every change to the data. Until the first, members that are out are
 // not Behind, so that looking at each half of an array does not make a split brain.
 func (w *Writer) NoteWrite() {
+	if !w.recent.Load() {
+		w.recent.Store(true)
+	}
 	if w.written.Load() {
 		return
 	}
@@ -141,20 +148,43 @@ func (w *Writer) Commit() error {
 	if !w.Pending() {
 		return nil
 	}
-	return w.commits.Do(func() error {
-		for w.Pending() {
-			r := w.beginRound()
-			complete, err := w.store(r)
-			if err != nil {
-				return fmt.Errorf("write superblock: %w", err)
-			}
-			if complete {
-				w.onRound(w.noteStored(r))
-				w.endRound(r)
-			}
-		}
+	return w.commits.Do(w.writeRounds)
+}
+
+// Advance moves the generation on, if the volume has been written to since the last call. A member
+// that goes back to a time before it is then known for an old copy.
+func (w *Writer) Advance() error {
+	if !w.persistent || !w.recent.Swap(false) {
 		return nil
-	})
+	}
+	w.mu.Lock()
+	w.spareRounds = roundsPerChange
+	w.mu.Unlock()
+	return w.commits.Do(w.writeRounds)
+}
+
+func (w *Writer) writeRounds() error {
+	for w.Pending() || w.hasSpareRounds() {
+		r := w.beginRound()
+		complete, err := w.store(r)
+		if err != nil {
+			w.mu.Lock()
+			w.spareRounds = 0
+			w.mu.Unlock()
+			return fmt.Errorf("write superblock: %w", err)
+		}
+		if complete {
+			w.onRound(w.noteStored(r))
+			w.endRound(r)
+		}
+	}
+	return nil
+}
+
+func (w *Writer) hasSpareRounds() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.spareRounds > 0
 }
 
 // round is one superblock for each online member.
@@ -269,7 +299,7 @@ func (w *Writer) noteStored(r round) (generation uint64) {
 func (w *Writer) endRound(r round) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if r.version != w.version {
+	if w.spareRounds = max(w.spareRounds-1, 0); r.version != w.version {
 		return
 	}
 	w.rounds++

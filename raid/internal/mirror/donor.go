@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"errors"
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
@@ -16,19 +17,21 @@ type donors struct{ *window }
 
 // ask fills what it can of the window's gaps.
 func (s donors) ask() {
+	s.each(func(d *inspect.Disk) bool {
+		s.takeFrom(d)
+		return s.hasGaps()
+	})
+}
+
+// each opens the disks in turn, for as long as visit reports true.
+func (s donors) each(visit func(*inspect.Disk) bool) {
 	m := s.mirror
 	for _, name := range s.names() {
-		if !s.hasGaps() {
+		d := m.DonorOpener.OpenOne(name)
+		goOn := !d.HoldsArray() || d.Identity != m.Metadata.Identity() || d.Slot/m.Width != m.Column || visit(d)
+		if d.Close(); !goOn {
 			return
 		}
-		disks, err := m.DonorOpener.Open([]string{name})
-		if err != nil {
-			continue
-		}
-		if d := disks[0]; d.HoldsArray() && d.Identity == m.Metadata.Identity() && d.Slot/m.Width == m.Column {
-			s.takeFrom(d)
-		}
-		inspect.CloseAll(disks)
 	}
 }
 
@@ -62,7 +65,7 @@ func (s donors) names() (names []string) {
 
 // standing is Current if a disk is a member that left, and the window has not been written since.
 func (s donors) standing(d *inspect.Disk) arbiter.Standing {
-	ours, found, standing := s.mirror.Metadata.Account(), d.Superblock, arbiter.Former
+	ours, found, standing := s.mirror.Metadata.Account(), d.Superblock, arbiter.Behind
 	if found.Geometry != ours.Geometry || found.Generation > ours.Generation+1 || assembly.Compare(found, ours, d.CopyDamaged) != assembly.Contained {
 		return standing
 	}
@@ -80,20 +83,36 @@ func (s donors) standing(d *inspect.Disk) arbiter.Standing {
 }
 
 func (s donors) takeFrom(d *inspect.Disk) {
-	m, device, standing := s.mirror, d.Device, s.standing(d)
+	standing := s.standing(d)
 	for index := range s.blocks {
 		b, at := &s.blocks[index], s.offsetOf(index)
-		if b.good != nil || d.Lost.Overlaps(at, blockdev.BlockBytes) || !s.evidence(index).MayWin(standing) {
+		if b.good != nil {
 			continue
 		}
-		content := blockdev.AlignedBuffer(blockdev.BlockBytes)
-		readErr, hangErr := inspect.Within(m.HangTimeout, func() (error, error) { return blockdev.ReadAt(device, content, m.DataOffset+at), nil })
-		if hangErr != nil {
+		if b.donorStanding = standing; d.Lost.Overlaps(at, blockdev.BlockBytes) {
+			b.donorStanding = arbiter.Behind
+		}
+		if b.donated = nil; !s.evidence(index).MayWin(b.donorStanding) {
+			continue
+		}
+		var err error
+		if b.donated, err = s.read(d, at); errors.Is(err, errDonorHangs) {
 			return
 		}
-		if readErr == nil {
-			b.donated, b.donorStanding = content, standing
-			s.decide(index)
-		}
+		s.decide(index)
 	}
+}
+
+var errDonorHangs = errors.New("the disk does not answer")
+
+func (s donors) read(d *inspect.Disk, offset int64) ([]byte, error) {
+	m, device, content := s.mirror, d.Device, blockdev.AlignedBuffer(blockdev.BlockBytes)
+	readErr, hangErr := inspect.Within(m.HangTimeout, func() (error, error) { return blockdev.ReadAt(device, content, m.DataOffset+offset), nil })
+	switch {
+	case hangErr != nil:
+		return nil, errDonorHangs
+	case readErr != nil:
+		return nil, readErr
+	}
+	return content, nil
 }

@@ -33,7 +33,7 @@ func (m *Mirror) mayBeZeros(offset, length int64, strict bool) bool {
 			break
 		}
 		sums := make([]checksum.Sum, min(end-offset, stepBytes)/blockdev.BlockBytes)
-		if m.Table.Load(offset, sums) != nil || slices.ContainsFunc(sums, func(s checksum.Sum) bool { return (strict || s.Known()) && s != checksum.Zeros }) {
+		if m.Table.Load(offset, sums) != nil || slices.ContainsFunc(sums, func(s checksum.Sum) bool { return (strict || s.Known() || s.Lost()) && s != checksum.Zeros }) {
 			return false
 		}
 		offset += int64(len(sums)) * blockdev.BlockBytes

@@ -72,11 +72,11 @@ func (ms *Members) fault(link *membership.Link, cause error) {
 	ms.apply(func(c *membership.Column) { c.Fault(link, cause.Error(), link.Lost() != nil) })
 }
 
-// failDrive is fault for a caller that knows only the drive.
-func (ms *Members) failDrive(d *drive.Drive, cause error) {
+// distrust is fault for a drive that has been caught dropping writes.
+func (ms *Members) distrust(d *drive.Drive, cause error) {
 	for _, c := range ms.view.Load().Online {
 		if c.Link.Drive == d {
-			ms.fault(c.Link, cause)
+			ms.apply(func(column *membership.Column) { column.Distrust(c.Link, cause.Error()) })
 		}
 	}
 }
@@ -120,10 +120,13 @@ func (m *Mirror) announce(news membership.News) {
 func (m *Mirror) noteBadRead(c *membership.Copy, offset int64, cause error) {
 	c.Link.Repairs.Add(1)
 	if !errors.Is(cause, drive.ErrShunned) && c.Link.NoteBadRead() {
-		detail := fmt.Sprintf("more than %d bad reads in %v, the last: %v", drive.WearLimit, drive.WearPeriod, cause)
-		m.Logger.Warn("a member is worn, and will be read last", "slot", c.Slot, "disk", c.Name, "reason", detail, "remedy", fmt.Sprintf("ssrd replace %d DISK", c.Slot))
-		m.Notify(Event{MemberWorn, c.Slot, c.Name, detail})
+		m.announceWorn(c, fmt.Sprintf("more than %d bad reads in %v, the last: %v", drive.WearLimit, drive.WearPeriod, cause))
 	} else if !c.Link.Worn() {
 		m.Logger.Warn("read a bad range from another copy", "rewritten", !m.ReadOnly, "slot", c.Slot, "member_offset", m.DataOffset+offset, "error", cause)
 	}
+}
+
+func (m *Mirror) announceWorn(c *membership.Copy, detail string) {
+	m.Logger.Warn("a member is worn, and will be read last", "slot", c.Slot, "disk", c.Name, "reason", detail, "remedy", fmt.Sprintf("ssrd replace %d DISK", c.Slot))
+	m.Notify(Event{MemberWorn, c.Slot, c.Name, detail})
 }

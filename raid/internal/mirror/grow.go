@@ -26,7 +26,7 @@ func (g *Growth) MoveTable(to superblock.Geometry) error {
 	if m.Table == nil || to.Table == m.Metadata.Geometry().Table {
 		return nil
 	}
-	return m.Table.BeginMove(to.Table, m.Open)
+	return m.Table.Upkeep.BeginMove(to, m.Open)
 }
 
 // Begin stores bitmaps that call for a resync of the new space. Writes must be paused and swept.
@@ -43,7 +43,7 @@ func (g *Growth) Begin(to superblock.Geometry) (decided func(grown bool), err er
 		m.ranges.unlock(lock)
 	}
 	if err == nil {
-		err = m.Members.storeBitmaps(false)
+		err = m.Members.storeBitmaps()
 	}
 	if err != nil {
 		decided(false)
@@ -62,8 +62,8 @@ func (g *Growth) Finish() error {
 	if err := m.Metadata.Commit(); err != nil {
 		return err
 	}
-	if grown := m.Metadata.Geometry(); m.Table != nil {
-		m.Table.EndMove(grown.Table, grown.ColumnBytes())
+	if m.Table != nil {
+		m.Table.Upkeep.EndMove(m.Metadata.Geometry())
 	}
 	g.unrecorded.Store(false)
 	return nil

@@ -1,20 +1,33 @@
 package mirror
 
 import (
+	"bytes"
 	"cmp"
+	"errors"
+	"fmt"
 	"slices"
+
+	"github.com/zeebo/xxh3"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/arbiter"
+	"ssrd/raid/internal/blockset"
+	"ssrd/raid/internal/checksum"
+	"ssrd/raid/internal/membership"
 )
+
+var errStillUnreadable = errors.New("a block cannot be read although it has just been written")
 
 // healing carries out the arbiter's decisions on a window.
 type healing struct {
 	*window
-	allocate bool // zeros must take up space, as they do on the source
+	step Step
+	// pinning rewrites trimmed blocks on every copy, so that their content stays as it was read.
+	pinning  bool
 	found    Findings
+	receipts []Receipt
 }
 
 // run fails only if a copy that still counts may differ where the caller relies on it.
@@ -27,19 +40,16 @@ func (h *healing) run() error {
 		}
 		due := make([]bool, len(h.blocks))
 		for index, b := range h.blocks {
-			due[index] = b.Rewrite.Has(i) || b.good != nil && h.allocate && !r.current()
+			due[index] = b.good != nil && (b.Rewrite.Has(i) || h.step.Allocated && !r.current() ||
+				r.Lost.Overlaps(h.offsetOf(index), blockdev.BlockBytes) || h.pinning && h.sum(index).Found() == checksum.Trimmed)
 		}
 		healed := false
 		if slices.Contains(due, true) && !h.mirror.ReadOnly && !drive.IsOutage(r.err) {
 			if r.standing == arbiter.Active && !h.flushSources(due) {
 				return errMembersChanged
 			}
-			if healed = h.rewrite(r, due) == nil; healed {
-				h.unmarkLost(r)
-			} else if !r.current() || (h.Contested || h.Stale) && r.err == nil {
-				// If it could not be dropped, its bytes may now be the true ones.
-				failure = errMembersChanged
-			}
+			err := h.mend(i, due)
+			healed, failure = err == nil, cmp.Or(failure, h.judge(r, err))
 		}
 		h.count(i, healed)
 	}
@@ -63,36 +73,92 @@ func (h *healing) flushSources(due []bool) bool {
 	return true
 }
 
-func (h *healing) rewrite(to *replica, due []bool) error {
-	content := h.content()
+// mend rewrites the blocks that are due on one copy. They count only once they have been read back:
+// at once, or in a hasty step of a rebuild by the holder of the Receipt.
+func (h *healing) mend(replica int, due []bool) error {
+	to, content := &h.replicas[replica], h.content()
+	if err := h.rewrite(to, due, content); err != nil {
+		return err
+	}
+	if h.step.Hasty && !to.current() && !h.hasGaps() && !to.Lost.Overlaps(h.offset, h.length) {
+		h.receipts = append(h.receipts, Receipt{blockset.Range{Offset: h.offset, Length: h.length}, to.Link, xxh3.Hash(content)})
+		return nil
+	}
+	if err := to.Link.Flush(); err != nil {
+		return err
+	}
+	to.Link.Uncache(h.mirror.DataOffset+h.offset, h.length)
+	for from, end := range blockset.Runs(len(due), func(i int) bool { return due[i] }) {
+		if err := h.readBack(replica, from, end, content); err != nil {
+			return err
+		}
+	}
+	h.unmarkLost(to)
+	return nil
+}
+
+func (h *healing) rewrite(to *replica, due []bool, content []byte) error {
 	var answers []<-chan error
-	for start := 0; start < len(due); start++ {
-		if !due[start] {
-			continue
-		}
-		end := start + 1
-		for end < len(due) && due[end] {
-			end++
-		}
-		part := content[start*blockdev.BlockBytes : end*blockdev.BlockBytes]
-		request := blockdev.Request{Op: blockdev.OpWrite, Offset: h.mirror.DataOffset + h.offsetOf(start), Length: int64(len(part))}
+	for from, end := range blockset.Runs(len(due), func(i int) bool { return due[i] }) {
+		part := content[from*blockdev.BlockBytes : end*blockdev.BlockBytes]
+		request := blockdev.Request{Op: blockdev.OpWrite, Offset: h.mirror.DataOffset + h.offsetOf(from), Length: int64(len(part))}
 		// Zeroing keeps a member sparse, but only a write makes a disk remap a sector.
 		if to.Link.Info.FastZero && to.err == nil && probe.IsZero(part) {
-			request.Op, request.NoHole = blockdev.OpZero, h.allocate
+			request.Op, request.NoHole = blockdev.OpZero, h.step.Allocated
 		} else {
 			request.Buffers = [][]byte{part}
 		}
-		answers, start = append(answers, to.Link.Start(request, h.background)), end
+		answers = append(answers, to.Link.Start(request, h.background))
 	}
 	var failure error
 	for _, answer := range answers {
 		failure = cmp.Or(failure, h.await(answer))
 	}
-	// An active copy may be the only survivor of the next crash.
-	if to.standing == arbiter.Active || to.Lost.Overlaps(h.offset, h.length) {
-		failure = cmp.Or(to.Link.Flush(), failure)
-	}
 	return failure
+}
+
+// readBack narrows a read that fails down to one block, so a passing fault blames nobody.
+func (h *healing) readBack(replica, from, end int, content []byte) error {
+	r, want := &h.replicas[replica], content[from*blockdev.BlockBytes:end*blockdev.BlockBytes]
+	got := h.scratch.buffer(len(h.replicas)+1, int64(len(want)))
+	err := h.await(h.startRead(r, got, h.offsetOf(from)))
+	for i := 0; err != nil && !drive.IsOutage(err) && i < end-from; i++ {
+		if failure := h.await(h.startRead(r, got[i*blockdev.BlockBytes:][:blockdev.BlockBytes], h.offsetOf(from+i))); drive.IsOutage(failure) {
+			return failure
+		} else if failure != nil {
+			if !h.blocks[from+i].Mismatched.Has(replica) {
+				h.found.MismatchBytes += blockdev.BlockBytes
+			}
+			return fmt.Errorf("%w: %w", errStillUnreadable, failure)
+		}
+	}
+	switch {
+	case drive.IsOutage(err):
+		return err
+	case !bytes.Equal(got, want):
+		return fmt.Errorf("%s: %w", r.Name, drive.ErrNotKept)
+	}
+	return nil
+}
+
+// judge acts on a copy that could not be mended, and says what that means for the window.
+func (h *healing) judge(r *replica, err error) error {
+	m, lied := h.mirror, errors.Is(err, drive.ErrNotKept)
+	switch {
+	case err == nil:
+		return nil
+	case !lied && !errors.Is(err, errStillUnreadable):
+	case r.State != membership.Active && h.background:
+		return fmt.Errorf("%w: %w", ErrIncomplete, err)
+	case lied:
+		m.Members.distrust(r.Link.Drive, err)
+	case r.Link.MarkWorn():
+		m.announceWorn(r.Copy, fmt.Sprintf("at member offset %d, %v", m.DataOffset+h.offset, err))
+	}
+	if !r.current() || (h.Contested || h.Stale) && r.err == nil && !errors.Is(err, errStillUnreadable) {
+		return errMembersChanged // if it could not be dropped, its bytes may now be the true ones
+	}
+	return nil
 }
 
 // count adds what was found of one replica to the findings, and to its member's record.

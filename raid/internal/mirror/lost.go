@@ -3,6 +3,7 @@ package mirror
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -10,13 +11,15 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/raid/internal/blockset"
+	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/superblock"
 )
 
-// A block is lost when no copy has it. A copy that was being rebuilt then holds other bytes
-// there, so its superblock marks the block as one that it lacks. Its source gets no mark: if
-// that ever reads the block again, the block is back.
+// A block is lost when no copy has it. The table records that beside its checksum, by which a copy that
+// turns up later is recognised. A copy that was being rebuilt holds other bytes there. Where no checksum
+// would show that, its superblock marks the block as one that it lacks. Its source gets no mark: if that
+// ever reads the block again, the block is back.
 
 // maxDamagedRanges bounds what a mirror remembers, for status, of blocks with no good copy.
 const maxDamagedRanges = 1024
@@ -58,44 +61,57 @@ func (d *damage) replace(offset, length int64, gaps blockset.Set) (news blockset
 	return news
 }
 
-// settleGaps records the blocks that have no good copy. For background work it fails unless
-// the window can count as synced in spite of them.
+// settleGaps records what the window has shown. For background work it fails unless the window can
+// count as synced, in spite of blocks that have no good copy.
 func (h *healing) settleGaps() error {
 	m := h.mirror
 	var gaps blockset.Set
-	lacking := make([]blockset.Set, len(h.replicas))
-	for index, b := range h.blocks {
-		if b.good != nil {
-			continue
-		}
-		at := h.offsetOf(index)
-		gaps = gaps.With(at, blockdev.BlockBytes)
-		h.found.UnreadableBytes += blockdev.BlockBytes
-		// Current copies that may differ could each be readable later, so only the first may count.
-		undecided, kept := h.Contested && !h.evidence(index).Verifiable(), false
-		for i := range h.replicas {
-			if r := &h.replicas[i]; !r.current() || undecided && kept {
-				lacking[i] = lacking[i].With(at, blockdev.BlockBytes)
-			} else if !r.Lost.Overlaps(at, blockdev.BlockBytes) {
-				kept = true
-			}
-		}
+	for from, end := range blockset.Runs(len(h.blocks), func(i int) bool { return h.blocks[i].good == nil }) {
+		gaps = gaps.With(h.offsetOf(from), int64(end-from)*blockdev.BlockBytes)
 	}
-	if len(gaps) > 0 && !h.sourcesAnswer() {
+	if h.found.UnreadableBytes += gaps.Bytes(); len(gaps) > 0 && !h.sourcesAnswer() {
 		return h.explainGap()
 	}
+	var unmarked blockset.Set
+	for i := range h.replicas {
+		// The rest of the room is for writes that split a range.
+		if marks := h.lacking(i); len(marks) > 0 && !m.editLost(h.replicas[i].Link, m.maxLostRanges()*3/4, marks.Union) {
+			unmarked = marks.Union(unmarked)
+		}
+	}
+	err := h.settleSums(func(index int) bool { return unmarked.Overlaps(h.offsetOf(index), blockdev.BlockBytes) })
 	for _, gap := range m.damage.replace(h.offset, h.length, gaps) {
 		source, at := h.replicas[0], m.layout.VolumeOffset(m.Column, gap.Offset)
 		m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.Slot)
 		m.Notify(Event{BlocksLost, source.Slot, source.Name, fmt.Sprintf("%d bytes from volume offset %d have no good copy", gap.Length, at)})
 	}
-	for i, marks := range lacking {
-		// The rest of the room is for writes that split a range.
-		if h.background && len(marks) > 0 && !m.editLost(h.replicas[i].Link, m.maxLostRanges()*3/4, marks.Union) {
-			return errTooManyLost
+	switch {
+	case !h.background:
+		return nil // the good blocks can be served all the same
+	case len(unmarked) > 0 && h.want == nil:
+		return fmt.Errorf("%w: %w", ErrIncomplete, errTooManyLost)
+	}
+	return err
+}
+
+// lacking lists the gaps in which background work must keep a copy from being believed later.
+func (h *healing) lacking(which int) (marks blockset.Set) {
+	r := &h.replicas[which]
+	for index, b := range h.blocks {
+		if b.good != nil || !h.background {
+			continue
+		}
+		e, at, content := h.evidence(index), h.offsetOf(index), r.block(index)
+		// Current copies that may differ could each be readable later, so only the first may count.
+		outranked := h.Contested && !e.Verifiable() && slices.ContainsFunc(h.replicas[:which], func(c replica) bool {
+			return c.current() && !c.Lost.Overlaps(at, blockdev.BlockBytes)
+		})
+		failsChecksum := e.Verifiable() && (!e.Weak || content != nil && !h.sum(index).Matches(content))
+		if outranked || !r.current() && !failsChecksum {
+			marks = marks.With(at, blockdev.BlockBytes)
 		}
 	}
-	return nil
+	return marks
 }
 
 func (m *Mirror) maxLostRanges() int {
@@ -140,20 +156,31 @@ func (h *healing) unmarkLost(r *replica) {
 	})
 }
 
-// reviveLost ends a write that covered lost blocks. The data must be durable before their
-// marks go, or a crash could bring back the old bytes.
+// reviveLost ends a write that covered lost blocks. The data must be durable before their records
+// go, or a crash could bring back the old bytes.
 func (r *Request) reviveLost() error {
 	m := r.mirror
-	if err := m.Flush(); err != nil {
-		return err
+	err := m.Flush()
+	if err != nil {
+		r.recordUnflushedSums()
+	} else if r.recordSums(false); m.Table != nil {
+		err = m.Table.Upkeep.Persist(r.lock.Start, r.lock.End-r.lock.Start)
 	}
 	// A copy that still lacks a block has not gained it by a write of part of it.
 	start, end := blockdev.RoundUp(r.Offset), blockdev.RoundDown(r.Offset+r.Length)
-	written := func(lost blockset.Set) blockset.Set { return lost.Without(start, end-start) }
+	if err != nil || start >= end {
+		return err
+	}
+	// A mark that cannot be split stays, which will do if the checksum or another copy can speak for the block.
+	served := m.Table != nil && m.Table.Hash == checksum.XXH3 && r.Op != blockdev.OpTrim
 	for i := range r.transfers {
-		if t := &r.transfers[i]; t.err == nil && start < end && !m.editLost(t.link, m.maxLostRanges(), written) {
-			return fmt.Errorf("%w; overwrite whole ranges, which ssrd status lists", errTooManyLost)
+		t := &r.transfers[i]
+		if t.err == nil && m.editLost(t.link, m.maxLostRanges(), func(lost blockset.Set) blockset.Set { return lost.Without(start, end-start) }) {
+			served = served || m.view().IsActive(t.link)
 		}
+	}
+	if !served {
+		return fmt.Errorf("%w; overwrite whole ranges, which ssrd status lists", errTooManyLost)
 	}
 	return nil
 }

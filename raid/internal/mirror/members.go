@@ -183,22 +183,10 @@ func (ms *Members) StoreBitmaps() error {
 	if err := ms.mirror.Growth.Finish(); err != nil {
 		return err
 	}
-	return ms.storeBitmaps(false)
+	return ms.storeBitmaps()
 }
 
-// StoreFirstBitmaps is StoreBitmaps for a start. A member that was away may have the only
-// record of the checksums that it lacks, so that is safe on the others before it is overwritten.
-func (ms *Members) StoreFirstBitmaps() error {
-	if view := ms.view.Load(); ms.mirror.Table != nil && len(view.Active) < len(view.Online) {
-		if err := ms.storeBitmaps(true); err != nil {
-			return err
-		}
-	}
-	return ms.storeBitmaps(false)
-}
-
-// storeBitmaps shares its run with other callers, so activeOnly is for when there are none.
-func (ms *Members) storeBitmaps(activeOnly bool) error {
+func (ms *Members) storeBitmaps() error {
 	return ms.bitmapWrites.Do(func() error {
 		images := blockdev.AlignedBuffer(superblock.BitmapCount * bitmap.Bytes)
 		var bitmaps membership.Bitmaps
@@ -206,9 +194,7 @@ func (ms *Members) storeBitmaps(activeOnly bool) error {
 		var start, end int
 		ms.apply(func(c *membership.Column) {
 			bitmaps, copies = c.Bitmaps, ms.view.Load().Online
-			if start, end = bitmaps.Images(images); activeOnly {
-				copies = ms.view.Load().Active
-			}
+			start, end = bitmaps.Images(images)
 		})
 		if end == 0 {
 			return nil

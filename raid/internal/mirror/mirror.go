@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"ssrd/internal/disk/drive"
 	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/inspect"
@@ -44,7 +43,7 @@ type Shared struct {
 	// missing member.
 	Absent []string
 	// Checksums has the limits on each table's memory.
-	Checksums checksum.Config
+	Checksums checksum.Limits
 	// Limits lower the other bounds.
 	Limits seam.Limits
 	// Paddings are free buffers for widening reads. It has room for as many as may be made.
@@ -80,6 +79,12 @@ type Mirror struct {
 	// Table is nil without checksums.
 	Table *checksum.Table
 
+	history checksum.History
+	// sumsLogged is set if even a stale checksum is that of the block's last flushed write, or newer.
+	sumsLogged bool
+	// adoptedBlocks matched no checksum after a crash, and were taken on trust.
+	adoptedBlocks atomic.Int64
+
 	layout layout.Layout
 	ranges rangeLocks
 	damage damage
@@ -94,7 +99,8 @@ type Mirror struct {
 	complainedAt atomic.Pointer[time.Time]
 }
 
-// New takes over the members' devices. At least one member in a slot is active.
+// New takes over the members' devices. At least one member in a slot is active. Start must follow,
+// unless the volume keeps no metadata.
 func New(shared *Shared, column int, members []membership.Member) *Mirror {
 	g := shared.Metadata.Geometry()
 	m := &Mirror{Shared: shared, Column: column, layout: g.Layout(), scratches: make(chan *scratch, cmp.Or(shared.Limits.SlowReads, slowReadLimit))}
@@ -104,10 +110,7 @@ func New(shared *Shared, column int, members []membership.Member) *Mirror {
 		m.scratches <- new(scratch)
 	}
 	if g.Table != (superblock.Table{}) {
-		config := shared.Checksums
-		config.Place, config.ColumnBytes, config.Generation = g.Table, g.ColumnBytes(), shared.Metadata.Generation()+1
-		config.Members, config.Fail, config.HangTimeout = m.onlineDrives, m.Members.failDrive, shared.HangTimeout
-		m.Table = checksum.New(config)
+		m.Table, m.history = m.newTable(g), historyOf(g, members)
 	}
 	m.Members.start(members)
 	return m
@@ -115,14 +118,6 @@ func New(shared *Shared, column int, members []membership.Member) *Mirror {
 
 // view is how the copies stand now.
 func (m *Mirror) view() *membership.View { return m.Members.view.Load() }
-
-func (m *Mirror) onlineDrives() (drives []*drive.Drive, active int) {
-	view := m.view()
-	for _, c := range view.Online {
-		drives = append(drives, c.Link.Drive)
-	}
-	return drives, len(view.Active)
-}
 
 // Kick starts what was submitted.
 func (m *Mirror) Kick() {

@@ -17,8 +17,8 @@ type Pass struct {
 	copies []*membership.Copy
 	// holes caches each copy's last answer. All get every write, so where all were seen
 	// as holes since the last Forget, they are equal.
-	holes        []ExtentCursor
-	seenRequests uint64
+	holes   []ExtentCursor
+	traffic Traffic
 }
 
 // ErrJoined ends a pass when another copy has come online.
@@ -43,7 +43,7 @@ type Need struct {
 // BeginPass starts a pass over the copies that are online now.
 func (m *Mirror) BeginPass() *Pass {
 	online := m.view().Online
-	return &Pass{mirror: m, copies: online, holes: make([]ExtentCursor, len(online)), seenRequests: m.requests.Load()}
+	return &Pass{mirror: m, copies: online, holes: make([]ExtentCursor, len(online)), traffic: Traffic{m.requests.Load()}}
 }
 
 // Need reports false if there is nothing to rebuild or resync.
@@ -58,7 +58,9 @@ func (p *Pass) Need() (Need, bool) {
 func (p *Pass) Revisits() (ranges blockset.Set) {
 	m := p.mirror
 	if m.retryLost.Swap(false) {
-		ranges = m.Snapshot().Lost
+		if ranges = m.Snapshot().Lost; m.Table != nil {
+			ranges = ranges.Union(m.Table.AroundLost())
+		}
 	}
 	for _, c := range p.copies {
 		for _, offset := range c.Link.Suspects() {
@@ -100,11 +102,7 @@ func (p *Pass) apply(event func(*membership.Column)) (err error) {
 }
 
 // ClientRequests counts the clients' requests since the last call.
-func (p *Pass) ClientRequests() uint64 {
-	before := p.seenRequests
-	p.seenRequests = p.mirror.requests.Load()
-	return p.seenRequests - before
-}
+func (p *Pass) ClientRequests() uint64 { return p.traffic.Requests(p.mirror) }
 
 // NextRegion returns the first unsynced region at or after from.
 func (p *Pass) NextRegion(from int64) (offset, length int64, found bool) {
@@ -113,10 +111,7 @@ func (p *Pass) NextRegion(from int64) (offset, length int64, found bool) {
 }
 
 // EndRegion records that the region from NextRegion was made equal.
-func (p *Pass) EndRegion(offset, length int64) error {
-	if p.mirror.Table != nil && len(p.copies) > 1 {
-		p.mirror.Sweeper.noteRebuilt(blockset.Range{Offset: offset, Length: length})
-	}
+func (p *Pass) EndRegion(offset int64) error {
 	return p.apply(func(c *membership.Column) { c.EndRegion(offset) })
 }
 
@@ -139,24 +134,29 @@ func (p *Pass) MergeStaleTables(offset, length int64) error {
 	if view := m.view(); len(view.Active) == 1 || view.InSync(membership.StaleBitmap, offset, length) {
 		return nil
 	}
-	return m.Table.Reconcile(offset, length, m.Open)
+	return m.Table.Upkeep.Reconcile(offset, length, m.Open)
 }
 
-// Flush makes what was copied durable, checksums and bitmaps included. It also shows that the
-// source has lost none of it.
-func (p *Pass) Flush() error {
+// CopyTable gives the copies that are being rebuilt the whole table and its log. Any page may have been
+// written while they were out, whatever the bitmaps say. From then on they get every change.
+func (p *Pass) CopyTable() error {
 	m := p.mirror
-	if m.Table != nil {
-		done := m.Sweeper.takeTurn()
-		err := m.Sweeper.reconcile(m.Open)
-		if done(); err != nil {
-			return err
-		}
+	if m.Table == nil || p.copies[len(p.copies)-1].State != membership.Rebuilding {
+		return nil
 	}
-	if err := m.Flush(); err != nil {
+	if err := m.Table.Upkeep.Reconcile(0, m.Metadata.Geometry().ColumnBytes(), func() bool { return m.Open() && p.Check() == nil }); err != nil {
 		return err
 	}
-	return m.Members.StoreBitmaps()
+	return m.Table.Upkeep.Secure(m.Open)
+}
+
+// Flush makes what was copied durable, bitmaps included. It also shows that the source has lost
+// none of it.
+func (p *Pass) Flush() error {
+	if err := p.mirror.Flush(); err != nil {
+		return err
+	}
+	return p.mirror.Members.StoreBitmaps()
 }
 
 // SweepForSwap clears the bits of what was copied to a successor. After the handover they
@@ -184,6 +184,8 @@ type Step struct {
 	Allocated bool
 	// Dense is set if every copy has data throughout, so there are no holes to keep.
 	Dense bool
+	// Hasty leaves for later what takes time: a window that cannot be read at once, and the reading back.
+	Hasty bool
 }
 
 // Forget drops what is known of holes.

@@ -18,6 +18,11 @@ import (
 const repairAttempts = 4
 
 var (
+	// ErrPostponed ends a hasty step whose window cannot be read at once.
+	ErrPostponed = errors.New("postponed")
+	// ErrIncomplete is wrapped by the failure of a step that says nothing about the next.
+	ErrIncomplete = errors.New("a copy stays incomplete")
+
 	errMembersChanged = fmt.Errorf("members failed during the read: %w", syscall.EIO)
 	errMismatch       = errors.New("the data does not match its checksum")
 )
@@ -26,6 +31,9 @@ var (
 // reads after a crash, resync, rebuild and scrub are all this one job. It is for one
 // goroutine at a time.
 type Repairer struct {
+	// Receipts are those of the latest step.
+	Receipts []Receipt
+
 	mirror  *Mirror
 	scratch *scratch
 	// background I/O lets demand pass. It also brings rebuilding copies up to date, and
@@ -35,6 +43,8 @@ type Repairer struct {
 	thorough bool
 	// level also settles differences that neither a crash nor a checksum explains.
 	level bool
+	// pinning is for the blocks that a write is about to change in part.
+	pinning bool
 	// speculative gives up rather than go through a bad range block by block.
 	speculative bool
 	// suspect has just failed to read the range, and is not asked for all of it again.
@@ -131,56 +141,46 @@ func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 	if tableErr != nil {
 		w.want = nil // what can still be read is better than nothing
 	}
-	r.search()
+	postponed := r.search()
 	if err := w.checkReplicas(); err != nil {
 		return Findings{}, err
 	}
-	if tableErr != nil && r.background {
+	switch r.Receipts = nil; {
+	case postponed:
+		return Findings{}, ErrPostponed
+	case tableErr != nil && r.background:
 		return Findings{}, tableErr
 	}
-	h := healing{window: w, allocate: r.step.Allocated}
-	if err := h.run(); err != nil {
-		return h.found, err
+	h := healing{window: w, step: r.step, pinning: r.pinning}
+	err := h.run()
+	if r.Receipts = h.receipts; err == nil && (!r.speculative || !w.hasGaps()) {
+		err = h.settleGaps()
 	}
-	if r.background {
-		h.adoptChecksums()
-	}
-	if r.speculative && w.hasGaps() {
-		return h.found, nil
-	}
-	err := h.settleGaps()
 	return h.found, err
 }
 
 // search looks for a good copy of each block, further and further afield.
-func (r *Repairer) search() {
+func (r *Repairer) search() (postponed bool) {
 	w := r.window
 	if w.decideAll(); !w.hasGaps() {
-		return
+		return false
 	}
 	w.ask(func(int, *replica) bool { return true })
 	w.gather()
-	if w.decideAll(); r.speculative {
-		return
+	if w.decideAll(); r.speculative || !w.hasGaps() {
+		return false
 	}
-	r.narrow()
-	// A rebuild waits for a source that is away, rather than keep what its target had.
-	outdated := slices.ContainsFunc(w.replicas, func(c replica) bool { return !c.current() })
-	if outdated && w.hasGaps() && (!r.background || w.sourcesAnswer()) {
-		w.LastResort = true
-		w.decideAll()
-		r.narrow()
+	if r.step.Hasty && slices.ContainsFunc(w.replicas, func(c replica) bool { return c.current() && c.err != nil }) {
+		return true
+	}
+	// Background work takes a second turn, so that a passing fault makes no block lost.
+	if w.narrow(); r.background {
+		w.narrow()
 	}
 	if w.hasGaps() {
 		donors{w}.ask()
 	}
-}
-
-// narrow takes a second turn in the background, so that a passing fault makes no block lost.
-func (r *Repairer) narrow() {
-	for turn := 0; r.window.hasGaps() && (turn == 0 || turn == 1 && r.background); turn++ {
-		r.window.narrow()
-	}
+	return false
 }
 
 // checkReplicas drops copies that are cut off, and calls for another attempt if any has been
@@ -199,27 +199,6 @@ func (w *window) checkReplicas() error {
 		return errMembersChanged
 	}
 	return nil
-}
-
-// adoptChecksums gives a checksum to the blocks that have none, or a stale one.
-func (h *healing) adoptChecksums() {
-	w := h.window
-	if w.want == nil || w.mirror.ReadOnly {
-		return
-	}
-	sums := slices.Clone(w.want)
-	for index, b := range w.blocks {
-		switch {
-		case b.good == nil && w.Stale:
-			sums[index] = checksum.Unknown
-		case b.good != nil && (w.Stale || sums[index] == checksum.Unknown && !b.Disputed()):
-			sums[index] = checksum.Of(b.good)
-		}
-	}
-	// In a stale region the members' tables may differ too, so they are always rewritten.
-	if w.Stale || !slices.Equal(sums, w.want) {
-		w.mirror.Table.Set(w.offset, sums)
-	}
 }
 
 // explainGap is the error for the first block that has no good copy.

@@ -31,6 +31,8 @@ type Request struct {
 	// These are for writes.
 	lock    rangelock.Lock
 	bitmaps membership.Bitmaps // as they were when it began
+	// replaced are the sums that its blocks had, if any of those was lost.
+	replaced []checksum.Sum
 }
 
 // transfer is a Request on one copy.
@@ -55,6 +57,7 @@ func (r *Request) address(copies ...*membership.Copy) {
 		t := &r.transfers[i]
 		t.request, t.link, t.err = r, to.Link, nil
 		t.io.Request, t.io.Then, t.io.Fallback = r.Request, t, nil
+		t.io.Request.FUA = r.FUA && !r.mirror.logs() // a flush then follows the log instead
 		if r.Op != blockdev.OpFlush {
 			t.io.Request.Offset += r.mirror.DataOffset
 		}
@@ -98,7 +101,13 @@ func (r *Request) transferDone() {
 
 // StartFlush flushes every online copy. Those with nothing to flush answer without I/O.
 func (m *Mirror) StartFlush(r *Request) {
-	r.mirror = m
+	if r.mirror = m; m.Table != nil && m.Table.Upkeep.Unlogged() {
+		go func() {
+			m.logSums()
+			r.sendAndKick()
+		}()
+		return
+	}
 	r.address(m.view().Online...)
 	r.send(false)
 }

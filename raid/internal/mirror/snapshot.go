@@ -21,8 +21,11 @@ const (
 type Snapshot struct {
 	*membership.View
 	Health Health
-	// Lost has no good copy, in column offsets.
-	Lost blockset.Set
+	// Lost lists blocks that have no good copy, in column offsets. LostBytes counts them all.
+	Lost      blockset.Set
+	LostBytes int64
+	// AdoptedBlocks matched no checksum after a crash, and were taken on trust.
+	AdoptedBlocks int64
 	// StaleBytes have checksums that cannot be relied on yet.
 	StaleBytes int64
 }
@@ -48,6 +51,11 @@ func (m *Mirror) Snapshot() Snapshot {
 	for _, c := range view.Online {
 		s.Lost = c.Lost.Union(s.Lost)
 	}
+	if m.Table != nil {
+		totals := m.Table.Totals()
+		s.Lost, s.LostBytes = s.Lost.Union(totals.Lost), totals.LostBytes
+	}
+	s.LostBytes, s.AdoptedBlocks = max(s.LostBytes, s.Lost.Bytes()), m.adoptedBlocks.Load()
 	if !serving {
 		s.Health = Broken
 	}

@@ -2,9 +2,7 @@ package mirror
 
 import (
 	"slices"
-	"sync"
 
-	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/membership"
 )
 
@@ -12,35 +10,34 @@ import (
 type Sweeper struct {
 	mirror *Mirror
 	// turn is held across I/O. A second sweep would hide recent writes from the first.
-	turn         chan struct{}
-	seenRequests uint64
-
-	mu sync.Mutex
-	// unreconciled was rebuilt, but its checksums have not been copied yet.
-	unreconciled []blockset.Range
+	turn    chan struct{}
+	traffic Traffic
 }
 
-func (s *Sweeper) takeTurn() (done func()) {
-	s.turn <- struct{}{}
-	return func() { <-s.turn }
+// Traffic follows the clients' requests to a mirror. It is for one goroutine.
+type Traffic struct{ seen uint64 }
+
+// Requests counts those since the last call.
+func (t *Traffic) Requests(m *Mirror) uint64 {
+	before := t.seen
+	t.seen = m.requests.Load()
+	return t.seen - before
 }
 
 // Sweep clears the bits of idle regions, or with eager of all that have no write in flight.
 // Checksums are written for as long as goOn.
 func (s *Sweeper) Sweep(eager bool, goOn func() bool) error {
-	defer s.takeTurn()()
-	m, before := s.mirror, s.seenRequests
-	s.seenRequests = m.requests.Load()
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	m := s.mirror
+	quiet := s.traffic.Requests(m) == 0
 	var sweep membership.Sweep
 	m.Members.apply(func(c *membership.Column) { sweep = c.BeginSweep(eager) })
 	var tableErr error
-	if m.Table != nil {
-		if err := s.reconcile(goOn); err != nil {
-			return err
-		}
-		due := eager || s.seenRequests == before || m.Table.Due()
+	if len(sweep.Idle[membership.StaleBitmap]) > 0 {
+		due := eager || quiet || m.logs() || m.Table.Upkeep.Due()
 		if due {
-			tableErr = m.Table.Flush(goOn)
+			tableErr = m.Table.Upkeep.Secure(goOn)
 		}
 		if !due || tableErr != nil {
 			sweep.Idle[membership.StaleBitmap] = nil
@@ -59,31 +56,10 @@ func (s *Sweeper) Sweep(eager bool, goOn func() bool) error {
 	return tableErr
 }
 
-// noteRebuilt puts off copying the checksums of regions, which would cost a seek each time. They
-// are copied before the regions' bits are cleared.
-func (s *Sweeper) noteRebuilt(regions ...blockset.Range) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, r := range regions {
-		if last := len(s.unreconciled) - 1; last >= 0 && s.unreconciled[last].End() == r.Offset {
-			s.unreconciled[last].Length += r.Length
-		} else if !slices.Contains(s.unreconciled, r) {
-			s.unreconciled = append(s.unreconciled, r)
-		}
+// Empty is an eager Sweep that also leaves all checksums in the table.
+func (s *Sweeper) Empty(goOn func() bool) error {
+	if err := s.Sweep(true, goOn); err != nil || s.mirror.Table == nil {
+		return err
 	}
-}
-
-// reconcile copies the checksums of what was rebuilt. The caller has the turn.
-func (s *Sweeper) reconcile(goOn func() bool) error {
-	s.mu.Lock()
-	due := s.unreconciled
-	s.unreconciled = nil
-	s.mu.Unlock()
-	for i, r := range due {
-		if err := s.mirror.Table.Reconcile(r.Offset, r.Length, goOn); err != nil {
-			s.noteRebuilt(due[i:]...)
-			return err
-		}
-	}
-	return nil
+	return s.mirror.Table.Upkeep.Lap(goOn)
 }

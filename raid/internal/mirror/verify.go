@@ -69,9 +69,13 @@ func (r *Request) releasePadding() {
 // Bad, and the Repairer then finds nothing wrong.
 func (r *Request) verify() checksum.Verdict {
 	io := &r.transfers[0].io.Request
-	r.sums = checksum.Append(r.sums[:0], io.Buffers)
-	start := io.Offset - r.mirror.DataOffset
-	verdict := r.mirror.Table.Verify(start, r.sums)
+	table, start := r.mirror.Table, io.Offset-r.mirror.DataOffset
+	r.sums = table.Hash.Append(r.sums[:0], io.Buffers)
+	verdict := table.Verify(start, r.sums, r.sums)
+	if verdict == checksum.Bad && table.Hash != checksum.CRC32C {
+		// An upgraded array has these until its first scrub.
+		verdict = table.Verify(start, r.sums, checksum.CRC32C.Append(nil, io.Buffers))
+	}
 	r.sums = r.sums[:copy(r.sums, r.sums[(r.Offset-start)/blockdev.BlockBytes:][:r.Length/blockdev.BlockBytes])]
 	return verdict
 }
@@ -80,65 +84,15 @@ func (r *Request) verify() checksum.Verdict {
 func (r *Request) verifyFromDisk() {
 	want := make([]checksum.Sum, len(r.sums))
 	err := r.mirror.Table.Load(r.Offset, want)
-	if err != nil || !slices.EqualFunc(want, r.sums, func(want, got checksum.Sum) bool { return !want.Known() || want == got }) {
-		r.readSlowly(r.transfers[0].link, nil)
-		return
+	others := r.sums
+	if slices.ContainsFunc(want, checksum.Sum.Weak) && r.mirror.Table.Hash != checksum.CRC32C {
+		others = checksum.CRC32C.Append(nil, r.Buffers)
+	}
+	for i := range want {
+		if err != nil || !want[i].Admits(r.sums[i], others[i]) {
+			r.readSlowly(r.transfers[0].link, nil)
+			return
+		}
 	}
 	r.Completion.Done(nil)
-}
-
-// checksumUnalignedWrite finds the checksums of a write that covers blocks only in part. It reads
-// them first, so that old damage does not get a new checksum, and makes the copies equal
-// there, so that the checksum is right for all.
-func (r *Request) checksumUnalignedWrite() error {
-	m := r.mirror
-	repairer := Repairer{mirror: m, scratch: new(scratch), thorough: true, level: true}
-	end := r.Offset + r.Length
-	var head, tail []byte
-	if r.Offset > r.lock.Start {
-		block, err := repairer.read(r.lock.Start, blockdev.BlockBytes, true)
-		if err != nil {
-			return err
-		}
-		head = slices.Clone(block)
-	}
-	if last := r.lock.End - blockdev.BlockBytes; end < r.lock.End && head != nil && last == r.lock.Start {
-		tail = head
-	} else if end < r.lock.End {
-		var err error
-		if tail, err = repairer.read(last, blockdev.BlockBytes, true); err != nil {
-			return err
-		}
-	}
-	buffers := r.Buffers
-	if r.Op == blockdev.OpZero {
-		// Whole blocks of zeros are left out, since a zeroing can be long.
-		whole := max(0, blockdev.RoundDown(end)-blockdev.RoundUp(r.Offset))
-		buffers = [][]byte{make([]byte, r.Length-whole)}
-	}
-	before, after := head[:r.Offset-r.lock.Start], tail[int64(len(tail))-(r.lock.End-end):]
-	r.sums = checksum.Append(r.sums[:0], slices.Concat([][]byte{before}, buffers, [][]byte{after}))
-	return nil
-}
-
-// recordSums follows a write that has been carried out, or has failed and left its blocks
-// in doubt.
-func (r *Request) recordSums(failed bool) {
-	table, start, end := r.mirror.Table, r.lock.Start, r.lock.End
-	switch {
-	case failed:
-		table.Fill(start, end-start, checksum.Unknown, true)
-	case r.Op == blockdev.OpWrite:
-		table.Set(start, r.sums)
-	case r.Op == blockdev.OpTrim:
-		table.Fill(start, end-start, checksum.Trimmed, true)
-	default:
-		table.Fill(start, end-start, checksum.Zeros, !r.NoHole)
-		if r.Offset > start {
-			table.Set(start, r.sums[:1])
-		}
-		if r.Offset+r.Length < end {
-			table.Set(end-blockdev.BlockBytes, r.sums[len(r.sums)-1:])
-		}
-	}
 }

@@ -11,7 +11,7 @@ import (
 	"ssrd/raid/internal/membership"
 )
 
-// scratch is memory for a window of each copy, and after those for the result.
+// scratch is memory for a window of each copy, and after those for the result and its reading back.
 type scratch struct{ buffers [][]byte }
 
 func (s *scratch) buffer(index int, length int64) []byte {
@@ -116,17 +116,35 @@ func (w *window) firstGap() int {
 
 func (w *window) hasGaps() bool { return w.firstGap() >= 0 }
 
+// sum is what the table says of a block.
+func (w *window) sum(block int) checksum.Sum {
+	if w.want == nil {
+		return checksum.Unknown
+	}
+	return w.want[block]
+}
+
 // evidence is that on one block, without its copies.
 func (w *window) evidence(block int) arbiter.Evidence {
-	e := w.Evidence
+	e, sum := w.Evidence, w.sum(block)
+	// A write to a lost block is answered only once its checksum is durable, so a crash excuses nothing
+	// there. Releases before format 3 marked such blocks on the rebuilt copy alone.
+	if e.Weak = sum.Weak(); sum.Lost() || e.Weak && e.Stale && w.marked(block) {
+		e.Stale = false
+	}
 	switch {
-	case w.want == nil:
-	case w.want[block] == checksum.Trimmed:
+	case sum.Found() == checksum.Trimmed:
 		e.Checksum = arbiter.Trimmed
-	case w.want[block].Known():
+	case e.Stale && (e.Weak || !w.mirror.sumsLogged):
+		// It may be older than a flushed write, and would favour a copy that has dropped that.
+	case sum.Known():
 		e.Checksum = arbiter.Known
 	}
 	return e
+}
+
+func (w *window) marked(block int) bool {
+	return slices.ContainsFunc(w.replicas, func(r replica) bool { return r.Lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) })
 }
 
 // decide puts what has been read of a block to the arbiter.
@@ -139,8 +157,8 @@ func (w *window) decide(index int) {
 		if copies[i].Standing = r.standing; r.asked() {
 			copies[i].Reading = arbiter.Lacking
 		}
-		if !r.Lost.Overlaps(w.offsetOf(index), blockdev.BlockBytes) {
-			contents[i] = r.block(index)
+		if contents[i] = r.block(index); r.Lost.Overlaps(w.offsetOf(index), blockdev.BlockBytes) {
+			copies[i].Standing = arbiter.Behind
 		}
 	}
 	if b.donated != nil {
@@ -156,7 +174,7 @@ func (w *window) decide(index int) {
 		if same := slices.IndexFunc(contents[:i], func(other []byte) bool { return bytes.Equal(other, content) }); same >= 0 {
 			c.Version, c.Matches = same, copies[same].Matches
 		} else {
-			c.Matches = e.Checksum == arbiter.Known && checksum.Of(content) == w.want[index]
+			c.Matches = e.Checksum == arbiter.Known && w.want[index].Matches(content)
 		}
 	}
 	e.Copies = copies[:count]
@@ -206,11 +224,10 @@ func (w *window) await(answer <-chan error) error {
 
 // narrow reads the blocks that are still missing one by one, where the whole read failed.
 // That meets a bad sector once, which takes seconds, and shows on which block a disk hangs.
-// It asks the current copies, and as a last resort only the others.
 func (w *window) narrow() {
 	for i := range w.replicas {
 		r := &w.replicas[i]
-		if r.err == nil || drive.IsOutage(r.err) || r.current() == w.LastResort {
+		if r.err == nil || drive.IsOutage(r.err) {
 			continue
 		}
 		if r.readable == nil {

@@ -7,7 +7,6 @@ import (
 
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/membership"
 )
 
@@ -31,13 +30,13 @@ func (r *Request) Granted() {
 func (r *Request) beginWrite() {
 	m := r.mirror
 	held, marked, view := m.Members.beginWrite(r.Offset, r.Length)
-	r.bitmaps = held
-	r.Provisional = r.Provisional && !view.AnyLost(r.Offset, r.Length) // reviveLost relies on a plain flush
+	r.bitmaps, r.replaced = held, nil
+	r.Provisional = r.Provisional && !r.FUA && !view.AnyLost(r.Offset, r.Length) // those rely on a plain flush
 	partial := !r.aligned() && (m.Table != nil || view.AnyLost(r.Offset, r.Length))
 	if m.Table != nil && !partial {
-		r.sums = checksum.Append(r.sums[:0], r.Buffers)
+		r.sums = m.Table.Hash.Append(r.sums[:0], r.Buffers)
 	}
-	if !marked || partial || m.Table != nil && m.Table.Full() {
+	if !marked || partial || m.Table != nil && (m.Table.Upkeep.Full() || r.mayCoverLost()) {
 		go r.prepareThenSend(marked, partial)
 		return
 	}
@@ -45,15 +44,22 @@ func (r *Request) beginWrite() {
 	r.send(false)
 }
 
+func (r *Request) mayCoverLost() bool {
+	return r.mirror.Table.MayBeLost(r.lock.Start, r.lock.End-r.lock.Start)
+}
+
 // prepareThenSend does what must come before the data and has to wait for the disks.
 func (r *Request) prepareThenSend(marked, partial bool) {
 	m := r.mirror
 	var err error
 	if m.Table != nil {
-		err = m.Table.MakeRoom()
+		err = m.Table.Upkeep.MakeRoom()
 	}
 	if err == nil && partial {
 		err = r.checksumUnalignedWrite()
+	}
+	if err == nil && m.Table != nil && r.mayCoverLost() {
+		err = r.findLostSums()
 	}
 	if err == nil && !marked {
 		err = m.Members.StoreBitmaps()
@@ -78,18 +84,20 @@ func (r *Request) finishWrite() {
 	case err == nil && refused && applied:
 		r.Fast = false // it is too late to refuse, since the copies must be equal
 		r.sendAndKick()
-		return
 	case err == nil && refused:
 		r.endWrite(blockdev.ErrSlowZero)
-		return
-	case r.mirror.Table != nil:
-		r.recordSums(err != nil)
-	}
-	if err == nil && coversLost {
+	case err == nil && coversLost:
 		go func() { r.endWrite(r.reviveLost()) }()
-		return
+	case err == nil && r.FUA && r.mirror.logs():
+		r.recordSums(false)
+		go func() {
+			r.mirror.logSums()
+			r.endWrite(r.mirror.Flush())
+		}()
+	default:
+		r.recordSums(err != nil)
+		r.endWrite(err)
 	}
-	r.endWrite(err)
 }
 
 // judgeWrite sums up the copies' answers.
@@ -113,7 +121,7 @@ func (r *Request) judgeWrite() (applied, refused, coversLost bool, err error) {
 	} else if !refused {
 		m.damage.replace(r.lock.Start, r.lock.End-r.lock.Start, nil)
 	}
-	return applied, refused, m.view().AnyLost(r.Offset, r.Length), err
+	return applied, refused, r.replaced != nil || m.view().AnyLost(r.Offset, r.Length), err
 }
 
 func (r *Request) endWrite(err error) {

@@ -20,7 +20,7 @@ const (
 	checkedFrom   = 12
 	maxGeneration = 1 << 60
 
-	flagBehind, flagUnlisted = 1, 2
+	flagBehind, flagUnlisted, flagDistrusted = 1, 2, 4
 	// A reader that ignored a successor, lost blocks or a write log could serve wrong data.
 	requiredSuccessor, requiredLostBlocks, requiredWriteLog = 1, 2, 4
 	knownRequired                                           = requiredSuccessor | requiredLostBlocks | requiredWriteLog
@@ -102,7 +102,7 @@ func (s *Superblock) Encode(block []byte) {
 }
 
 func encodeSlot(s Slot) slotRecord {
-	flags := uint8(flagIf(s.Behind, flagBehind) | flagIf(s.Unlisted, flagUnlisted))
+	flags := uint8(flagIf(s.Behind, flagBehind) | flagIf(s.Unlisted, flagUnlisted) | flagIf(s.Distrusted, flagDistrusted))
 	return slotRecord{Member: s.Member, State: s.State, Flags: flags, Joined: s.Joined, Seen: s.Seen}
 }
 
@@ -110,7 +110,7 @@ func decodeSlot(r slotRecord) (Slot, error) {
 	if r.State < Active || r.State > Removed {
 		return Slot{}, fmt.Errorf("slot state %d", r.State)
 	}
-	return Slot{Member: r.Member, State: r.State, Behind: r.Flags&flagBehind != 0, Unlisted: r.Flags&flagUnlisted != 0, Joined: r.Joined, Seen: r.Seen}, nil
+	return Slot{Member: r.Member, State: r.State, Behind: r.Flags&flagBehind != 0, Unlisted: r.Flags&flagUnlisted != 0, Distrusted: r.Flags&flagDistrusted != 0, Joined: r.Joined, Seen: r.Seen}, nil
 }
 
 // Decode parses and checks one copy.
@@ -195,6 +195,8 @@ func (s *Superblock) decodeBody(encoded []byte, hasSections bool) error {
 		return errors.New("member is not in its own slot")
 	case !s.validTable():
 		return fmt.Errorf("checksum table at %d", s.Table.Offset)
+	case !s.validLog():
+		return fmt.Errorf("a log of checksums of %d bytes", s.Table.LogBytes)
 	case s.BackupOffset < 0 || s.BackupOffset%Bytes != 0 || (s.BackupOffset == 0) != (s.Format == 1):
 		return fmt.Errorf("backup at %d", s.BackupOffset)
 	}

@@ -15,7 +15,7 @@ func sample(members int) *Superblock {
 		Slot:     1, Member: UUID{2, 1}, Generation: 9,
 	}
 	for i := range members {
-		s.Slots = append(s.Slots, Slot{UUID{2, byte(i)}, Active + State(i%5), i%3 == 0, i%4 == 1, uint64(i), uint64(2 * i)})
+		s.Slots = append(s.Slots, Slot{UUID{2, byte(i)}, Active + State(i%5), i%3 == 0, i%4 == 1, i%5 == 3, uint64(i), uint64(2 * i)})
 	}
 	return s
 }

@@ -25,6 +25,15 @@ const (
 	nearTableOffset = 64 << 10
 	partitionOffset = probe.PartitionOffset
 
+	// The log of checksums follows the table. A small one lies at the end of the first MiB instead.
+	nearLogBytes  = 256 << 10
+	nearLogOffset = DataOffset - nearLogBytes
+	// A log of 1/logShare of the table holds a few times as many scattered writes as a hard disk
+	// takes while the table is written. usualLogBytes hold 8 GiB of a stream. Even the largest fits
+	// in a member's margin, so a log makes no volume smaller.
+	logShare                       = 256
+	usualLogBytes, largestLogBytes = 8 << 20, 32 << 20
+
 	// TablePageBytes of the checksum table cover TablePageSpanBytes of data.
 	TablePageBytes     = 4096
 	TablePageSpanBytes = 896 * blockdev.BlockBytes
@@ -46,6 +55,8 @@ type Table struct {
 	Offset int64
 	// Salt is drawn for each table, so that what an earlier one left there is not believed.
 	Salt uint64
+	// LogBytes is the size of its log, which it has from format 3 on.
+	LogBytes int64
 }
 
 // Layout returns the array's striping.
@@ -61,8 +72,19 @@ func (g Geometry) TableBytes() int64 {
 	return (g.ColumnBytes() + TablePageSpanBytes - 1) / TablePageSpanBytes * TablePageBytes
 }
 
+// LogOffset is where the log of checksums is, if there is one.
+func (g Geometry) LogOffset() int64 {
+	if g.Table.LogBytes > nearLogBytes {
+		return g.Table.Offset + g.TableBytes()
+	}
+	return nearLogOffset
+}
+
 // MemberBytes is the least size of a member.
 func (g Geometry) MemberBytes() int64 {
+	if g.Table.LogBytes > nearLogBytes {
+		return g.LogOffset() + g.Table.LogBytes
+	}
 	if g.Table.Offset >= DataOffset {
 		return g.Table.Offset + g.TableBytes()
 	}
@@ -87,17 +109,38 @@ func (g Geometry) SameStriping(other Geometry) bool {
 // is no room.
 func (g Geometry) WithTable(memberBytes int64) (Geometry, bool) {
 	far, near := g, g
-	far.Table = Table{DataOffset + g.ColumnBytes(), randomToken()}
-	near.Table = Table{nearTableOffset, far.Table.Salt}
+	far.Table = Table{Offset: DataOffset + g.ColumnBytes(), Salt: randomToken()}
+	near.Table = Table{Offset: nearTableOffset, Salt: far.Table.Salt}
 	switch {
 	case far.RoomyBytes() <= memberBytes:
-		return far, true
+		return far.WithLog(memberBytes), true
 	case nearTableOffset+g.TableBytes() <= partitionOffset:
-		return near, true
+		return near.WithLog(memberBytes), true
 	case far.MemberBytes() <= memberBytes:
-		return far, true
+		return far.WithLog(memberBytes), true
 	}
 	return g, false
+}
+
+// WithLog gives a table the log that suits it, or a small one if members of a size lack the room.
+func (g Geometry) WithLog(memberBytes int64) Geometry {
+	if g.Format < 3 || g.Table.Offset == 0 {
+		return g
+	}
+	tableBytes := g.TableBytes()
+	g.Table.LogBytes = max(nearLogBytes, min(tableBytes, usualLogBytes), min(blockdev.RoundUp(tableBytes/logShare), largestLogBytes))
+	if g.Table.Offset < DataOffset || g.RoomyBytes() > memberBytes {
+		g.Table.LogBytes = nearLogBytes
+	}
+	return g
+}
+
+func (g Geometry) validLog() bool {
+	if g.Format < 3 || g.Table.Offset == 0 {
+		return g.Table.LogBytes == 0
+	}
+	size := g.Table.LogBytes
+	return size == nearLogBytes || size > nearLogBytes && size <= largestLogBytes && size%blockdev.BlockBytes == 0 && g.Table.Offset >= DataOffset
 }
 
 // BackupOffset is where a member of a size keeps copy 0 of its superblock.
@@ -125,10 +168,11 @@ func (g Geometry) validTable() bool {
 }
 
 // Grown returns the geometry of a larger volume. Its table is a new one, unless the old one
-// can stay where it is.
-func (g Geometry) Grown(volumeBytes int64) Geometry {
+// can stay where it is. memberBytes is the room that the members have.
+func (g Geometry) Grown(volumeBytes, memberBytes int64) Geometry {
 	if g.VolumeBytes = volumeBytes; !g.validTable() {
-		g.Table = Table{DataOffset + g.ColumnBytes(), randomToken()}
+		g.Table = Table{Offset: DataOffset + g.ColumnBytes(), Salt: randomToken()}
+		return g.WithLog(memberBytes)
 	}
 	return g
 }

@@ -21,13 +21,14 @@ const (
 	sectionScrub
 	sectionFormerArray
 	sectionCache
+	sectionLog
 
 	sectionHeaderBytes = 4
 	// otherSectionsBytes is the most that all but the lost ranges take, headers included.
-	otherSectionsBytes = 8*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + 40 + reservedBytes
+	otherSectionsBytes = 9*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + 40 + 8 + reservedBytes
 	// reservedBytes are kept free, so that a later section is sure to fit. A new section
 	// takes its room from them, since MaxLostRanges must not change.
-	reservedBytes = 20
+	reservedBytes = 8
 
 	// A run's flags are the top bits of its generation, and a lost range's count of blocks,
 	// less one, is the top 16 bits of its first block.
@@ -36,8 +37,8 @@ const (
 )
 
 type placementRecord struct {
-	BackupOffset int64
-	Table        Table
+	BackupOffset, TableOffset int64
+	Salt                      uint64
 }
 
 type cacheRecord struct {
@@ -82,7 +83,10 @@ func flagIf(set bool, flag uint64) uint64 {
 
 func (s *Superblock) encodeSections() (out []byte) {
 	if s.Format > 1 {
-		out = appendSection(out, sectionPlacement, placementRecord{s.BackupOffset, s.Table})
+		out = appendSection(out, sectionPlacement, placementRecord{s.BackupOffset, s.Table.Offset, s.Table.Salt})
+	}
+	if s.Table.LogBytes != 0 {
+		out = appendSection(out, sectionLog, s.Table.LogBytes)
 	}
 	var runs []runRecord
 	for _, r := range s.Lineage.Runs {
@@ -148,7 +152,12 @@ func (s *Superblock) decodeSections(rest []byte) error {
 func (s *Superblock) decodeSection(kind uint16, body []byte) error {
 	switch kind {
 	case sectionPlacement:
-		return eachRecord(body, 1, func(r placementRecord) error { s.BackupOffset, s.Table = r.BackupOffset, r.Table; return nil })
+		return eachRecord(body, 1, func(r placementRecord) error {
+			s.BackupOffset, s.Table.Offset, s.Table.Salt = r.BackupOffset, r.TableOffset, r.Salt
+			return nil
+		})
+	case sectionLog:
+		return eachRecord(body, 1, func(logBytes int64) error { s.Table.LogBytes = logBytes; return nil })
 	case sectionHorizon:
 		return eachRecord(body, 1, func(r horizonRecord) error {
 			s.Lineage.Forgotten, s.Lineage.ForgottenWritten = r.Forgotten, r.ForgottenWritten

@@ -22,7 +22,7 @@ func fullest(members int) *Superblock {
 		s.Lineage.Runs = append(s.Lineage.Runs, Run{^i, maxGeneration - i, i&1 != 0, i&2 != 0, i&4 != 0})
 	}
 	for column := range min(MaxExtras, members/2) {
-		record := Slot{UUID{4, byte(column)}, Rebuilding, true, true, 1, 2}
+		record := Slot{UUID{4, byte(column)}, Rebuilding, true, true, true, 1, 2}
 		s.Extras = append(s.Extras, Extra{record, 2 * column, column&1 == 0, column&2 != 0})
 	}
 	for i := int64(s.MaxLostRanges()); i > 0; i-- {

@@ -15,7 +15,7 @@ import (
 // The format's limits.
 const (
 	// Version is the newest format.
-	Version = 2
+	Version = 3
 
 	// MaxExtras is how many columns may have a third member at a time.
 	MaxExtras      = 8
@@ -75,6 +75,8 @@ type Slot struct {
 	Behind bool
 	// Unlisted is set for a member that joined under a name which the configuration lacked.
 	Unlisted bool
+	// Distrusted is set for a member that was caught dropping writes, until a bitmap calls for its full rebuild.
+	Distrusted bool
 	// Joined is the generation at which the member last became Active.
 	Joined uint64
 	// Seen is a generation that the member is known to have stored.

@@ -3,6 +3,7 @@ package superblock
 import "ssrd/raid/internal/blockset"
 
 // Unused lists the parts of a member's first MiB that are zeroed when it joins, and never written.
+// The place of a small log is never one: an upgrade writes there first, and growth leaves it behind.
 func (s *Superblock) Unused() []blockset.Range {
 	const start = nearBackupOffset + Bytes
 	first := s.Geometry
@@ -11,7 +12,7 @@ func (s *Superblock) Unused() []blockset.Range {
 	}
 	// Growth leaves a small member's table behind.
 	if s.Table.Offset == nearTableOffset || s.FirstVolumeBytes != 0 && nearTableOffset+first.TableBytes() <= partitionOffset {
-		return []blockset.Range{{Offset: start, Length: nearTableOffset - start}, {Offset: partitionOffset, Length: DataOffset - partitionOffset}}
+		return []blockset.Range{{Offset: start, Length: nearTableOffset - start}, {Offset: partitionOffset, Length: nearLogOffset - partitionOffset}}
 	}
-	return []blockset.Range{{Offset: start, Length: DataOffset - start}}
+	return []blockset.Range{{Offset: start, Length: nearLogOffset - start}}
 }

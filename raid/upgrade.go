@@ -11,9 +11,10 @@ import (
 	"ssrd/raid/internal/superblock"
 )
 
-// Upgrade gives a stopped array the newest format and a checksum table, without moving data
-// or changing its size. Member files are extended if need be. Writes and scrubs then fill
-// the table. If it is cut short, the array still opens, and it can be run again.
+// Upgrade gives a stopped array the newest format and a checksum table, without moving data or
+// changing its size. Member files are extended if need be. Writes and scrubs then fill the table, or
+// convert the checksums that it has. If it is cut short, the array still opens, and it can be run again.
+// A member that is out meanwhile is rebuilt in full.
 func Upgrade(diskNames []string) error { return upgrade(Config{Disks: diskNames}) }
 
 func upgrade(config Config) error {
@@ -25,29 +26,39 @@ func upgrade(config Config) error {
 }
 
 func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
-	if plan.Table != (superblock.Table{}) {
-		return nil
-	}
+	g, whole := plan.Geometry, true
 	roomBytes, tightest := int64(math.MaxInt64), ""
 	for i, seat := range plan.Seats {
 		switch d := seated[i]; {
 		case seat.Extra && !seat.Successor:
-		case seat.State != superblock.Active:
-			return fmt.Errorf("slot %d is %v; list all of the array's disks, and serve it until it is clean, before the upgrade", seat.Index, seat.State)
+		case d == nil:
+			whole = false
 		case !isFile(d.Name) && d.Device.Info().SizeBytes < roomBytes:
 			roomBytes, tightest = d.Device.Info().SizeBytes, d.Name
 		}
 	}
-	g := plan.Geometry
+	// The log can move only while it is empty.
+	if run, _ := plan.Lineage.Latest(); g.Table.LogBytes > 0 && !(run.Stopped && whole) {
+		return nil
+	}
 	g.Format = superblock.Version
-	g, fits := g.WithTable(roomBytes)
+	fits := g.Table.Offset != 0
+	if !fits {
+		g, fits = g.WithTable(roomBytes)
+	}
+	if g = g.WithLog(roomBytes); !whole {
+		g = g.WithLog(0) // a member that is absent may have no room for more
+	}
 	if !fits {
 		wanted, _ := g.WithTable(math.MaxInt64)
 		return fmt.Errorf("there is no room for checksums: %s has %d bytes, and each member needs %s more. Enlarge the members, "+
 			"or swap each for a larger disk with ssrd replace, and do not grow the volume first. Nothing was written",
 			tightest, roomBytes, bytesize.Format(wanted.RoomyBytes()-roomBytes))
 	}
-	for _, d := range seated[:plan.Members] {
+	for i, d := range seated {
+		if d == nil || plan.Seats[i].Extra && !plan.Seats[i].Successor {
+			continue
+		}
 		if grower, ok := d.Device.(blockdev.Grower); ok && isFile(d.Name) {
 			if _, err := grower.Grow(g.RoomyBytes()); err != nil {
 				return fmt.Errorf("extend %s: %w", d.Name, err)

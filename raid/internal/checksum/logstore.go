@@ -1,0 +1,193 @@
+package checksum
+
+import (
+	"math"
+	"slices"
+
+	"ssrd/internal/disk/drive"
+	"ssrd/raid/internal/batch"
+	"ssrd/raid/internal/superblock"
+)
+
+// ring is one place of the log: a page for the anchor, and then the others in a circle.
+type ring struct{ offset, pages int64 }
+
+func (c *Config) ringOf(g superblock.Geometry) ring {
+	r := ring{g.LogOffset(), g.Table.LogBytes/pageBytes - 1}
+	if c.RingBlocks > 0 {
+		r.pages = min(r.pages, c.RingBlocks)
+	}
+	return r
+}
+
+// positions are where the pages [first, end) lie.
+func (r ring) positions(first, end int64) []int64 {
+	numbers := numbersFrom(first, end)
+	for i := range numbers {
+		numbers[i] = 1 + numbers[i]%r.pages
+	}
+	return numbers
+}
+
+func (r ring) image(d *drive.Drive, first int64, pages [][]byte) *image {
+	m := newImage(d, r.offset, r.positions(first, first+int64(len(pages))), false)
+	for i, page := range pages {
+		encodeLogPage(m.page(i), page)
+	}
+	return m
+}
+
+// logStore takes the log to the disks.
+type logStore struct {
+	table  *Table
+	writes batch.Runner
+
+	// These are guarded by Table.mu. The pages before written have been, and the first writtenRecords.
+	written        int64
+	writtenRecords uint64
+	// anchored is what every online member has. No page from its tail on may be overwritten.
+	anchored anchor
+
+	// turn is held while the log is settled, and guards confirmed.
+	turn turn
+	// confirmed are the places that were read back up to anchored.Settled.
+	confirmed []memberRing
+}
+
+type memberRing struct {
+	drive    *drive.Drive
+	absences uint64
+	ring
+}
+
+func (s *logStore) rings() (rings []ring) {
+	for _, g := range *s.table.store.places.Load() {
+		rings = append(rings, s.table.config.ringOf(g))
+	}
+	return slices.Compact(rings)
+}
+
+// capacity is in pages.
+func (s *logStore) capacity() int64 {
+	pages := int64(math.MaxInt64)
+	for _, g := range *s.table.store.places.Load() {
+		pages = min(pages, s.table.config.ringOf(g).pages)
+	}
+	return pages
+}
+
+// write gives the online members the records so far, or as many as the ring has room for. They are
+// durable after the next flush.
+func (s *logStore) write() error {
+	t := s.table
+	return s.writes.Do(func() error {
+		t.mu.Lock()
+		first, closedEnd, records := max(s.written, t.log.tail), t.log.head(), t.log.appended
+		pages, end := t.log.snapshot(first), s.anchored.Tail+s.capacity()
+		if t.log.sector < pageSectors {
+			closedEnd--
+		}
+		if t.log.head() > end && len(pages) > 0 {
+			pages, closedEnd, records = pages[:max(end-first, 0)], max(end, first), s.writtenRecords
+		} else if records == s.writtenRecords {
+			pages = nil
+		}
+		t.mu.Unlock()
+		drives, _ := t.config.Members()
+		err := t.config.onEach(drives, func(i int) (_ bool, err error) {
+			for _, r := range s.rings() {
+				if err == nil && len(pages) > 0 {
+					err = r.image(drives[i], first, pages).write(every)
+				}
+			}
+			return false, err
+		})
+		if err == nil {
+			t.mu.Lock()
+			s.written, s.writtenRecords = closedEnd, records
+			t.mu.Unlock()
+		}
+		return err
+	})
+}
+
+// settle makes the log durable and whole on every online member, reads it back, and then moves the
+// anchor. It reports false if the ring had no room for all the records so far.
+func (s *logStore) settle() (complete bool, err error) {
+	defer s.turn.take()()
+	t := s.table
+	t.mu.Lock()
+	head := t.log.closePage()
+	t.mu.Unlock()
+	// A member that comes online later may miss these writes, and so is not counted as confirmed.
+	drives, _ := t.config.Members()
+	if err := s.write(); err != nil {
+		return false, err
+	}
+	t.mu.Lock()
+	before, next := s.anchored, s.anchored
+	next.Token, next.Tail, next.Settled = t.log.token, t.log.tail, max(t.log.tail, min(head, s.written))
+	next.MayHaveLost = t.mayHaveLost()
+	pages := t.log.snapshot(next.Tail)[:next.Settled-next.Tail]
+	t.mu.Unlock()
+	var places []memberRing
+	for _, d := range drives {
+		for _, r := range s.rings() {
+			places = append(places, memberRing{d, d.Absences(), r})
+		}
+	}
+	if next == before && slices.Equal(places, s.confirmed) {
+		return next.Settled >= head, nil
+	}
+	next.Version, next.Hash = version{t.config.Generation, before.Version.Count + 1}, 0
+	for _, page := range pages {
+		next.Hash += hashLogPage(page)
+	}
+	err = t.config.onEach(drives, func(i int) (dropped bool, err error) {
+		for _, place := range places {
+			if place.drive == drives[i] && err == nil {
+				err = s.settleOn(place, before.Settled, next, pages, &dropped)
+			}
+		}
+		return dropped, err
+	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s.anchored.Version = next.Version; err != nil {
+		s.confirmed = nil
+		return false, err
+	}
+	s.anchored, s.confirmed = next, places
+	return next.Settled >= head, nil
+}
+
+// settleOn writes the anchor last, so that a cut never leaves one that speaks of pages which are not there.
+func (s *logStore) settleOn(place memberRing, confirmedEnd int64, next anchor, pages [][]byte, dropped *bool) error {
+	first, known := next.Tail, slices.Contains(s.confirmed, place)
+	if known {
+		first = max(first, confirmedEnd)
+	}
+	for part := range slices.Chunk(pages[first-next.Tail:], batchPages) {
+		m, due := place.image(place.drive, first, part), slices.Repeat([]bool{true}, len(part))
+		m.absences = place.absences
+		_, err := m.readBack(due, known)
+		if err == nil {
+			err = m.keep(due, func(int, []byte) bool { return false }) // the anchor's hash gives them away
+		}
+		if *dropped = *dropped || m.dropped; err != nil {
+			return err
+		}
+		first += int64(len(part))
+	}
+	m := newImage(place.drive, place.offset, []int64{0}, false)
+	next.encode(m.raw)
+	err := m.keep([]bool{true}, func(_ int, found []byte) bool {
+		a, ok := decodeAnchor(found)
+		return ok && a != next
+	})
+	*dropped = *dropped || m.dropped
+	return err
+}
+
+// mayHaveLost needs mu. A lost block is in the log until it has been counted in the index.
+func (t *Table) mayHaveLost() bool { return t.mayHideLost || t.index.totals.LostBytes > 0 }

@@ -1,0 +1,264 @@
+package checksum
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/raid/internal/batch"
+	"ssrd/raid/internal/superblock"
+)
+
+const (
+	// Under load, a lap waits until it would take no more than 1/lapShare of the time since the last.
+	lapShare = 20
+	// longestUnlogged bounds that wait where there is no log, and so what a crash leaves unverified.
+	longestUnlogged = 10 * time.Minute
+	// pagePassTime is how long a page takes to pass under a hard disk's head.
+	pagePassTime = 25 * time.Microsecond
+	// passesPerLap are the reading, the writing and the reading back.
+	passesPerLap = 3
+	// A lap begins while there is room for the writes that come during it. Should the log reach
+	// brakingRing all the same, writes wait for a batch each, and none for the whole lap.
+	dueMemory, dueRing, brakingRing = 0.75, 0.5, 0.75
+)
+
+// ErrInterrupted ends long work on the table that was told to stop.
+var ErrInterrupted = errors.New("interrupted")
+
+// Upkeep takes a Table's sums to the disks. Long work asks goOn before each batch.
+type Upkeep struct {
+	table      *Table
+	log        *logStore // nil in format 2
+	makingRoom batch.Runner
+}
+
+// History says what earlier runs have left.
+type History uint8
+
+// The kinds of history.
+const (
+	// Crashed is for any run that may have left sums in the log.
+	Crashed History = iota
+	// Stopped is for a table that has all its sums.
+	Stopped
+	// NewLog is for one whose log has never been in the place that it now has.
+	NewLog
+	// NewTable has no sums yet.
+	NewTable
+)
+
+// Open reads the log. It reports false if that is damaged, so that any sum may be out of date.
+// Unless the table is read-only, the caller must record that, and then call Secure.
+func (u *Upkeep) Open(history History) (whole bool, err error) {
+	t := u.table
+	switch {
+	case history == NewTable:
+		t.index.counted, t.mayHideLost = t.store.pages(), false
+	case u.log != nil && history != NewLog:
+		return u.log.replay(history == Stopped)
+	}
+	return true, nil
+}
+
+// Logs reports whether there is a log.
+func (u *Upkeep) Logs() bool { return u.log != nil }
+
+// Unlogged reports whether Log has work to do.
+func (u *Upkeep) Unlogged() bool {
+	if u.log == nil {
+		return false
+	}
+	u.table.mu.Lock()
+	defer u.table.mu.Unlock()
+	return u.log.writtenRecords != u.table.log.appended
+}
+
+// Log sees to it that the members' next flush makes the sums so far durable. It needs a log.
+func (u *Upkeep) Log() error {
+	t := u.table
+	t.mu.Lock()
+	records := t.log.appended
+	t.mu.Unlock()
+	err := u.log.write()
+	t.mu.Lock()
+	fitted := u.log.writtenRecords >= records
+	t.mu.Unlock()
+	if err != nil || fitted {
+		return err
+	}
+	return u.Lap(always)
+}
+
+func always() bool { return true }
+
+// Secure makes the sums so far durable on every online member, and reads them back. That is cheap
+// with a log, and takes a Lap without.
+func (u *Upkeep) Secure(goOn func() bool) error {
+	if u.log != nil {
+		if complete, err := u.log.settle(); complete || err != nil {
+			return err
+		}
+	}
+	return u.Lap(goOn)
+}
+
+// Persist is Secure for one range, whose sums also reach the table.
+func (u *Upkeep) Persist(offset, length int64) error {
+	if u.log != nil {
+		// Otherwise older records could undo them at the next start.
+		if err := u.Secure(always); err != nil {
+			return err
+		}
+	}
+	for numbers := range slices.Chunk(numbersFrom(offset/superblock.TablePageSpanBytes, pagesOf(offset+length)), batchPages) {
+		if err := u.table.store.sync(numbers); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Lap writes the sums so far to the table, and frees their room in memory and in the log.
+func (u *Upkeep) Lap(goOn func() bool) error {
+	t, began := u.table, time.Now()
+	var logged int64
+	t.mu.Lock()
+	if t.log != nil {
+		logged = t.log.closePage()
+	}
+	numbers := t.waiting.pages()
+	t.mu.Unlock()
+	slices.Sort(numbers)
+	for batch := range slices.Chunk(numbers, batchPages) {
+		if !goOn() {
+			return ErrInterrupted
+		}
+		if batch = u.stillWaiting(batch); len(batch) == 0 {
+			continue // another lap has overtaken this one
+		}
+		if err := t.store.sync(batch); err != nil {
+			return err
+		}
+	}
+	t.mu.Lock()
+	if t.waiting.since = began; t.log != nil {
+		t.log.dropBefore(logged)
+	}
+	t.mu.Unlock()
+	if u.log == nil {
+		return nil
+	}
+	_, err := u.log.settle()
+	return err
+}
+
+func (u *Upkeep) stillWaiting(numbers []int64) []int64 {
+	t := u.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.DeleteFunc(numbers, func(number int64) bool { return t.waiting.updates[number] == nil })
+}
+
+// fullness gives the shares that are taken of the memory for waiting sums, and of the log. It needs mu.
+func (u *Upkeep) fullness() (memory, ring float64) {
+	t, bytes := u.table, u.table.waiting.bytes
+	if u.log != nil {
+		bytes += int64(max(len(t.log.pages)-1, 0)) * pageBytes
+		ring = float64(t.log.head()-u.log.anchored.Tail) / float64(u.log.capacity())
+	}
+	return float64(bytes) / float64(t.config.WaitingBytes), ring
+}
+
+// Waiting reports whether a Lap has anything to write.
+func (u *Upkeep) Waiting() bool {
+	t := u.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.waiting.updates) > 0 || t.log != nil && len(t.log.pages) > 0
+}
+
+// Due reports whether a Lap is worth its cost while clients use the disks.
+func (u *Upkeep) Due() bool {
+	t := u.table
+	t.mu.Lock()
+	numbers, seek, waited := t.waiting.pages(), t.seekTime, time.Since(t.waiting.since)
+	memory, ring := u.fullness()
+	t.mu.Unlock()
+	slices.Sort(numbers)
+	cost := seek
+	for i := 1; i < len(numbers); i++ {
+		cost += min(seek, time.Duration(min(numbers[i]-numbers[i-1], 1<<20))*pagePassTime)
+	}
+	return len(numbers) == 0 || memory >= dueMemory || ring >= dueRing || waited >= lapShare*passesPerLap*cost || u.log == nil && waited >= longestUnlogged
+}
+
+// Full reports whether writes must call MakeRoom first.
+func (u *Upkeep) Full() bool {
+	u.table.mu.Lock()
+	defer u.table.mu.Unlock()
+	memory, ring := u.fullness()
+	return memory >= 1 || ring >= brakingRing
+}
+
+// MakeRoom writes a batch if the table is Full, and more until there is memory again. Callers share the work.
+func (u *Upkeep) MakeRoom() error {
+	if !u.Full() {
+		return nil
+	}
+	return u.makingRoom.Do(func() error {
+		batches := 0
+		err := u.Lap(func() bool {
+			u.table.mu.Lock()
+			defer u.table.mu.Unlock()
+			memory, _ := u.fullness()
+			batches++
+			return batches == 1 || memory >= 1
+		})
+		if !errors.Is(err, ErrInterrupted) {
+			return err
+		}
+		return nil
+	})
+}
+
+// Reconcile makes the table of a range whole and equal on all online members, from the
+// newest valid sectors of the active ones.
+func (u *Upkeep) Reconcile(offset, length int64, goOn func() bool) error {
+	s := &u.table.store
+	return s.eachBatch(offset/superblock.TablePageSpanBytes, pagesOf(blockdev.RoundUp(offset+length)), goOn, func(numbers []int64, hole bool) error {
+		if hole {
+			return nil
+		}
+		return s.sync(numbers)
+	})
+}
+
+// BeginMove copies the table to where another geometry has it, and keeps both places current from
+// then on. The log there is whole after the next Lap.
+func (u *Upkeep) BeginMove(to superblock.Geometry, goOn func() bool) error {
+	s := &u.table.store
+	done := s.turn.take()
+	from := s.place()
+	s.places.Store(&[]superblock.Geometry{from, to})
+	done()
+	return u.Reconcile(0, from.ColumnBytes(), goOn)
+}
+
+// EndMove makes the place in one geometry the only one. It returns once the other is written no more.
+func (u *Upkeep) EndMove(to superblock.Geometry) {
+	t := u.table
+	defer t.store.turn.take()()
+	if u.log != nil {
+		defer u.log.turn.take()()
+		defer func() { _ = u.log.write() }() // only to wait for the one under way
+	}
+	pages := t.store.pages()
+	t.store.places.Store(&[]superblock.Geometry{to})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.index.counted == pages {
+		t.index.counted = t.store.pages()
+	}
+}
