@@ -431,6 +431,8 @@ func TestUpgradeWithoutRoomWritesNothingAndItsAdviceWorks(t *testing.T) {
 			r.idle()
 		}
 		r.close()
+		r.config.Disks, r.config.Degraded = []string{"c"}, true
+		r.refused(func() error { return upgrade(r.config) }, "slot 1 is missing")
 		r.config.Disks = []string{"c", "d"}
 		r.must(upgrade(r.config))
 		r.open()

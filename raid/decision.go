@@ -51,7 +51,7 @@ func (c Config) decide(disks []*inspect.Disk, pick string) (*decision, error) {
 		return nil, err
 	}
 	for i, d := range made.seated {
-		if seat := plan.Seats[i]; d != nil && (!seat.Extra || seat.Successor) {
+		if seat := plan.Seats[i]; d != nil && (!seat.Extra || seat.Successor) && !fileMissedUpgrade(d, seat, plan) {
 			if err := d.CheckSize(plan.MemberBytes()); err != nil {
 				return nil, unfitError{fmt.Errorf("%w; it has been cut short, or the array has grown without it, so restore it or leave it out of --disks", err), d}
 			}

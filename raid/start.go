@@ -19,6 +19,13 @@ import (
 
 // start brings a plan into service. seated has an entry for each of its seats.
 func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (*Volume, error) {
+	for i, d := range seated {
+		if d != nil && !config.ReadOnly && fileMissedUpgrade(d, plan.Seats[i], plan) {
+			if err := makeRoom(d, plan.Geometry); err != nil {
+				return nil, err
+			}
+		}
+	}
 	account := superblock.Superblock{
 		Identity: plan.Identity, Geometry: plan.Geometry, Generation: plan.Generation, Lineage: plan.NextLineage.Within(config.limits.LineageRuns),
 		Scrub: plan.Scrub, FirstVolumeBytes: plan.FirstVolumeBytes, FormerArray: plan.FormerArray, Cache: plan.Cache,
@@ -69,7 +76,7 @@ func (v *Volume) addMirrors(members []membership.Member) {
 // checksumLimits shares out the memory that the columns' tables may take. Sums that wait get more on
 // larger disks, where a lap of the table takes longer.
 func checksumLimits(g superblock.Geometry, lower seam.Limits) checksum.Limits {
-	const cachePages, waitingBytes, columnBytesPerWaitingByte, leastWaitingBytes = 4096, 32 << 20, 64 << 10, 256 << 10
+	const cachePages, waitingBytes, columnBytesPerWaitingByte, leastWaitingBytes = 4096, 32 << 20, 32 << 10, 256 << 10
 	columns := int64(g.Layout().Columns)
 	share := memory.LimitBytes() / 16 / columns
 	limits := checksum.Limits{

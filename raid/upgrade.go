@@ -3,6 +3,7 @@ package raid
 import (
 	"fmt"
 	"math"
+	"slices"
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/disk/blockdev"
@@ -31,6 +32,8 @@ func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
 	for i, seat := range plan.Seats {
 		switch d := seated[i]; {
 		case seat.Extra && !seat.Successor:
+		case d == nil && !seat.Extra && !recordedAsOut(i, seated):
+			return fmt.Errorf("slot %d is missing, and would have to be rebuilt in full; list all of the array's disks. If that one is gone, serve the array once without it", i)
 		case d == nil:
 			whole = false
 		case !isFile(d.Name) && d.Device.Info().SizeBytes < roomBytes:
@@ -38,7 +41,7 @@ func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
 		}
 	}
 	// The log can move only while it is empty.
-	if run, _ := plan.Lineage.Latest(); g.Table.LogBytes > 0 && !(run.Stopped && whole) {
+	if run, _ := plan.Lineage.Latest(); g.Table.LogBytes > 0 && !run.Stopped {
 		return nil
 	}
 	g.Format = superblock.Version
@@ -48,6 +51,9 @@ func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
 	}
 	if g = g.WithLog(roomBytes); !whole {
 		g = g.WithLog(0) // a member that is absent may have no room for more
+	}
+	if g.Table.LogBytes <= plan.Table.LogBytes && plan.Table.LogBytes > 0 {
+		return nil
 	}
 	if !fits {
 		wanted, _ := g.WithTable(math.MaxInt64)
@@ -59,15 +65,29 @@ func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
 		if d == nil || plan.Seats[i].Extra && !plan.Seats[i].Successor {
 			continue
 		}
-		if grower, ok := d.Device.(blockdev.Grower); ok && isFile(d.Name) {
-			if _, err := grower.Grow(g.RoomyBytes()); err != nil {
-				return fmt.Errorf("extend %s: %w", d.Name, err)
-			}
-		}
-		if err := d.CheckSize(g.MemberBytes()); err != nil {
+		if err := makeRoom(d, g); err != nil {
 			return err
 		}
 	}
 	plan.Geometry = g
 	return nil
+}
+
+func recordedAsOut(slot int, seated []*inspect.Disk) bool {
+	return slices.ContainsFunc(seated, func(d *inspect.Disk) bool { return d != nil && d.Slots[slot].State != superblock.Active })
+}
+
+// makeRoom extends a member that is a file.
+func makeRoom(d *inspect.Disk, g superblock.Geometry) error {
+	if grower, ok := d.Device.(blockdev.Grower); ok && isFile(d.Name) {
+		if _, err := grower.Grow(g.RoomyBytes()); err != nil {
+			return fmt.Errorf("extend %s: %w", d.Name, err)
+		}
+	}
+	return d.CheckSize(g.MemberBytes())
+}
+
+// fileMissedUpgrade reports whether a start must do for a returning member what the upgrade would have.
+func fileMissedUpgrade(d *inspect.Disk, seat assembly.Seat, plan *assembly.Plan) bool {
+	return seat.State == superblock.Rebuilding && isFile(d.Name) && d.VolumeBytes == plan.VolumeBytes && d.Table != plan.Table
 }

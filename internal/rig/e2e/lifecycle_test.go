@@ -22,8 +22,7 @@ func TestUpgradeOfFormat1(t *testing.T) {
 	s.must(err)
 	s.run(shellquote.Join("tar", "--no-same-owner", "-xf", fixture))
 	const disks = "raid10-0,raid10-1,raid10-2,raid10-3"
-	// Slot 0 of the fixture has missed a write.
-	s.refuses("ssrd upgrade "+disks, "slot 0", "clean")
+	s.refuses("ssrd upgrade raid10-0,raid10-1,raid10-2", "slot 3 is missing")
 	server := s.serve("--disks " + disks)
 	s.untilState(raid.StateClean)
 	s.contains(s.run(`nbdcopy "$uri" want; ssrd status`), "Checksums: none")
@@ -33,7 +32,7 @@ func TestUpgradeOfFormat1(t *testing.T) {
 	s.contains(s.run("ssrd upgrade "+disks), "ssrd scrub")
 	server = s.serve("--disks " + disks)
 	s.run("ssrd scrub; " + intact)
-	if status := s.status(); status.FormatVersion != 2 || status.Checksums == nil || status.Checksums.CoveredBytes != status.SizeBytes {
+	if status := s.status(); status.FormatVersion != 3 || status.Checksums == nil || status.Checksums.CoveredBytes != status.SizeBytes {
 		t.Fatalf("format %d, with checksums %+v for %d bytes", status.FormatVersion, status.Checksums, status.SizeBytes)
 	}
 	server.stop()

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -22,12 +21,12 @@ const (
 func (t *Table) Count(goOn func() bool) error {
 	pages := t.store.pages()
 	fits := pages <= int64(t.config.CachePages)
-	if !fits && !t.measured {
+	t.mu.Lock()
+	first, measured := t.index.counted, t.measured
+	t.mu.Unlock()
+	if !fits && !measured {
 		t.measureSeek(pages)
 	}
-	t.mu.Lock()
-	first := t.index.counted
-	t.mu.Unlock()
 	err := t.store.eachBatch(first, pages, goOn, func(numbers []int64, hole bool) error {
 		unequal, err := t.countBatch(numbers, hole, fits)
 		if len(unequal) > 0 && !t.config.ReadOnly {
@@ -79,9 +78,9 @@ func (t *Table) measureSeek(pages int64) {
 	var times [seekProbes]time.Duration
 	for i := range times {
 		offset := superblock.DataOffset + (pages-1)*int64(seekProbes-1-i)/seekProbes*superblock.TablePageSpanBytes
-		began, answer := time.Now(), blockdev.NewWaiter()
-		drives[0].StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(blockdev.BlockBytes), offset, false, answer)
-		if times[i] = hardDiskSeek; <-answer == nil {
+		// Each member is asked, or the only one to have been seen seeking would pass for a slow one.
+		began := time.Now()
+		if times[i] = hardDiskSeek; readEach(drives, offset, []int64{0}, false)[0].errs[0] == nil {
 			times[i] = time.Since(began)
 		}
 	}

@@ -10,13 +10,7 @@ import (
 	"ssrd/internal/disk/drive"
 )
 
-const (
-	writeAttempts = 3
-	// A read goes on over up to bridgedPages that nobody wants, which pass under a hard disk's head
-	// sooner than it could come back. It is at most spanPages long.
-	bridgedPages = 64
-	spanPages    = 1024
-)
+const writeAttempts = 3
 
 // turn is a lock that is held across I/O.
 type turn chan struct{}
@@ -49,50 +43,36 @@ func (m *image) page(index int) []byte { return m.raw[index*pageBytes:][:pageByt
 
 func every(int) bool { return true }
 
-// transfer reads or writes the wanted pages, and waits. Those that lie at most reach apart share a
-// request. For writes that must be 1 or less.
-func (m *image) transfer(op blockdev.Op, reach int64, wanted func(index int) bool) {
+// transfer reads or writes the wanted pages, and waits. With join, neighbours go together.
+func (m *image) transfer(op blockdev.Op, join bool, wanted func(index int) bool) {
 	var group sync.WaitGroup
 	for from := 0; from < len(m.numbers); from++ {
 		if !wanted(from) {
 			continue
 		}
 		to := from + 1
-		for ; to < len(m.numbers) && wanted(to); to++ {
-			if step := m.numbers[to] - m.numbers[to-1]; step <= 0 || step > reach || m.numbers[to]-m.numbers[from] >= spanPages {
-				break
+		for join && to < len(m.numbers) && m.numbers[to] == m.numbers[to-1]+1 && wanted(to) {
+			to++
+		}
+		errs := m.errs[from:to]
+		group.Add(1)
+		m.drive.StartMetadata(op, m.raw[from*pageBytes:to*pageBytes], m.offset+m.numbers[from]*pageBytes, m.background, blockdev.CompletionFunc(func(err error) {
+			for i := range errs {
+				errs[i] = err
 			}
-		}
-		if group.Add(1); m.start(op, from, to, group.Done) {
-			group.Wait() // which bounds the memory for what nobody wants
-		}
+			group.Done()
+		}))
 		from = to - 1
 	}
 	group.Wait()
 }
 
-func (m *image) start(op blockdev.Op, from, to int, done func()) (bridged bool) {
-	first, span := m.numbers[from], m.raw[from*pageBytes:to*pageBytes]
-	if pages := int(m.numbers[to-1]-first) + 1; pages > to-from {
-		span, bridged = blockdev.AlignedBuffer(pages*pageBytes), true
-	}
-	m.drive.StartMetadata(op, span, m.offset+first*pageBytes, m.background, blockdev.CompletionFunc(func(err error) {
-		for i := from; i < to; i++ {
-			if m.errs[i] = err; bridged && err == nil {
-				copy(m.page(i), span[(m.numbers[i]-first)*pageBytes:])
-			}
-		}
-		done()
-	}))
-	return bridged
-}
-
 // read tries each page that fails once more, by itself.
 func (m *image) read(wanted func(index int) bool) {
-	m.transfer(blockdev.OpRead, bridgedPages, wanted)
+	m.transfer(blockdev.OpRead, true, wanted)
 	if m.outage() == nil {
 		failed := slices.Clone(m.errs)
-		m.transfer(blockdev.OpRead, 0, func(i int) bool { return failed[i] != nil })
+		m.transfer(blockdev.OpRead, false, func(i int) bool { return failed[i] != nil })
 	}
 }
 
@@ -104,7 +84,7 @@ func (m *image) outage() error {
 }
 
 func (m *image) write(wanted func(index int) bool) error {
-	m.transfer(blockdev.OpWrite, 1, wanted)
+	m.transfer(blockdev.OpWrite, true, wanted)
 	if index := slices.IndexFunc(m.errs, func(err error) bool { return err != nil }); index >= 0 {
 		return m.errs[index]
 	}

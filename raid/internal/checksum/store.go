@@ -49,14 +49,24 @@ func (s *store) readAll(numbers []int64, drives []*drive.Drive, active int, back
 }
 
 // sync applies what waits for the pages, and makes them durable and equal on all online members.
-func (s *store) sync(numbers []int64) error {
+func (s *store) sync(numbers []int64) error { return s.syncBatch(batchOfPages{numbers: numbers}) }
+
+// batchOfPages is ascending. A dense one is read and written in long requests that no client passes,
+// unchanged pages included, since on a hard disk each interruption would cost two seeks.
+type batchOfPages struct {
+	numbers []int64
+	dense   bool
+}
+
+func (s *store) syncBatch(b batchOfPages) error {
+	numbers := b.numbers
 	defer s.turn.take()()
 	t, places := s.table, *s.places.Load()
 	drives, active := t.config.Members()
-	images, pages, err := s.readAll(numbers, drives, active, true)
+	images, pages, err := s.readAll(numbers, drives, active, !b.dense)
 	if err != nil && slices.ContainsFunc(drives[:active], (*drive.Drive).Retired) {
 		drives, active = t.config.Members() // a successor may have taken over meanwhile
-		images, pages, err = s.readAll(numbers, drives, active, true)
+		images, pages, err = s.readAll(numbers, drives, active, !b.dense)
 	}
 	if err != nil {
 		return err
@@ -75,7 +85,7 @@ func (s *store) sync(numbers []int64) error {
 			}
 		}
 	}
-	err = t.config.onEach(drives, func(i int) (bool, error) { return images[i].update(places, pages, inUse) })
+	err = t.config.onEach(drives, func(i int) (bool, error) { return images[i].update(places, pages, inUse, b.dense) })
 	if err == nil {
 		s.commit(numbers, pages)
 	}
@@ -105,16 +115,22 @@ func (s *store) applyWaiting(numbers []int64, pages []*page, next version) {
 	}
 }
 
-// update writes the pages that differ from what was found, to each place.
-func (m *image) update(places []superblock.Geometry, pages []*page, inUse []bool) (dropped bool, err error) {
+// update writes the pages that differ from what was found, to each place. It overwrites the image.
+func (m *image) update(places []superblock.Geometry, pages []*page, inUse []bool, dense bool) (dropped bool, err error) {
+	encoded := make([]byte, pageBytes)
 	for index, g := range places {
-		want, due := newImage(m.drive, g.Table.Offset, m.numbers, true), make([]bool, len(pages))
+		want, due := m, make([]bool, len(pages))
+		if index > 0 {
+			want = newImage(m.drive, g.Table.Offset, m.numbers, m.background)
+		}
 		for i, p := range pages {
-			if inUse[i] {
-				p.encode(want.page(i), m.numbers[i], g.Table.Salt)
-				due[i] = index > 0 || m.errs[i] != nil || !bytes.Equal(want.page(i), m.page(i))
+			if due[i] = dense && index == 0; inUse[i] {
+				p.encode(encoded, m.numbers[i], g.Table.Salt)
+				due[i] = due[i] || index > 0 || m.errs[i] != nil || !bytes.Equal(encoded, m.page(i))
+				copy(want.page(i), encoded)
 			}
 		}
+		clear(want.errs)
 		err = want.keep(due, func(i int, found []byte) bool { return hasOtherSums(found, pages[i], m.numbers[i], g.Table) })
 		if dropped = dropped || want.dropped; err != nil {
 			break

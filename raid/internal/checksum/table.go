@@ -47,8 +47,6 @@ type Table struct {
 
 	config Config
 	store  store
-	// measured belongs to the caller of Count.
-	measured bool
 
 	// mu is never held across I/O.
 	mu       sync.Mutex
@@ -58,6 +56,7 @@ type Table struct {
 	loads    map[int64]*load // by page
 	index    index
 	seekTime time.Duration
+	measured bool // or else seekTime is a guess
 	// mayHideLost is set while pages that have not been seen may have lost blocks.
 	mayHideLost bool
 }

@@ -12,13 +12,18 @@ import (
 
 const (
 	// Under load, a lap waits until it would take no more than 1/lapShare of the time since the last.
-	lapShare = 20
+	lapShare = 40
 	// longestUnlogged bounds that wait where there is no log, and so what a crash leaves unverified.
 	longestUnlogged = 10 * time.Minute
 	// pagePassTime is how long a page takes to pass under a hard disk's head.
 	pagePassTime = 25 * time.Microsecond
 	// passesPerLap are the reading, the writing and the reading back.
 	passesPerLap = 3
+	// bridgedPages pass in about the time of one turn of the disk.
+	bridgedPages = 256
+	// A batch costs several seeks and a flush, so on hard disks it is long. It takes five times its
+	// size in memory, which is kept in proportion to that for waiting sums.
+	waitingPerBatchByte, largestBatchPages = 8, 2048
 	// A lap begins while there is room for the writes that come during it. Should the log reach
 	// brakingRing all the same, writes wait for a batch each, and none for the whole lap.
 	dueMemory, dueRing, brakingRing = 0.75, 0.5, 0.75
@@ -131,14 +136,15 @@ func (u *Upkeep) Lap(goOn func() bool) error {
 	numbers := t.waiting.pages()
 	t.mu.Unlock()
 	slices.Sort(numbers)
-	for batch := range slices.Chunk(numbers, batchPages) {
+	for len(numbers) > 0 {
 		if !goOn() {
 			return ErrInterrupted
 		}
-		if batch = u.stillWaiting(batch); len(batch) == 0 {
-			continue // another lap has overtaken this one
+		var b batchOfPages
+		if b, numbers = u.nextBatch(numbers); len(b.numbers) == 0 {
+			break // another lap has overtaken this one
 		}
-		if err := t.store.sync(batch); err != nil {
+		if err := t.store.syncBatch(b); err != nil {
 			return err
 		}
 	}
@@ -154,11 +160,30 @@ func (u *Upkeep) Lap(goOn func() bool) error {
 	return err
 }
 
-func (u *Upkeep) stillWaiting(numbers []int64) []int64 {
+// nextBatch takes the first of the pages that still wait. On disks that seek, it fills in the gaps
+// that pass under the head sooner than it could come back.
+func (u *Upkeep) nextBatch(numbers []int64) (b batchOfPages, rest []int64) {
 	t := u.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return slices.DeleteFunc(numbers, func(number int64) bool { return t.waiting.updates[number] == nil })
+	limit, reach, waiting := batchPages, int64(1), 0
+	if t.measured && t.seekTime >= seekingDisk {
+		limit, reach = int(min(max(t.config.WaitingBytes/waitingPerBatchByte/pageBytes, batchPages), largestBatchPages)), bridgedPages
+	}
+	for requests := 0; len(numbers) > 0 && len(b.numbers) < limit && requests < batchPages; numbers = numbers[1:] {
+		if t.waiting.updates[numbers[0]] == nil {
+			continue
+		}
+		first := numbers[0]
+		if last := len(b.numbers) - 1; last >= 0 && first-b.numbers[last] <= reach {
+			first = b.numbers[last] + 1
+		} else {
+			requests++
+		}
+		b.numbers, waiting = append(b.numbers, numbersFrom(first, numbers[0]+1)...), waiting+1
+	}
+	b.dense = len(b.numbers) > waiting
+	return b, numbers
 }
 
 // fullness gives the shares that are taken of the memory for waiting sums, and of the log. It needs mu.

@@ -28,10 +28,10 @@ const (
 	// The log of checksums follows the table. A small one lies at the end of the first MiB instead.
 	nearLogBytes  = 256 << 10
 	nearLogOffset = DataOffset - nearLogBytes
-	// A log of 1/logShare of the table holds a few times as many scattered writes as a hard disk
-	// takes while the table is written. usualLogBytes hold 8 GiB of a stream. Even the largest fits
+	// A log of 1/logShare of the table holds many times as many scattered writes as a hard disk
+	// could take while the table is written. usualLogBytes hold 8 GiB of a stream. Even the largest fits
 	// in a member's margin, so a log makes no volume smaller.
-	logShare                       = 256
+	logShare                       = 128
 	usualLogBytes, largestLogBytes = 8 << 20, 32 << 20
 
 	// TablePageBytes of the checksum table cover TablePageSpanBytes of data.
