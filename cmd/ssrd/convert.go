@@ -12,20 +12,20 @@ import (
 func newUpgradeCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "upgrade DISK...",
-		Short: "Add checksums to a stopped array",
+		Short: "Give a stopped array the newest format and checksums",
 		Long: `Upgrade gives an array the newest format and a table of checksums, without moving
 data or changing the volume's size. Name all of its members, with the server
 stopped. Member files are extended if need be. If a disk has no room, it says how
 to make some, and writes nothing. If it is cut short, run it again.
 
-The table starts empty: serve the array and run ssrd scrub to fill it in.
-Versions of ssrd that know only format 1 cannot open the array afterwards.`,
+Then serve the array and run ssrd scrub, which fills in the checksums, or converts
+those of format 2. Earlier versions of ssrd cannot open the array afterwards.`,
 		Args: arguments(1, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := raid.Upgrade(diskList(args)); err != nil {
 				return err
 			}
-			fmt.Fprintln(cmd.OutOrStdout(), "The array keeps checksums now. Start the server, and run `ssrd scrub` to fill in those of the data already there.")
+			fmt.Fprintln(cmd.OutOrStdout(), "The array has the newest format, and keeps checksums. Start the server, and run `ssrd scrub` to bring those of the data already there up to date.")
 			return nil
 		},
 	}

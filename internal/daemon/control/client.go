@@ -100,6 +100,12 @@ func (c *Client) StopScrub(ctx context.Context) error {
 	return err
 }
 
+// Salvage returns what each disk holds of the block at a volume offset.
+func (c *Client) Salvage(ctx context.Context, offset int64) ([]raid.Remnant, error) {
+	answer, err := c.send(ctx, "salvage", request{Offset: offset})
+	return answer.Remnants, err
+}
+
 // Grow enlarges the volume to sizeBytes, or with 0 to all the room on its members.
 func (c *Client) Grow(ctx context.Context, sizeBytes int64) error {
 	_, err := c.send(ctx, "grow", request{SizeBytes: sizeBytes})

@@ -23,6 +23,7 @@ type Server interface {
 	CancelReplace(slot int) error
 	Scrub(repair bool) (taskID int, err error)
 	StopScrub() error
+	Salvage(offset int64) ([]raid.Remnant, error)
 	Grow(sizeBytes int64) error
 	FindSlot(disk string) (slot int, err error)
 	TestEvent() error
@@ -50,6 +51,10 @@ func NewHandler(server Server) http.Handler {
 	mux.Handle("POST /find-slot", action(func(r request) (reply, error) {
 		slot, err := server.FindSlot(string(r.Disk))
 		return reply{Slot: slot}, err
+	}))
+	mux.Handle("POST /salvage", action(func(r request) (reply, error) {
+		remnants, err := server.Salvage(r.Offset)
+		return reply{Remnants: remnants}, err
 	}))
 	mux.HandleFunc("POST /uncache", func(w http.ResponseWriter, r *http.Request) {
 		// Draining a full log onto hard disks can outlast any limit on an answer.

@@ -34,11 +34,13 @@ type request struct {
 	Repair bool   `json:"repair,omitempty"`
 	// SizeBytes is 0 for all the room that the members have.
 	SizeBytes int64 `json:"size_bytes,omitempty"`
+	Offset    int64 `json:"offset,omitempty"`
 }
 
 // reply is the answer to a request that was accepted.
 type reply struct {
 	// Replacement has the ID of any task that was started.
 	raid.Replacement
-	Slot int `json:"slot,omitempty"`
+	Slot     int            `json:"slot,omitempty"`
+	Remnants []raid.Remnant `json:"remnants,omitempty"`
 }

@@ -103,6 +103,8 @@ func (out sink) integrity(s raid.Status) {
 	out.put("checksums_enabled", "1 if the array keeps checksums.", oneIf(s.Checksums != nil))
 	out.put("checksum_covered_bytes", "Bytes that have checksums on the disks.", sums.CoveredBytes)
 	out.put("checksum_stale_bytes", "Bytes that are unverified until the resync after a crash.", sums.StaleBytes)
+	out.put("checksum_weak_bytes", "Bytes that have the CRC32C of format 2.", sums.WeakBytes)
+	out.put("checksum_adopted_blocks_total", "Blocks of 4 KiB that matched no checksum after a crash, and were taken on trust.", sums.AdoptedBlocks)
 	scrub := cmp.Or(s.LastScrub, &raid.ScrubResult{Ended: time.Unix(0, 0)})
 	out.put("scrub_last_timestamp_seconds", "When the last complete scrub ended, or 0.", scrub.Ended.Unix())
 	out.put("scrub_repaired_bytes", "What the last complete scrub repaired.", scrub.RepairedBytes)

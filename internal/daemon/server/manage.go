@@ -24,6 +24,11 @@ func (s *server) Scrub(repair bool) (taskID int, err error) { return s.array.Vol
 // StopScrub ends the running scrub.
 func (s *server) StopScrub() error { return s.array.Volume().StopScrub() }
 
+// Salvage reads a block from every disk, unverified.
+func (s *server) Salvage(offset int64) ([]raid.Remnant, error) {
+	return s.array.Volume().Salvage(offset)
+}
+
 // CancelReplace calls off a swap.
 func (s *server) CancelReplace(slot int) error {
 	defer s.recordDisks()

@@ -83,6 +83,15 @@ func coverage(s raid.Status) string {
 	if s.Checksums.StaleBytes > 0 {
 		text += fmt.Sprintf("; %s are unverified until their resync", bytesize.Format(s.Checksums.StaleBytes))
 	}
+	if adopted := s.Checksums.AdoptedBlocks; adopted > 0 {
+		text += fmt.Sprintf("; after a crash, %s matched none and had to be taken on trust", plural(int(adopted), "block"))
+	}
+	switch {
+	case s.FormatVersion == 2:
+		text += "\n  In format 2 they pass old versions of some blocks, and a crash leaves minutes of writes unverified. ssrd upgrade ends both."
+	case s.Checksums.WeakBytes > 0:
+		text += fmt.Sprintf("\n  %s still have the weaker kind of format 2. ssrd scrub converts them.", bytesize.Format(s.Checksums.WeakBytes))
+	}
 	return text
 }
 
@@ -93,10 +102,13 @@ func Lost(s raid.Status) string {
 	unlistedBytes := s.LostBytes
 	for _, r := range s.Lost[:min(len(s.Lost), maxLostShown)] {
 		text += fmt.Sprintf("\n  %d bytes at volume offset %d", r.Length, r.Offset)
+		if slots, memberOffset := s.Locate(r.Offset); len(slots) > 0 {
+			text += fmt.Sprintf(", which is byte %d of slot %s", memberOffset, strings.ReplaceAll(strings.Trim(fmt.Sprint(slots), "[]"), " ", " and "))
+		}
 		unlistedBytes -= r.Length
 	}
 	if unlistedBytes > 0 {
 		text += fmt.Sprintf("\n  and %s more; see `ssrd status --json`", bytesize.Format(unlistedBytes))
 	}
-	return text
+	return text + "\n  To fetch what the disks hold of them: ssrd salvage OFFSET"
 }

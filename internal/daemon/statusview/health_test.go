@@ -27,7 +27,7 @@ func TestHealthOfAnAgeingArray(t *testing.T) {
 	got := Page{Now: control.Status{Status: status}}.String()
 	for _, want := range []string{
 		"chunks\nLOST: 40 KiB have no good copy",
-		"  4096 bytes at volume offset 7340032\n  and 8.0 KiB more",
+		"  4096 bytes at volume offset 7340032, which is byte 4718592 of slot 0 and 1\n  and 8.0 KiB more",
 		"Slot 0 is worn, and is read last: other copies made good 25 bad reads\n  To swap it, leave it connected and run: ssrd replace 0 DISK\n",
 		"Slot 0 returned wrong bytes: 3 blocks found, 2 healed\n",
 		"Slot 1 is slow",
@@ -38,6 +38,18 @@ func TestHealthOfAnAgeingArray(t *testing.T) {
 	} {
 		if !strings.Contains(got, want) {
 			t.Errorf("%q is missing from\n%s", want, got)
+		}
+	}
+}
+
+func TestStatusSaysWhatTheChecksumsLack(t *testing.T) {
+	for want, s := range map[string]raid.Status{
+		"ssrd upgrade ends both":             {FormatVersion: 2, Checksums: &raid.ChecksumStatus{WeakBytes: 4096}},
+		"4.0 KiB still have the weaker kind": {FormatVersion: 3, Checksums: &raid.ChecksumStatus{WeakBytes: 4096}},
+		"3 blocks matched none":              {FormatVersion: 3, Checksums: &raid.ChecksumStatus{AdoptedBlocks: 3}},
+	} {
+		if got := coverage(s); !strings.Contains(got, want) {
+			t.Errorf("%q lacks %q", got, want)
 		}
 	}
 }

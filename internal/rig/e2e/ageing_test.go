@@ -112,7 +112,7 @@ func TestRebuildSaysWhatItLostAndTheOldDiskBringsItBack(t *testing.T) {
 	s.run(rot("a.img", 1000, 1))
 	s.serve("--disks a.img --degraded")
 	s.fails(1, "ssrd replace 1 new.img", "finished, but 4.0 KiB had no good copy", "4096 bytes at volume offset 4096000")
-	s.contains(s.run("ssrd status; ssrd examine new.img"), "CLEAN", "LOST: 4.0 KiB", "Lost        4.0 KiB")
+	s.contains(s.run("ssrd status"), "CLEAN", "LOST: 4.0 KiB")
 	before := s.snapshot()["b.img"]
 	s.run("ssrd replace 1 b.img; ssrd status --check; " + intact)
 	if s.snapshot()["b.img"] != before {

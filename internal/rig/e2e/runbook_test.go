@@ -161,7 +161,7 @@ func TestRunbookMirrorsDiffer(t *testing.T) {
 }
 
 func TestRunbookUpgrade(t *testing.T) {
-	r := newRecipe(t, "Adding checksums to an array")
+	r := newRecipe(t, "Upgrading an array")
 	r.createFilled("--raid 10 --disks DISK-1,DISK-2 --size 16M --checksums=false")
 	r.run(r.block(0))
 	r.serve("--disks DISK-1,DISK-2")
