@@ -64,10 +64,7 @@ func (c Config) decide(disks []*inspect.Disk, pick string) (*decision, error) {
 func (c Config) witnesses(disks []*inspect.Disk) (all []*assembly.Disk) {
 	array := disks[slices.IndexFunc(disks, (*inspect.Disk).HoldsArray)].Array
 	for _, d := range disks {
-		witness := &assembly.Disk{Name: d.Name, Found: d.Found, Origin: c.originOf(d.Name), Reused: d.Foreign}
-		if d.Remains != nil {
-			witness.Found = d.Remains.Found
-		}
+		witness := &assembly.Disk{Name: d.Name, Found: d.Account(), Origin: c.originOf(d.Name), Reused: d.Foreign}
 		// A member may stop at the first generation when creation is cut short.
 		if d.HoldsArray() && !d.Spare || witness.Superblock != nil && witness.Array == array {
 			all = append(all, witness)
@@ -86,7 +83,7 @@ func (c Config) originOf(name string) overwrite.Origin {
 func (m *decision) seat(disks []*inspect.Disk) {
 	m.seated = make([]*inspect.Disk, len(m.Seats))
 	for _, d := range disks {
-		if index := slices.IndexFunc(m.Seats, func(seat assembly.Seat) bool { return seat.Disk != nil && seat.Disk.Name == d.Name }); index >= 0 {
+		if index := slices.IndexFunc(m.Seats, func(seat assembly.Seat) bool { return seat.Disk != nil && seat.Disk.Superblock == d.Account().Superblock }); index >= 0 {
 			m.seated[index] = d
 		} else {
 			m.others = append(m.others, d)
@@ -117,7 +114,7 @@ func (m *decision) effects() (all []Effect) {
 		case seat.State == superblock.Active && seat.Joined <= m.Generation:
 			continue
 		case seat.State == superblock.Active:
-			effect.Action, effect.GivesUp = fmt.Sprintf("is believed in slot %d", seat.Index), "any writes that "+effect.Disk+" has missed"
+			effect.Action, effect.GivesUp = fmt.Sprintf("is believed in slot %d", seat.Index), "any data that "+effect.Disk+" lacks"
 			if seat.Disk.Reused != "" {
 				effect.GivesUp = ruling.GivesUp
 			}

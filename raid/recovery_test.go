@@ -265,7 +265,7 @@ func TestDryRunsChangeNothing(t *testing.T) {
 		effects, err := CheckPick(r.config, "b")
 		r.must(err)
 		r.wantEffects(effects, "a is overwritten in full, for slot 0 (this gives up another version of the array's data on a)",
-			"b is believed in slot 1 (this gives up any writes that b has missed)")
+			"b is believed in slot 1 (this gives up any data that b lacks)")
 		check()
 
 		r.addSpare("spare", rigDiskBytes)

@@ -51,8 +51,8 @@ func (s *workshop) anyAdvice(refusal error) (c command, ok bool) {
 		c.start.disks = append(c.start.disks, s.named(name))
 	}
 	for word := range strings.FieldsSeq(strings.ReplaceAll(step.GivesUp, ",", " ")) {
-		// Of a winner, only the writes that it has missed are given up.
-		if d := s.named(word); d != nil && !strings.Contains(step.GivesUp, "that "+word+" has missed") {
+		// Of a winner, only what it lacks is given up.
+		if d := s.named(word); d != nil && !strings.Contains(step.GivesUp, "that "+word+" lacks") {
 			d.givenUp = true
 		}
 	}

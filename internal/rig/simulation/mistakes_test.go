@@ -26,8 +26,12 @@ func (w *world) visitWorkshop() {
 	seams.ListDisks = s.hostDisks
 	defer seam.Set(seams)()
 	for _, d := range w.disks {
-		if !d.foreign {
-			s.add(d.Disk, past{member: memberOn(d.Disk), column: d.column})
+		switch member := memberOn(d.Disk); {
+		case d.foreign:
+		case member == memberID{} && !d.served: // the cut came before its first superblock
+			s.add(d.Disk, blankPast)
+		default:
+			s.add(d.Disk, past{member: member, column: d.column})
 		}
 	}
 	if err := s.serve(shopStart{disks: slices.Clone(s.shelf)}); err != nil {

@@ -147,7 +147,7 @@ func (r *serving) use(start shopStart) {
 		r.replug(d)
 		time.Sleep(2 * time.Second) // for it to be noticed
 		r.rest(start.routeOf)
-	case stranger >= 0 && r.oneIn(3):
+	case stranger >= 0 && !r.oneIn(3):
 		r.offer(r.shelf[stranger])
 	case r.oneIn(2):
 		r.offer(d)

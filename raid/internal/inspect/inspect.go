@@ -46,6 +46,14 @@ type Findings struct {
 // HoldsArray reports whether the disk is or was a member of an array that has served.
 func (d *Disk) HoldsArray() bool { return d.Superblock != nil && !d.Unfinished() }
 
+// Account is the disk's superblock, if it has one, also under other data.
+func (f Findings) Account() superblock.Found {
+	if f.Remains != nil {
+		return f.Remains.Found
+	}
+	return f.Found
+}
+
 // Close closes the device, unless it was handed on.
 func (d *Disk) Close() {
 	if d.Device != nil {
