@@ -83,7 +83,9 @@ func (c Config) originOf(name string) overwrite.Origin {
 func (m *decision) seat(disks []*inspect.Disk) {
 	m.seated = make([]*inspect.Disk, len(m.Seats))
 	for _, d := range disks {
-		if index := slices.IndexFunc(m.Seats, func(seat assembly.Seat) bool { return seat.Disk != nil && seat.Disk.Superblock == d.Account().Superblock }); index >= 0 {
+		if index := slices.IndexFunc(m.Seats, func(seat assembly.Seat) bool {
+			return seat.Disk != nil && seat.Disk.Superblock == d.Account().Superblock
+		}); index >= 0 {
 			m.seated[index] = d
 		} else {
 			m.others = append(m.others, d)

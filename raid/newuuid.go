@@ -38,18 +38,11 @@ func newUUID(config Config) (uuid string, err error) {
 			return nil
 		},
 		revise: func(plan *assembly.Plan, _ []*inspect.Disk) error {
-			for _, name := range config.Disks {
-				for d, ruling := range plan.Rulings {
-					if d.Name == name && ruling.Refusal != nil {
-						return fmt.Errorf("%w; leave it out", ruling.Refusal)
-					}
-				}
-			}
 			if plan.Array != fresh {
 				former = plan.Array
 			}
 			plan.Array, plan.FormerArray = fresh, former
-			return nil
+			return checkAllWritable(plan, config.Disks)
 		},
 	})
 	if err != nil {
@@ -65,6 +58,18 @@ func newUUID(config Config) (uuid string, err error) {
 	}
 	v.metadata.Update(func(s *superblock.Superblock) { s.FormerArray = superblock.UUID{} })
 	return fresh.String(), v.Close()
+}
+
+// checkAllWritable refuses a disk that a start would leave alone, since each gets the new UUID.
+func checkAllWritable(plan *assembly.Plan, names []string) error {
+	for _, name := range names {
+		for d, ruling := range plan.Rulings {
+			if d.Name == name && ruling.Refusal != nil {
+				return fmt.Errorf("%w; leave it out", ruling.Refusal)
+			}
+		}
+	}
+	return nil
 }
 
 // renameLeftOut gives the new UUID to a disk that takes no part in rounds, such as a failed or

@@ -224,6 +224,19 @@ func TestNewUUIDRefusesANameThatIsNoMember(t *testing.T) {
 	})
 }
 
+func TestNewUUIDRefusesADiskThatAStartWouldLeaveAlone(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.config.Degraded = true
+		for range superblock.MaxRuns + 1 {
+			r.openWithout("a")
+			r.write(0, block)
+		}
+		r.close()
+		r.unplug()
+		r.refused(func() error { _, err := newUUID(r.config); return err }, "a has been away for too many starts")
+	})
+}
+
 func (r *rig) wantEffects(effects []Effect, want ...string) {
 	r.Helper()
 	if !slices.EqualFunc(effects, want, func(e Effect, want string) bool { return e.String() == want }) {

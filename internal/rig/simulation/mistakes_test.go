@@ -22,7 +22,7 @@ var (
 func (w *world) visitWorkshop() {
 	w.logf("to the workshop")
 	s := &workshop{world: w}
-	seams := w.scenario.seams(s.openDisk)
+	seams := w.seams(s.openDisk)
 	seams.ListDisks = s.hostDisks
 	defer seam.Set(seams)()
 	for _, d := range w.disks {

@@ -108,7 +108,7 @@ func (a *assembler) checkQuorum(plan *Plan, sources []*Disk) error {
 		column := seat.Index / a.Mirrors
 		source := sources[column]
 		switch record := source.RecordOf(seat.Index, seat.Member); {
-		case seat.Disk != nil && seat.Member == record.Member && !(seat.LeftAlone && a.rolledBack(seat.Disk)):
+		case seat.Disk != nil && seat.Member == record.Member && (!seat.LeftAlone || !a.rolledBack(seat.Disk)):
 			present = append(present, seat.Disk.Name)
 			continue
 		case seat.Extra && record.State != superblock.Active:
