@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"bytes"
+	"slices"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/rig/testdisk"
@@ -164,10 +165,33 @@ func (w *world) rotCache(d *disk) {
 	if w.oneIn(4) {
 		victims = w.copies.listed
 	}
+	w.rotCacheByte(victims, at)
+}
+
+func (w *world) rotCacheByte(victims []*disk, at int64) {
 	for _, d := range victims {
 		w.logf("%s rots at %d", d.name, at)
 		w.tally[rottenBytes]++
 		d.Poke([]byte{d.Peek(at, 1)[0] ^ 0x10}, at)
 		w.addFlaw(d, extent{at, at + 1}, flaw{silent: true})
+	}
+}
+
+// loseCancellation logs a block, and then changes it past the log. Every copy loses the record
+// which says so, and a later record shows that something is missing.
+func (w *world) loseCancellation() {
+	block, c := w.anyBlock(), w.copies.listed[0].cache
+	w.writeDurably(block)
+	before := len(c.written)
+	w.submitChangeWith(blockdev.OpZero, block, true, nil)
+	w.finish()
+	records := slices.Clone(c.written[before:])
+	for range 2 {
+		w.writeDurably(w.anyBlock())
+	}
+	for _, e := range records {
+		if ringOffset <= e.start && e.start < ringOffset+w.logBytes {
+			w.rotCacheByte(w.copies.listed, e.start)
+		}
 	}
 }

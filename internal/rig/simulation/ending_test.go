@@ -27,7 +27,7 @@ const (
 // leadUpToCut chooses what the cut will interrupt or follow.
 func (w *world) leadUpToCut(faultOdds int) {
 	switch n := w.random.IntN(20); {
-	case faultOdds == noFaults && w.isUntroubled() && (w.oneIn(2) || w.isLogging() && w.oneIn(2)):
+	case (faultOdds == noFaults || w.isLogging()) && w.isUntroubled() && w.oneIn(2):
 		w.rideOutOutage()
 	case n < 5:
 		w.stop(faultOdds)
@@ -44,7 +44,9 @@ func (w *world) leadUpToCut(faultOdds int) {
 		w.awaitEmptyLog()
 	case n < 12 && w.faultyCache && w.isLogging():
 		w.outrunSnapshots()
-	case n >= 18 && w.faultyCache && w.isLogging():
+	case (n == 10 || n == 18) && w.isLogging():
+		w.loseCancellation()
+	case n == 19 && w.isLogging():
 		w.loseCacheDisksInTurn()
 	case n < 14:
 		w.finish()
@@ -79,17 +81,19 @@ func (w *world) outrunSnapshots() {
 	}
 }
 
-// loseCacheDisksInTurn pulls one cache disk a moment before the other, which never returns.
+// loseCacheDisksInTurn stops both cache disks together, and one reports that a moment before the
+// other. Only that one returns.
 func (w *world) loseCacheDisksInTurn() {
 	w.writeDurably(w.anyBlock())
-	for i, d := range w.copies.currentDisks(isPresent) {
-		w.pull(d, false)
-		d.cache.gone = i > 0
-		w.submitRead(w.hot[0], nil)
-		w.settle()
-		for n := w.random.IntN(8); n > 0 && w.advance(false); n-- {
-		}
+	disks := w.copies.currentDisks(isReliable)
+	if len(disks) < 2 {
+		return
 	}
+	w.hang(disks[1])
+	w.pull(disks[0], false)
+	w.submitChangeWith(blockdev.OpWrite, w.anyBlock(), true, nil)
+	w.workFor(time.Second)
+	disks[1].cache.gone = true
 }
 
 // awaitEmptyLog requires an idle log to drain, and write-back to end if a disk has failed.
@@ -131,7 +135,7 @@ func (w *world) stop(faultOdds int) {
 			w.noteStop(r.sentAt, time.Since(began))
 		}
 	})
-	slow := w.cached && w.oneIn(4)
+	slow := w.cached && w.oneIn(2)
 	for slow && w.calls > 0 && time.Since(began) <= closingDrainTime {
 		w.sleep(hangTimeout / 4)
 		for range len(w.pending(false)) {

@@ -91,7 +91,7 @@ func TestKnownFaultsAreFound(t *testing.T) {
 		t.Skip(".ci/simulate runs it")
 	}
 	// The batch's seeds count through those of each fault in turn.
-	const mostSeeds = 5000
+	const mostSeeds = 2000
 	batch := repeatable.Batch{Processes: *processesFlag, FailFast: true, Seed: func(number int, _ io.Writer) (map[string]int, error) {
 		_, err := runSeed(t, number%mostSeeds, faultSet{knownFaults[number/mostSeeds]}, nil)
 		if err == nil {

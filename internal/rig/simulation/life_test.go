@@ -135,7 +135,7 @@ func (w *world) breakSomething(faultOdds int) {
 		w.breakDisk(w.anyDisk())
 	case w.faultyCache && w.cache != nil && w.oneIn(2*faultOdds):
 		w.breakCacheDisk(pick(w.random, w.copies.listed...))
-	case w.decay && w.cacheStatus.Log.DirtyBytes > 0 && w.oneIn(4*faultOdds):
+	case w.decay && w.cacheStatus.Log.DirtyBytes > 0 && w.oneIn(2*min(faultOdds, 60)):
 		w.loseLoggedBlock()
 	default:
 		return
