@@ -3,7 +3,9 @@ package raid
 import (
 	"errors"
 	"fmt"
+	"strings"
 
+	"ssrd/internal/disk/advice"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/superblock"
 )
@@ -88,8 +90,19 @@ func (c Config) admitCache(plan *assembly.Plan, how opening) error {
 	case how.pick != "":
 		return nil // the log cannot be drained before the array can start
 	}
-	return fmt.Errorf("%w, since it last ran with --cache-mode writeback. List them in --cache-disks, or write their log to the members "+
-		"and detach them with: ssrd uncache. If they are gone for good, give up those writes with: ssrd uncache --accept-loss", ErrWriteLog)
+	command := advice.Ssrd("uncache", "--accept-loss", "--disks", strings.Join(c.Disks, ","))
+	if len(c.Spares) > 0 {
+		command = append(command, "--spares", strings.Join(c.Spares, ","))
+	}
+	if c.Degraded {
+		command = append(command, "--degraded")
+	}
+	return advice.Refuse(fmt.Errorf("%w, since it last ran with --cache-mode writeback", ErrWriteLog),
+		advice.Step{Purpose: "List them in --cache-disks, or give them to ssrd uncache, which writes their log to the members"},
+		advice.Step{
+			Purpose: "If they are gone for good", GivesUp: "the writes that only their log held",
+			Command: command,
+		})
 }
 
 // admitNewArray returns the UUID for an array that is about to be created.

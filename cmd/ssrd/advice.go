@@ -23,14 +23,14 @@ func completeAdvice(cmd *cobra.Command, err error) error {
 		}
 		step.Command = slices.Clone(step.Command)
 		verb := step.Command[1]
-		if verb == "serve" && cmd.Name() == "uncache" && !slices.Contains(step.Command, "--read-only") && !slices.Contains(step.Command, "--spares") {
+		if verb == "serve" && cmd.Name() == "uncache" && !slices.Contains(step.Command, "--read-only") {
 			verb, step.Command[1] = "uncache", "uncache"
 		}
 		// Visit passes over what came from a file or a variable.
 		cmd.Flags().Visit(func(flag *pflag.Flag) {
 			repeatsStart := verb == cmd.Name() && (verb == "serve" || verb == "uncache") && !slices.Contains([]string{config.CheckFlag, dryRunFlag, "yes"}, flag.Name)
-			choosesServer := (verb == "replace" || verb == "fail") && cmd.Name() != "serve" && (flag.Name == "array" || flag.Name == "control")
-			if (repeatsStart || choosesServer) && !slices.Contains(step.Command, "--"+flag.Name) {
+			choosesServer := cmd.Name() != "serve" && (flag.Name == "array" || flag.Name == "control")
+			if (repeatsStart && !choosesServer || choosesServer && (verb == "replace" || verb == "fail")) && !slices.Contains(step.Command, "--"+flag.Name) {
 				step.Command = append(step.Command, wordsOf(flag)...)
 			}
 		})

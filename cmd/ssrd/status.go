@@ -78,7 +78,7 @@ func (o *statusOptions) showOnce(cmd *cobra.Command) error {
 func checkHealth(status control.Status) error {
 	cache := cmp.Or(status.CacheDisks, &cachedisk.Status{})
 	switch {
-	case status.State == raid.StateFailed, status.LostBytes > 0, cache.State == cachedisk.StateStuck:
+	case status.State == raid.StateFailed, status.LostBytes > 0, cache.State == cachedisk.StateStuck, cache.Log.BadBytes > 0:
 		return checkFailed
 	case status.State == raid.StateDegraded, status.State == raid.StateRebuilding, len(statusview.TroubledCacheDisks(*cache)) > 0,
 		slices.ContainsFunc(status.Members, func(m raid.MemberStatus) bool { return m.Worn || m.Slow }):

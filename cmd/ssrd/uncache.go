@@ -1,43 +1,47 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"ssrd/internal/base/bytesize"
+	"ssrd/internal/base/printable"
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/config"
 	"ssrd/internal/daemon/server"
 	"ssrd/internal/daemon/statusview"
+	"ssrd/internal/disk/advice"
 	"ssrd/raid"
 )
 
 const (
-	whatIsLost = `Writes that only the log held will be lost, flushed ones too. Their blocks go back
-to older contents, and give no error. Nothing can tell which blocks those are, and
-they may be anywhere, a file system's own structures included.`
+	whatIsLost = `Blocks whose writes are lost go back to older contents, and give no error. They
+may be anywhere, a file system's own structures included.`
 	afterALoss = `The members now count as the whole array. Before you mount it, run fsck, or restore a
 backup. Then check the files that were being written.`
+	disksWereKept      = `No cache disk was changed. To use one again, first run: ssrd wipe --force DISK`
 	beforeTheNextStart = `Take cache-disks and cache-mode out of the server's settings. If they stay, the next
 start attaches those disks again, or is refused if they are gone or hold other data.`
 )
 
 // stoppedArrayFlags are the flags of serve by which uncache is given an array with no server.
-var stoppedArrayFlags = []string{"disks", "uuid", "cache-disks", "degraded", "config"}
+var stoppedArrayFlags = []string{"disks", "uuid", "spares", "cache-disks", "degraded", "config"}
 
 type uncacheOptions struct {
-	server          serverChoice
-	settings        server.Settings
-	settingFlags    *pflag.FlagSet
-	acceptLoss, yes bool
+	server                            serverChoice
+	settings                          server.Settings
+	settingFlags                      *pflag.FlagSet
+	acceptLoss, trustLog, dryRun, yes bool
 }
 
 func newUncacheCommand() *cobra.Command {
@@ -52,12 +56,19 @@ and its cache disks, or the server's configuration file.
 ` + beforeTheNextStart + `
 
 If the log is gone or damaged, --accept-loss lets a stopped array go on without it.
-` + whatIsLost,
+It saves what it can, lists what it gives up, and never changes a cache disk.
+` + whatIsLost + `
+
+Where a part of the log is missing, the members may be newer than the records before
+it. They keep what they have there, unless --trust-log is given too.`,
 		Example: `  ssrd uncache
   ssrd uncache --disks sdb,sdc --cache-disks nvme0n1,nvme1n1
   ssrd uncache --config /etc/ssrd/data.yaml --accept-loss`,
 		Args: noDiskToUncache,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if o.trustLog && !o.acceptLoss {
+				return errors.New("--trust-log needs --accept-loss")
+			}
 			if slices.ContainsFunc(stoppedArrayFlags, cmd.Flags().Changed) {
 				return o.uncacheStopped(cmd)
 			}
@@ -71,6 +82,8 @@ If the log is gone or damaged, --accept-loss lets a stopped array go on without 
 		flags.AddFlag(o.settingFlags.Lookup(name))
 	}
 	flags.BoolVar(&o.acceptLoss, "accept-loss", false, "go on even if writes in the log are lost")
+	flags.BoolVar(&o.trustLog, "trust-log", false, "with --accept-loss, write all that can be read, even over data that may be newer")
+	addDryRunFlag(command, &o.dryRun)
 	flags.BoolVarP(&o.yes, "yes", "y", false, "do not ask before a loss")
 	o.server.addFlag(command)
 	return command
@@ -94,17 +107,36 @@ func (o *uncacheOptions) uncacheRunning(cmd *cobra.Command) error {
 	if err != nil {
 		return fmt.Errorf("%w\nFor a stopped array, add --config FILE, or --disks and --cache-disks", err)
 	}
-	err = statusview.FollowDrain(func() error { return client.Uncache(ctx) }, func() *cachedisk.Status {
+	if o.dryRun {
+		effects, err := client.CheckUncache(ctx)
+		if err == nil {
+			writeDryRun(cmd, effects)
+		}
+		return err
+	}
+	status := func() *cachedisk.Status {
 		status, _ := client.Status(ctx) // if the server has gone, Uncache says so
 		return status.CacheDisks
-	}, cmd.ErrOrStderr())
+	}
+	err = statusview.FollowDrain(func() error { return client.Uncache(ctx) }, status, cmd.ErrOrStderr())
 	if ctx.Err() != nil {
 		return errors.New("stopped waiting; the work goes on, and `ssrd status` shows its progress")
 	}
 	if err == nil {
-		fmt.Fprintf(cmd.OutOrStdout(), "The cache disks are detached, and the members hold all the data.\n%s\n", beforeTheNextStart)
+		writeDetached(cmd, status())
 	}
 	return err
+}
+
+func writeDetached(cmd *cobra.Command, status *cachedisk.Status) {
+	output := cmd.OutOrStdout()
+	fmt.Fprintln(output, "The cache disks are detached, and the members hold all the data.")
+	for _, disk := range cmp.Or(status, &cachedisk.Status{}).Disks {
+		if disk.State == cachedisk.DiskFailed || disk.State == cachedisk.DiskMissing {
+			fmt.Fprintln(output, printable.Text(disk.Path+" was not blanked: "+disk.Problem))
+		}
+	}
+	fmt.Fprintln(output, beforeTheNextStart)
 }
 
 func (o *uncacheOptions) uncacheStopped(cmd *cobra.Command) error {
@@ -124,54 +156,96 @@ func (o *uncacheOptions) uncacheStopped(cmd *cobra.Command) error {
 		return nil
 	}
 	// A loss is accepted only once the way without one has failed.
-	_, err = drainStopped(cmd, array, false)
-	switch {
-	case err == nil:
-		fmt.Fprintf(cmd.OutOrStdout(), "The cache disks are detached, and the members hold all the data.\n%s\n", beforeTheNextStart)
-	case o.acceptLoss && errors.Is(err, raid.ErrWriteLog):
+	if o.dryRun {
+		var plan cachedisk.Plan
+		if plan, err = array.Plan(cachedisk.Detach); err == nil {
+			writeDryRun(cmd, plan.Effects)
+		}
+	} else {
+		var status *cachedisk.Status
+		if err = interruptibly(cmd, func(ctx context.Context) (err error) {
+			status, err = array.Uncache(ctx, drainFollower(cmd))
+			return err
+		}); err == nil {
+			writeDetached(cmd, status)
+		}
+	}
+	if o.acceptLoss && errors.Is(err, raid.ErrWriteLog) {
 		return o.giveUpLog(cmd, array, err)
 	}
 	return err
 }
 
 func (o *uncacheOptions) giveUpLog(cmd *cobra.Command, array *server.StoppedArray, refusal error) error {
-	if len(o.settings.CacheDisks) == 0 {
-		cmd.PrintErrln("No cache disk was named. If either still works, name it in --cache-disks instead, and lose nothing.")
-	} else {
-		cmd.PrintErrf("%v\n\nWhatever can be read of the log will be kept.\n", refusal)
-	}
-	cmd.PrintErrln(whatIsLost)
-	if !o.yes {
-		if err := confirm(cmd, "Give up those writes for good?"); err != nil {
-			return err
+	output := cmd.OutOrStdout()
+	if o.dryRun {
+		aim := cachedisk.AcceptLoss
+		if o.trustLog {
+			aim = cachedisk.TrustLog
 		}
-	}
-	lostBytes, err := drainStopped(cmd, array, true)
-	if err != nil {
+		plan, err := array.Plan(aim)
+		if err == nil {
+			writeDryRun(cmd, plan.Effects)
+			fmt.Fprintln(output, plan.Loss.Describe(math.MaxInt))
+		}
 		return err
 	}
-	output := cmd.OutOrStdout()
-	if lostBytes > 0 {
-		fmt.Fprintf(output, "At least %s of writes are lost.\n", bytesize.Format(lostBytes))
+	problem, _, _ := strings.Cut(advice.Explain(refusal).Problem, "\n")
+	if cmd.PrintErrln(printable.Text(problem)); len(o.settings.CacheDisks) == 0 {
+		cmd.PrintErrln("No cache disk was named. If either still works, name it in --cache-disks instead.")
 	}
-	fmt.Fprintln(output, afterALoss)
+	var expected, final cachedisk.Loss
+	if err := array.Salvage(cmd.Context(), cachedisk.Salvager{
+		TrustLog: o.trustLog, Follow: drainFollower(cmd),
+		Begin: func(plan cachedisk.Plan) error {
+			expected = plan.Loss
+			writeEffects(cmd.ErrOrStderr(), plan.Effects)
+			return o.confirmLoss(cmd, expected)
+		},
+		Finish: func(loss cachedisk.Loss) error {
+			if final = loss; loss.Exceeds(expected) && o.confirmLoss(cmd, loss) != nil {
+				return errors.New("the members were given the rest, and nothing was given up; answer y, or pass --yes")
+			}
+			return nil
+		},
+	}); err != nil {
+		return err
+	}
+	if final.None() {
+		fmt.Fprintln(output, "The cache disks are detached, and nothing was lost after all.")
+	} else {
+		fmt.Fprintf(output, "The write log is given up.\n%s\n%s\n", final.Describe(math.MaxInt), afterALoss)
+	}
 	if array.Device != "" {
 		fmt.Fprintf(output, "%s cannot be resumed. Run `nbd-client -d %[1]s`, and unmount it.\n", array.Device)
 	}
-	fmt.Fprintln(output, beforeTheNextStart)
+	fmt.Fprintf(output, "%s\n%s\n", disksWereKept, beforeTheNextStart)
 	return nil
 }
 
-// drainStopped catches signals only while it runs, so that Ctrl-C still ends a question.
-func drainStopped(cmd *cobra.Command, array *server.StoppedArray, acceptLoss bool) (lostBytes int64, err error) {
+func (o *uncacheOptions) confirmLoss(cmd *cobra.Command, loss cachedisk.Loss) error {
+	const rangesShown = 20
+	if o.yes || loss.None() {
+		return nil
+	}
+	cmd.PrintErrf("%s\n%s\n", loss.Describe(rangesShown), whatIsLost)
+	return confirm(cmd, "Give that up for good?")
+}
+
+func drainFollower(cmd *cobra.Command) func(drain func() error, status func() *cachedisk.Status) error {
+	return func(drain func() error, status func() *cachedisk.Status) error {
+		return statusview.FollowDrain(drain, status, cmd.ErrOrStderr())
+	}
+}
+
+// interruptibly catches signals only while the work runs, so that Ctrl-C still ends a question.
+func interruptibly(cmd *cobra.Command, work func(context.Context) error) error {
 	ctx, release := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 	defer release()
 	context.AfterFunc(ctx, release) // a second signal kills
-	lostBytes, err = array.Uncache(ctx, acceptLoss, func(drain func() error, status func() *cachedisk.Status) error {
-		return statusview.FollowDrain(drain, status, cmd.ErrOrStderr())
-	})
+	err := work(ctx)
 	if err != nil && ctx.Err() != nil {
-		return 0, errors.New("interrupted, with the cache disks still attached; run the command again, or start the server")
+		return errors.New("interrupted, with the cache disks still attached; run the command again, or start the server")
 	}
-	return lostBytes, err
+	return err
 }

@@ -1,230 +1,234 @@
 package cachedisk
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
+	"slices"
+	"time"
 
 	"ssrd/internal/base/bytesize"
-	"ssrd/internal/base/shellquote"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/writelog"
-	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid"
 )
 
-// admission decides, without writing, whether an array may start with its cache disks.
+// progressPeriod is how often a start says how much of the log it has read.
+const progressPeriod = 5 * time.Second
+
+// Aim is what the cache disks are opened for.
+type Aim uint8
+
+const (
+	// Serve is a start.
+	Serve Aim = iota
+	// Detach is a start that is followed by Cache.Detach.
+	Detach
+	// AcceptLoss is Salvage. It leaves out what the members may have in a newer version.
+	AcceptLoss
+	// TrustLog is Salvage of all that can be read.
+	TrustLog
+)
+
+func (aim Aim) salvages() bool { return aim >= AcceptLoss }
+
+// admission decides, without writing, what becomes of an array's cache disks and its log. A start
+// carries that out, and Check describes it.
 type admission struct {
-	config Config
-	force  bool
-	opener opener
+	volumeConfig raid.Config
+	config       Config
+	aim          Aim
+	opener       opener
+	logger       *slog.Logger
 
 	array [16]byte
 	mark  raid.CacheMark
 	disks []*disk
-	// recovered is the write log, if the mark has one and it was found.
+	// unused are current disks that a search has found, and that have no place.
+	unused []string
+	// recovered is the write log, if the mark has one and any of it was found.
 	recovered *writelog.Contents
-}
-
-// Admit returns a raid.Config.AdmitCache for raid.Check. It takes no lock, and keeps nothing open.
-func Admit(config Config, force bool) func(array [16]byte, mark raid.CacheMark) error {
-	return func(array [16]byte, mark raid.CacheMark) error {
-		if err := config.Validate(); err != nil {
-			return err
-		}
-		a := &admission{config: config, force: force, opener: opener{member.Options{Shared: true}, config.OpenDisk, unattended()}}
-		defer a.close()
-		return a.judgeDisks(array, mark)
-	}
+	// shortfall is why the members would lack writes that nothing can list, or nil.
+	shortfall error
 }
 
 func (a *admission) close() {
 	_ = closeAll(a.disks) // nothing was written
-	a.disks, a.recovered = nil, nil
+	a.disks, a.unused, a.recovered, a.shortfall = nil, nil, nil, nil
 }
 
 // admit is called with the members open and locked, so a name that leads to one is refused.
 func (a *admission) admit(array [16]byte, mark raid.CacheMark) error {
-	if err := a.judgeDisks(array, mark); err != nil {
+	a.array, a.mark = array, mark
+	if err := a.judgeDisks(a.config.Disks); err != nil {
 		return err
 	}
-	var drives []writelog.Disk
-	var headers []header.Header
-	for _, d := range a.disks {
-		if d.current {
-			drives, headers = append(drives, d.drive), append(headers, d.found)
+	if names, unused := a.search(); !slices.Equal(names, a.config.Disks) {
+		if err := a.judgeDisks(names); err != nil {
+			return err
 		}
+	} else {
+		a.unused = unused
 	}
-	if !mark.Log || len(drives) == 0 {
+	a.readLog()
+	for _, d := range a.disks {
+		a.checkSize(d)
+	}
+	return a.verdict()
+}
+
+func (a *admission) verdict() error {
+	switch {
+	case a.aim.salvages():
 		return nil
-	}
-	var err error
-	if a.recovered, err = writelog.Recover(drives, headers, mark.LogTail, a.config.AcceptLoss); err != nil {
-		return errors.Join(fmt.Errorf("%w, and %w. If another cache disk has the log, connect it. "+
-			"Otherwise save what is left, and give up the rest, with: ssrd uncache --accept-loss", raid.ErrWriteLog, err), a.problems())
+	case a.gap() != nil:
+		return a.refuseLoss()
+	case isUnset(a.mark):
+		// Later, a name may have come to lead elsewhere, and the array is better off serving.
+		var problems []error
+		for _, d := range a.disks {
+			problems = append(problems, d.trouble())
+		}
+		return advice.Refuse(errors.Join(problems...))
 	}
 	return nil
 }
 
-func (a *admission) judgeDisks(array [16]byte, mark raid.CacheMark) (err error) {
+// gap is why going on would lose writes, or nil.
+func (a *admission) gap() error {
+	if a.recovered == nil {
+		return a.shortfall
+	}
+	return cmp.Or(a.shortfall, a.recovered.Gap)
+}
+
+func (a *admission) judgeDisks(names []string) (err error) {
 	a.close()
-	a.array, a.mark = array, mark
-	if a.disks, err = a.opener.openAll(a.config.Disks); err != nil {
+	if a.disks, err = a.opener.openAll(names); err != nil {
 		return err
 	}
-	anyCurrent := false
+	for _, d := range a.disks {
+		if d.origin = overwrite.Found; slices.Contains(a.config.Disks, d.name) {
+			d.origin = overwrite.Listed
+		}
+		d.current = a.owns(d) && counts(a.mark, d.found) && !d.overwritten() && (a.mark.Log || d.content.Kind == probe.CacheDisk)
+	}
 	for _, d := range a.disks {
 		if d.drive == nil {
 			continue
 		}
-		if err := a.judge(d); errors.Is(err, raid.ErrWriteLog) && !a.config.AcceptLoss {
-			return err
-		} else if err != nil {
-			d.setAside(err)
+		a.shortfall = cmp.Or(a.shortfall, a.checkMembersKeptUp(d))
+		switch d.givesUp, err = a.permit(d); {
+		case err == nil && d.protected == nil:
+		case a.isSource(d):
+			d.drive.Fail(cmp.Or(withoutAdvice(err), d.protected)) // it is only read
+		default:
+			d.setAside(cmp.Or(err, d.protected))
 		}
-		anyCurrent = anyCurrent || d.current
-	}
-	if !anyCurrent {
-		a.spareUnknownLogs()
-	}
-	switch {
-	case a.config.AcceptLoss:
-	case a.firstAttachment():
-		// Later, a name may have come to lead elsewhere, and the array is better off serving.
-		return a.problems()
-	case mark.Log && !anyCurrent:
-		return errors.Join(fmt.Errorf("%w, since it last ran with --cache-mode writeback, and no disk in --cache-disks has that log. "+
-			"Connect and list at least one that has. If they are gone for good, give up those writes with: ssrd uncache --accept-loss",
-			raid.ErrWriteLog), a.problems(), a.staleDisks())
 	}
 	return nil
 }
 
-func (a *admission) firstAttachment() bool { return a.mark == raid.CacheMark{} }
-
-func (a *admission) problems() error {
-	var problems []error
-	for _, d := range a.disks {
-		problems = append(problems, d.problem)
-	}
-	return errors.Join(problems...)
+func (a *admission) owns(d *disk) bool {
+	return d.drive != nil && d.headerErr == nil && d.found.Array == a.array && d.content.Kind != probe.Member
 }
 
-func (a *admission) staleDisks() error {
-	var notes []error
+func (a *admission) anyCurrent() bool {
+	return slices.ContainsFunc(a.disks, isCurrent)
+}
+
+// isSource reports whether a disk may have some of the members' log.
+func (a *admission) isSource(d *disk) bool {
+	return a.mark.Log && a.owns(d) && d.found.Set == a.mark.Set && d.found.LogBytes > 0 && (sameEpoch(a.mark, d.found) || a.anyCurrent())
+}
+
+func (a *admission) readLog() {
+	var sources []writelog.Source
 	for _, d := range a.disks {
-		if d.drive != nil && d.headerErr == nil {
-			notes = append(notes, fmt.Errorf("%s is out of date", d.name))
-		} else if d.drive != nil {
-			notes = append(notes, fmt.Errorf("%s is blank", d.name))
+		if d.source = a.isSource(d); !d.source {
+			continue
+		}
+		source := writelog.Source{Disk: d.drive, Header: d.found}
+		if d.current {
+			source.Standing = writelog.Whole
+		} else if sameEpoch(a.mark, d.found) {
+			source.Standing = writelog.Partial
+		}
+		sources = append(sources, source)
+	}
+	if len(sources) > 0 {
+		defer a.showProgress()()
+		slices.SortStableFunc(sources, func(x, y writelog.Source) int { return cmp.Compare(y.Standing, x.Standing) })
+		a.recovered = writelog.Recover(sources, a.mark.LogTail)
+		if a.aim == AcceptLoss {
+			a.recovered.Omit(a.recovered.Doubtful)
+		}
+	} else if a.mark.Log {
+		a.shortfall = cmp.Or(a.shortfall, errors.New("no disk in --cache-disks has the write log of its last run with --cache-mode writeback"))
+	}
+}
+
+// showProgress warns of a disk with errors, since each may take long.
+func (a *admission) showProgress() (end func()) {
+	ending, ended := make(chan struct{}), make(chan struct{})
+	report := func(d *disk, message string, fine bool) {
+		status := d.status()
+		fields := []any{"disk", d.name, "read", bytesize.Format(status.ReadBytes), "log_size", bytesize.Format(d.found.LogBytes)}
+		if failed := d.drive.drive.Counters().Errors; failed > 0 {
+			a.logger.Warn(message, append(fields, "failed_reads", failed)...)
+		} else if fine {
+			a.logger.Info(message, fields...)
 		}
 	}
-	return errors.Join(notes...)
-}
-
-// judge says why a disk must be left alone, or else whether it is current.
-func (a *admission) judge(d *disk) error {
-	wipe := "ssrd wipe " + shellquote.Join(d.name)
-	switch kind := d.content.Kind; {
-	case kind == probe.Member:
-		return fmt.Errorf("%s is %s; if that is no longer wanted, run: %s", d.name, d.content.Description, wipe)
-	case kind == probe.Foreign:
-		return a.judgeForeign(d)
-	case errors.Is(d.headerErr, header.ErrNewer):
-		return fmt.Errorf("%s is %w; upgrade ssrd", d.name, d.headerErr)
-	case errors.Is(d.headerErr, header.ErrDamaged):
-		return fmt.Errorf("%s has %w; to use it again, run: ssrd wipe --force %s", d.name, d.headerErr, shellquote.Join(d.name))
-	case d.headerErr != nil:
-		return a.checkSize(d)
-	case d.found.Array != a.array:
-		return fmt.Errorf("%s is a cache disk of the ssrd array %s; if that is no longer wanted, run: %s", d.name, uuidText(d.found.Array), wipe)
-	}
-	if d.current = a.counts(d.found); d.current {
-		return a.checkMembersKeptUp(d)
-	}
-	if err := a.checkSuperseded(d); err != nil {
-		return err
-	}
-	return a.checkSize(d)
-}
-
-func (a *admission) judgeForeign(d *disk) error {
-	err := fmt.Errorf("%s holds %s", d.name, d.content.Description)
-	switch {
-	case a.config.AcceptLoss && a.mark.Log && d.headerErr == nil && d.found.Array == a.array && a.counts(d.found):
-		// Some of the log may have survived what was written over it. It is only read.
-		d.current = true
-		d.drive.Fail(err)
-		return nil
-	case !a.firstAttachment():
-		return fmt.Errorf("%w, and is left alone; check the name, or erase its first and last MiB", err)
-	case !a.force:
-		return fmt.Errorf("%w; check the name, or pass --force to overwrite it", err)
-	}
-	d.found = header.Header{}
-	return a.checkSize(d)
-}
-
-// sameEpoch reports whether a header is of the mark's epoch, or was on its way from there
-// to the next.
-func (a *admission) sameEpoch(h header.Header) bool {
-	return !a.firstAttachment() && h.Set == a.mark.Set && (h.Epoch == a.mark.Epoch || h.Previous == a.mark.Epoch)
-}
-
-func (a *admission) counts(h header.Header) bool {
-	return a.sameEpoch(h) && a.mark.Disks&(1<<h.Index) != 0 && (h.LogBytes > 0 || !a.mark.Log)
-}
-
-// checkMembersKeptUp refuses members that were copied earlier in the log's own epoch. They
-// lack what has been drained since. Without locks, a running server would look the same.
-func (a *admission) checkMembersKeptUp(d *disk) error {
-	if !a.mark.Log || d.found.MarkedTail <= a.mark.LogTail || a.config.AcceptLoss || a.opener.options.Shared {
-		return nil
-	}
-	return fmt.Errorf("%w: the log on %s has been drained further than these members know of, so they are an old copy or a clone. "+
-		"Start with the members that it was last used with. If they are gone, give up what they had with: ssrd uncache --accept-loss", raid.ErrWriteLog, d.name)
-}
-
-// checkSuperseded refuses to overwrite a log that the members are not known to have left
-// behind. They may be a clone, or an old copy, of those that the log belongs to.
-func (a *admission) checkSuperseded(d *disk) error {
-	h := d.found
-	confirmed := h.Epoch
-	if h.Previous != 0 {
-		confirmed = h.Previous
-	}
-	switch advice := wipeLogAdvice(d); {
-	case !h.Logging || a.sameEpoch(h):
-		return nil
-	case h.Set != a.mark.Set:
-		return fmt.Errorf("%s holds a write log that these members do not know: its loss was accepted, the disk failed and the array has "+
-			"since run without cache disks, or it belongs to a clone of the array. %s", d.name, advice)
-	case header.Age(confirmed) >= header.Age(a.mark.Epoch):
-		return fmt.Errorf("%w: the log on %s is from a later run than these members know of, so they are an old copy or a clone. "+
-			"Start with the members that it was last used with. %s", raid.ErrWriteLog, d.name, advice)
-	}
-	return nil
-}
-
-// spareUnknownLogs is for members that count none of the disks. A log of an earlier epoch may
-// then be the original's, and the members a clone that has run since. Beside a current disk,
-// it is a mirror's that has returned.
-func (a *admission) spareUnknownLogs() {
-	for _, d := range a.disks {
-		if d.drive != nil && d.found.Logging && !a.sameEpoch(d.found) {
-			d.setAside(fmt.Errorf("%s is out of date, or belongs to a clone of the array, and its write log is left alone. %s", d.name, wipeLogAdvice(d)))
+	sources := slices.DeleteFunc(slices.Clone(a.disks), func(d *disk) bool { return !d.source })
+	go func() {
+		defer close(ended)
+		for ticks := time.Tick(progressPeriod); ; {
+			select {
+			case <-ticks:
+				for _, d := range sources {
+					report(d, "reading the write log", true)
+				}
+			case <-ending:
+				for _, d := range sources {
+					report(d, "a cache disk could not read all of the write log", false)
+				}
+				return
+			}
 		}
+	}()
+	return func() {
+		close(ending)
+		<-ended
 	}
 }
 
-func wipeLogAdvice(d *disk) string {
-	return "If nothing needs those writes, run: ssrd wipe --force " + shellquote.Join(d.name)
-}
-
-func (a *admission) checkSize(d *disk) error {
+func (a *admission) checkSize(d *disk) {
+	if !d.writable() {
+		return
+	}
 	neededBytes := max(header.MinDiskBytes, a.config.LogBytes+2*header.EdgeBytes)
-	if d.sizeBytes() < neededBytes {
-		return fmt.Errorf("%s is too small: it has %d bytes, and a cache disk needs %s", d.name, d.sizeBytes(), bytesize.Format(neededBytes))
+	if a.recovered != nil {
+		neededBytes = max(header.MinDiskBytes, a.recovered.Ring().Bytes()+2*header.EdgeBytes)
 	}
-	return nil
+	if d.sizeBytes() >= neededBytes {
+		return
+	}
+	err := fmt.Errorf("%s is too small: it has %d bytes, and needs %s", d.name, d.sizeBytes(), bytesize.Format(neededBytes))
+	if d.source {
+		d.drive.Fail(err)
+	} else {
+		d.setAside(err)
+	}
+}
+
+func withoutAdvice(err error) error {
+	if err == nil {
+		return nil
+	}
+	return errors.New(advice.Explain(err).Problem)
 }

@@ -17,15 +17,16 @@ const maxExtentsBytes = 4 << 30
 // Cache is a volume with cache disks in front of it. It is safe for concurrent use. The
 // methods that it shares with raid.Volume mean what they mean there.
 type Cache struct {
-	volume *raid.Volume
-	below  VolumeIO // the volume, unless it is tapped
-	mode   Mode
-	disks  []*disk
-	reads  *readcache.Cache
-	log    *writelog.Log // nil if this run has had none
-	keeper *keeper       // nil if no mark or header will change
-	policy *faultPolicy
-	outbox *outbox.Outbox // nil in a Model
+	volume    *raid.Volume
+	below     VolumeIO // the volume, unless it is tapped
+	mode      Mode
+	admission *admission // nil in a Model
+	disks     []*disk
+	reads     *readcache.Cache
+	log       *writelog.Log // nil if this run has had none
+	keeper    *keeper       // nil if no mark or header will change
+	policy    *faultPolicy
+	outbox    *outbox.Outbox // nil in a Model
 
 	detached, closed atomic.Bool
 }

@@ -21,7 +21,7 @@ const closingDrainTime = 20 * time.Second
 // Detach drains the log, clears the members' mark, and leaves the cache disks blank. I/O
 // goes on meanwhile, and afterwards straight to the volume. Status shows the progress. If
 // Detach fails or is cancelled, the log still goes out of service. The error wraps
-// raid.ErrWriteLog if Config.AcceptLoss would get past it.
+// raid.ErrWriteLog if Salvage would get past it.
 func (c *Cache) Detach(ctx context.Context) error {
 	switch {
 	case c.detached.Load():
@@ -39,8 +39,8 @@ func (c *Cache) Detach(ctx context.Context) error {
 		}
 	}()
 	if c.log != nil {
-		if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrDamagedBlock) {
-			return fmt.Errorf("%w, and %w. Overwrite that block, or give it up with: ssrd uncache --accept-loss", raid.ErrWriteLog, err)
+		if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrBadBlock) {
+			return c.refuseBadBlocks(err)
 		} else if err != nil {
 			return fmt.Errorf("drain the write log: %w", err)
 		}
@@ -54,6 +54,18 @@ func (c *Cache) Detach(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+}
+
+// refuseBadBlocks names the members as they are now, since some may have been replaced.
+func (c *Cache) refuseBadBlocks(cause error) error {
+	a := *c.admission
+	a.volumeConfig.Disks, a.volumeConfig.Spares = nil, nil
+	for _, m := range c.volume.Status().Members {
+		if m.State == raid.MemberActive || m.State == raid.MemberRebuilding {
+			a.volumeConfig.Disks = append(a.volumeConfig.Disks, m.Path)
+		}
+	}
+	return a.refuseBadBlocks(cause, c.log.Stats().BadBlocks)
 }
 
 func (c *Cache) clearMark() error {

@@ -3,6 +3,7 @@ package cachedisk
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"ssrd/internal/cachedisk/internal/header"
@@ -55,9 +56,6 @@ type Config struct {
 	Mode  Mode
 	// Unmirrored allows WriteBack with one disk, whose death then loses answered writes.
 	Unmirrored bool
-	// AcceptLoss goes on although the write log is absent or damaged. What is left of it is
-	// still written to the members.
-	AcceptLoss bool
 	// LogBytes is a multiple of 64 KiB, from 128 KiB to 4 GiB. By default a new log takes
 	// half of the smallest disk, up to that.
 	LogBytes int64
@@ -90,4 +88,13 @@ func (c Config) Validate() error {
 		return fmt.Errorf("the write log must be a multiple of 64K from 128K to 4G, not %d bytes", c.LogBytes)
 	}
 	return nil
+}
+
+func validate(volumeConfig raid.Config, config Config) error {
+	for _, name := range config.Disks {
+		if slices.Contains(volumeConfig.Disks, name) && volumeConfig.UUID == "" || slices.Contains(volumeConfig.Spares, name) {
+			return fmt.Errorf("%s is %w: as a cache disk, and as a member or spare", name, member.ErrDuplicate)
+		}
+	}
+	return config.Validate()
 }

@@ -1,6 +1,7 @@
 package cachedisk
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -9,6 +10,7 @@ import (
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/internal/disk/probe"
 )
 
@@ -20,7 +22,8 @@ const (
 
 // disk is one name in Config.Disks.
 type disk struct {
-	name string
+	name   string
+	origin overwrite.Origin
 	// drive is nil for a disk that is absent, or is not ours to use. problem then says why.
 	drive   *cacheDrive
 	problem error
@@ -29,6 +32,11 @@ type disk struct {
 	content   probe.Content
 	found     header.Header
 	headerErr error
+	// protected is why it could be opened only for reading, or nil.
+	protected error
+	// source is set if the start has read the log from it. givesUp is what writing to it costs.
+	source  bool
+	givesUp string
 
 	// current is set if the members' mark counts it, and index is its bit there.
 	current bool
@@ -51,7 +59,11 @@ func (o opener) openAll(names []string) ([]*disk, error) {
 	disks := make([]*disk, len(names))
 	var inspections sync.WaitGroup
 	for i, one := range opened {
-		d := &disk{name: names[i], problem: one.Err}
+		d := &disk{name: names[i]}
+		if one.Err != nil && !errors.Is(one.Err, member.ErrAbsent) && !errors.Is(one.Err, member.ErrBusy) {
+			one, d.protected = o.forReading(one)
+		}
+		d.problem = one.Err
 		if disks[i] = d; one.Err == nil {
 			d.drive = newCacheDrive(one.Device, o.policy)
 			go d.drive.watch()
@@ -60,6 +72,18 @@ func (o opener) openAll(names []string) ([]*disk, error) {
 	}
 	inspections.Wait()
 	return disks, nil
+}
+
+// forReading tries again with a disk that would not open. Worn-out SSDs turn read-only.
+func (o opener) forReading(refused member.Disk) (_ member.Disk, protected error) {
+	if !o.options.Rehearsal && (o.options.ReadOnly || o.options.Shared) {
+		return refused, nil
+	}
+	o.options.ReadOnly, o.options.Rehearsal = true, false
+	if opened, _ := o.devices([]string{refused.Name}); opened[0].Err == nil {
+		return opened[0], fmt.Errorf("%s is read-only, or may not be written by this user", refused.Name)
+	}
+	return refused, nil
 }
 
 func (o opener) devices(names []string) (opened []member.Disk, err error) {
@@ -91,7 +115,10 @@ func (o opener) awaitReturns(name string, c *cacheDrive, salt uint64) {
 		case <-ticks:
 		}
 		removed := c.drive.Removed()
-		if removed == nil || !o.hasLog(name, salt) {
+		if removed == nil {
+			continue
+		}
+		if d := o.peek(name); d.headerErr != nil || d.found.Salt != salt {
 			continue
 		}
 		c.Fail(removed)
@@ -101,13 +128,14 @@ func (o opener) awaitReturns(name string, c *cacheDrive, salt uint64) {
 	}
 }
 
-// hasLog looks at a disk without locking it, since it may be anyone's.
-func (o opener) hasLog(name string, salt uint64) bool {
-	o.options.Shared, o.policy = true, unattended()
+// peek looks at a disk without locking it, since it may be anyone's. The result is closed.
+func (o opener) peek(name string) *disk {
+	o.options.Shared, o.options.Rehearsal, o.policy = true, false, unattended()
 	disks, _ := o.openAll([]string{name})
 	d := disks[0]
-	defer d.setAside(nil)
-	return d.drive != nil && d.headerErr == nil && d.found.Salt == salt
+	d.headerErr = cmp.Or(d.problem, d.headerErr)
+	d.setAside(nil)
+	return d
 }
 
 func (d *disk) inspect() {
@@ -162,6 +190,19 @@ func (d *disk) setAside(problem error) {
 	}
 	d.drive, d.problem, d.current = nil, problem, false
 }
+
+// trouble is why a disk takes no writes, or nil.
+func (d *disk) trouble() error {
+	if d.drive == nil {
+		return d.problem
+	}
+	return d.drive.failure()
+}
+
+// overwritten reports whether another use has begun where the headers and the log lie.
+func (d *disk) overwritten() bool { return d.content.Kind == probe.Foreign && !d.content.OnlyAtEnd }
+
+func isCurrent(d *disk) bool { return d.current }
 
 func (d *disk) sizeBytes() int64 { return d.drive.Info().SizeBytes }
 

@@ -62,8 +62,11 @@ type transfer struct {
 // Submit starts a request, which may complete inside Submit, and may end with a
 // *blockdev.AbandonedError. A write or flush that fails has failed the disk.
 func (c *cacheDrive) Submit(r *blockdev.Request) {
-	if err := c.failure(); err != nil && (r.Op != blockdev.OpRead || c.drive.HoldsAbandoned()) {
+	if err := c.failure(); err != nil && r.Op != blockdev.OpRead {
 		r.Completion.Done(err)
+		return
+	} else if err != nil && c.drive.HoldsAbandoned() {
+		r.Completion.Done(fmt.Errorf("%w: %w", blockdev.ErrDisconnected, err)) // which says nothing of the sectors
 		return
 	}
 	t := &transfer{owner: c, then: r.Completion}
@@ -146,6 +149,9 @@ func (c *cacheDrive) failure() error {
 	}
 	return nil
 }
+
+// Failed reports whether the disk takes no more writes. It takes no lock.
+func (c *cacheDrive) Failed() bool { return c.fault.Load() != nil }
 
 // NoteBadRead counts a read that gave wrong bytes.
 func (c *cacheDrive) NoteBadRead() {

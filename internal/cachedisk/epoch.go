@@ -29,7 +29,7 @@ type diskSet struct {
 
 func newDiskSet(volume *raid.Volume, disks []*disk, mark raid.CacheMark) *diskSet {
 	s := &diskSet{volume: volume, disks: disks, id: mark.Set, mark: mark, latestEpoch: mark.Epoch}
-	if mark == (raid.CacheMark{}) {
+	if isUnset(mark) {
 		_, _ = rand.Read(s.id[:]) // it never fails
 	}
 	// Current disks keep their bits, so that the old mark still counts them after a crash.
@@ -159,11 +159,16 @@ func (s *diskSet) dropLog(broken bool) error {
 	return nil
 }
 
-// detach clears the mark, which must have no log, and leaves the disks blank.
+// detach clears the mark, and leaves the disks blank.
 func (s *diskSet) detach() error {
+	drained := !s.mark.Log
 	if err := s.setMark(raid.CacheMark{}); err != nil {
 		return err
 	}
-	s.eachWritable(func(d *disk) { _ = erase(d.drive) }) // one that fails is merely stale
+	s.eachWritable(func(d *disk) {
+		if d.mayBlank(drained) {
+			_ = erase(d.drive) // one that fails is merely stale
+		}
+	})
 	return nil
 }

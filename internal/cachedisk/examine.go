@@ -5,8 +5,11 @@ import (
 	"fmt"
 
 	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/internal/disk/probe"
+	"ssrd/internal/disk/seam"
 	"ssrd/raid"
 )
 
@@ -33,11 +36,11 @@ type Metadata struct {
 
 // CountedBy reports whether a start on members with this mark would trust the disk.
 func (m Metadata) CountedBy(mark raid.CacheMetadata) bool {
-	a := admission{mark: raid.CacheMark{Set: m.header.Set, Epoch: mark.Epoch, Log: mark.Log}}
+	stored := raid.CacheMark{Set: m.header.Set, Epoch: mark.Epoch, Log: mark.Log}
 	for _, index := range mark.Disks {
-		a.mark.Disks |= 1 << index
+		stored.Disks |= 1 << index
 	}
-	return m.SetUUID == mark.SetUUID && a.counts(m.header)
+	return m.SetUUID == mark.SetUUID && counts(stored, m.header)
 }
 
 // Examine reads a cache disk's header. The disk may be in use.
@@ -60,13 +63,18 @@ func Examine(name string) (Metadata, error) {
 	}, nil
 }
 
-// CheckWipe says why Wipe would refuse, and changes nothing.
-func CheckWipe(name string, force bool) error {
+// CheckWipe says why Wipe would refuse, or else what it would do. It changes nothing.
+func CheckWipe(name string, force bool) (raid.Effect, error) {
 	d, err := openToWipe(name, force)
-	if err == nil {
-		d.setAside(nil)
+	if err != nil {
+		return raid.Effect{}, err
 	}
-	return err
+	defer d.setAside(nil)
+	effect := raid.Effect{Disk: name, Action: "is wiped: it is a cache disk", GivesUp: d.givesUp}
+	if d.headerErr == nil {
+		effect.Action += " of the array " + uuidText(d.found.Array)
+	}
+	return effect, nil
 }
 
 // Wipe leaves a cache disk blank. Without force it refuses one that may hold a write log.
@@ -83,23 +91,23 @@ func Wipe(name string, force bool) error {
 
 func openToWipe(name string, force bool) (*disk, error) {
 	d, err := openCacheDisk(name, member.Options{})
-	switch {
-	case err != nil || force:
-		return d, err
-	case d.found.Logging:
-		err = fmt.Errorf("%s holds the write log of the array %s, and may have the only copy of some of its data; "+
-			"drain it with: ssrd uncache, or pass --force to lose it", name, uuidText(d.found.Array))
-	case d.headerErr != nil && !errors.Is(d.headerErr, header.ErrNone):
-		err = fmt.Errorf("%s holds %w, and perhaps a write log; pass --force to wipe it anyway", name, d.headerErr)
-	default:
+	if err != nil {
+		return nil, err
+	}
+	verdict, givesUp := d.decide(d.wipeRequest(force))
+	if d.givesUp = givesUp; verdict == overwrite.Allowed && d.protected == nil {
 		return d, nil
 	}
-	d.setAside(err)
-	return nil, err
+	d.setAside(nil)
+	if d.protected != nil {
+		return nil, d.protected
+	}
+	_, reason := d.holding()
+	return nil, advice.Refuse(reason, advice.Step{Purpose: "Unless the disk is out of date, drain its log first with ssrd uncache"}, d.wipeStep())
 }
 
 func openCacheDisk(name string, options member.Options) (*disk, error) {
-	disks, err := opener{options: options, policy: unattended()}.openAll([]string{name})
+	disks, err := opener{options, seam.Get().OpenDisk, unattended()}.openAll([]string{name})
 	if err != nil {
 		return nil, err
 	}

@@ -16,7 +16,11 @@ func TestExamineAndWipe(t *testing.T) {
 	if !found.HoldsLog || found.LogBytes != 8*mib || found.Index != 1 || found.FormatVersion != 1 {
 		t.Errorf("%+v", found)
 	}
-	r.wantError(cachedisk.CheckWipe(file, false), nil, "only copy", "ssrd uncache")
+	_, err = cachedisk.CheckWipe(file, false)
+	r.wantError(err, nil, "only copy", "ssrd uncache", "ssrd wipe --force "+file)
+	if effect, err := cachedisk.CheckWipe(file, true); err != nil || effect.GivesUp == "" {
+		t.Errorf("a forced wipe would do %+v, %v", effect, err)
+	}
 	r.wantError(cachedisk.Wipe(file, false), nil, "only copy")
 	r.must(cachedisk.Wipe(file, true))
 	_, err = cachedisk.Examine(file)

@@ -1,10 +1,10 @@
 package cachedisk
 
 import (
-	"fmt"
 	"log/slog"
 	"time"
 
+	"ssrd/internal/base/bytesize"
 	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/raid"
 )
@@ -15,6 +15,8 @@ const (
 	EventDiskFailed raid.EventKind = "cache-disk-failed"
 	// EventLogStuck is for a write log that cannot be drained.
 	EventLogStuck raid.EventKind = "cache-log-stuck"
+	// EventLogBadBlocks is for a write log that has begun to carry blocks which it cannot give to the members.
+	EventLogBadBlocks raid.EventKind = "cache-log-bad-blocks"
 	// EventLogDrained is for a write log that has gone out of service with the array running.
 	EventLogDrained raid.EventKind = "cache-log-drained"
 )
@@ -39,11 +41,11 @@ type keeper struct {
 	// turn is held by whoever uses the rest.
 	turn chan struct{}
 
-	set           *diskSet
-	log           *writelog.Log // or nil
-	reportedDisks map[*disk]DiskState
-	reportedStuck bool
-	tailMarkedAt  time.Time
+	set                              *diskSet
+	log                              *writelog.Log // or nil
+	reportedDisks                    map[*disk]DiskState
+	reportedStuck, reportedBadBlocks bool
+	tailMarkedAt                     time.Time
 	// closing is set once the log is drained only because the array stops.
 	closing bool
 }
@@ -101,7 +103,9 @@ func (k *keeper) reconcile() (retry <-chan time.Time) {
 	if !k.set.allSound() {
 		k.log.Retire()
 	}
-	k.excludeFailed()
+	if k.log.State().NeedsExclusion {
+		k.excludeFailed()
+	}
 	if state := k.log.State(); state.Drained {
 		if err := k.set.dropLog(state.Broken); err != nil {
 			k.log.Stall(err)
@@ -115,6 +119,7 @@ func (k *keeper) reconcile() (retry <-chan time.Time) {
 		retry = k.markTail(state.Tail)
 	}
 	k.reportStuck()
+	k.reportBadBlocks()
 	return retry
 }
 
@@ -133,14 +138,11 @@ func (k *keeper) markTail(tail int64) (retry <-chan time.Time) {
 	return nil
 }
 
+// excludeFailed is put off for as long as it can be. Until then, a start can use either disk.
 func (k *keeper) excludeFailed() {
 	mark := k.set.mark
 	mark.Disks &= k.set.writableBits()
-	if mark == k.set.mark || k.log.State().Broken {
-		return
-	}
-	if mark.Disks == 0 {
-		k.log.Break(errNoCopy)
+	if mark == k.set.mark || mark.Disks == 0 {
 		return
 	}
 	var failed []*disk
@@ -150,7 +152,7 @@ func (k *keeper) excludeFailed() {
 		}
 	}
 	if err := k.set.setMark(mark); err != nil {
-		k.log.Break(err)
+		k.log.Break()
 		return
 	}
 	for _, d := range failed {
@@ -181,14 +183,21 @@ func (k *keeper) reportStuck() {
 	k.reportedStuck = cause != nil
 }
 
+func (k *keeper) reportBadBlocks() {
+	stats := k.log.Stats()
+	if stats.BadBytes > 0 && !k.reportedBadBlocks {
+		detail := bytesize.Format(stats.BadBytes) + " in the write log cannot reach the members; ssrd status lists the blocks"
+		k.logger.Error("the write log has bad blocks, and keeps them until they are overwritten", "detail", detail)
+		k.onEvent(raid.Event{Kind: EventLogBadBlocks, Slot: -1, Detail: detail})
+	}
+	k.reportedBadBlocks = stats.BadBytes > 0
+}
+
 func (k *keeper) reportDrained() {
 	if k.closing {
 		return
 	}
-	detail := "the members hold all data, and writes now go straight to them"
-	if lostBytes := k.log.Stats().LostBytes; lostBytes > 0 {
-		detail = fmt.Sprintf("%d bytes of the log were lost; the members hold the rest, and writes now go straight to them", lostBytes)
-	}
+	const detail = "the members hold all data, and writes now go straight to them"
 	k.logger.Info("the write log is drained", "detail", detail)
 	k.onEvent(raid.Event{Kind: EventLogDrained, Slot: -1, Detail: detail})
 }

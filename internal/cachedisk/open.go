@@ -3,70 +3,81 @@ package cachedisk
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"log/slog"
 	"math"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/clock"
+	"ssrd/internal/base/memory"
 	"ssrd/internal/base/outbox"
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/cachedisk/internal/readcache"
 	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/overwrite"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid"
 )
 
-// indexShare of the host's memory is the most that the read cache's index may take. What
+// indexShare of the memory that ssrd may use is the most that the read cache's index may take. What
 // it cannot describe of the cache disks stays unused.
 const indexShare = 16
 
 // Open opens a volume and puts its cache disks in front of it. A refusal has written
-// nothing, and wraps raid.ErrWriteLog if Config.AcceptLoss would override it. The cache disks
-// share the volume's Force, ReadOnly, HangTimeout, Logger and OnEvent.
+// nothing, and wraps raid.ErrWriteLog if Salvage would get past it. The cache disks
+// share the volume's Force, ReadOnly, HangTimeout, Logger and OnEvent, and its UUID finds them.
 func Open(volumeConfig raid.Config, config Config) (*Cache, error) {
-	if err := config.Validate(); err != nil {
+	s, err := admitAndOpen(volumeConfig, config, Serve, func(*admission) error { return nil })
+	if err != nil {
 		return nil, err
 	}
-	for _, name := range config.Disks {
-		if slices.Contains(volumeConfig.Disks, name) && volumeConfig.UUID == "" || slices.Contains(volumeConfig.Spares, name) {
-			return nil, fmt.Errorf("%s is %w: as a cache disk, and as a member or spare", name, member.ErrDuplicate)
-		}
+	defer s.cache.outbox.Drain()
+	if err := s.run(); err != nil {
+		s.close()
+		return nil, errors.Join(err, s.cache.volume.Close())
+	}
+	s.recovered = nil // it is the log's now
+	return s.cache, nil
+}
+
+// admitAndOpen calls approve between the decision and the first write.
+func admitAndOpen(volumeConfig raid.Config, config Config, aim Aim, approve func(*admission) error) (*start, error) {
+	if err := validate(volumeConfig, config); err != nil {
+		return nil, err
 	}
 	// The volume's news takes the same way, so that OnEvent is never called twice at once.
 	out := outbox.New(cmp.Or(volumeConfig.Logger, slog.New(slog.DiscardHandler)))
-	defer out.Drain()
 	if volumeConfig.Logger = out.Logger; volumeConfig.OnEvent == nil {
 		volumeConfig.OnEvent = func(raid.Event) {}
 	}
 	volumeConfig.OnEvent = outbox.Events(out, volumeConfig.OnEvent)
 	k := newKeeper(volumeConfig.Logger, volumeConfig.OnEvent)
 	k.policy = &faultPolicy{hangTimeout: cmp.Or(volumeConfig.HangTimeout, defaultHangTimeout), onTrouble: k.wake}
-	a := &admission{config: config, force: volumeConfig.Force, opener: opener{
-		member.Options{ReadOnly: volumeConfig.ReadOnly, Logger: k.logger}, config.OpenDisk, k.policy,
+	a := &admission{volumeConfig: volumeConfig, config: config, aim: aim, logger: k.logger, opener: opener{
+		member.Options{ReadOnly: volumeConfig.ReadOnly || aim.salvages(), Logger: k.logger}, config.OpenDisk, k.policy,
 	}}
-	volumeConfig.AdmitCache = a.admit
+	volumeConfig.AdmitCache = func(array [16]byte, mark raid.CacheMark) error {
+		if err := a.admit(array, mark); err != nil {
+			return err
+		}
+		return approve(a)
+	}
 	volume, err := raid.Open(volumeConfig)
 	if err != nil {
 		a.close()
+		out.Drain()
 		return nil, err
 	}
 	if config.BeforeMark != nil {
 		config.BeforeMark(volume)
 	}
-	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, below: volume, mode: cmp.Or(config.Mode, WriteThrough), disks: a.disks, policy: k.policy, outbox: out}}
+	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, below: volume, mode: cmp.Or(config.Mode, WriteThrough), admission: a, disks: a.disks, policy: k.policy, outbox: out}}
 	if config.Tap != nil {
 		s.cache.below = config.Tap(volume)
 	}
-	if err := s.run(); err != nil {
-		a.close()
-		return nil, errors.Join(err, volume.Close())
-	}
-	return s.cache, nil
+	return s, nil
 }
 
 // start takes admitted disks into service.
@@ -80,18 +91,20 @@ type start struct {
 
 func (s *start) run() error {
 	c := s.cache
+	for _, d := range s.disks {
+		if d.origin == overwrite.Found {
+			s.logger.Warn("using a cache disk that was found by the array's UUID; list it in --cache-disks", "disk", d.name)
+		}
+	}
 	if c.volume.ReadOnly() {
 		if s.recovered != nil {
-			c.log = s.openLog(s.recovered, s.currentDisks())
+			c.log = s.openLog(s.recovered, s.sources())
 		}
 		c.addReadCache(nil, &s.memory)
 		c.reads.Stop()
 		return nil
 	}
 	s.set = newDiskSet(c.volume, s.disks, s.mark)
-	if s.mark.Log && s.recovered == nil {
-		s.keeper.logger.Warn("going on without the write log; writes that only it held are lost")
-	}
 	if len(s.disks) == 0 {
 		c.addReadCache(nil, &s.memory)
 		c.reads.Stop()
@@ -108,24 +121,22 @@ func (s *start) run() error {
 	return nil
 }
 
-func (s *start) currentDisks() []*disk {
-	return slices.DeleteFunc(slices.Clone(s.disks), func(d *disk) bool { return !d.current })
+func (s *start) sources() []*disk {
+	return slices.DeleteFunc(slices.Clone(s.disks), func(d *disk) bool { return !d.source })
 }
 
 // beginEpoch gives the disks their headers and the members their mark, and opens the log.
 func (s *start) beginEpoch() (logBytes int64, err error) {
-	contents, plan, sources := s.recovered, keptLog, s.currentDisks()
+	contents, plan := s.recovered, keptLog
 	if contents == nil {
 		if plan = noLog; s.config.Mode == WriteBack {
 			plan = newLog
 		}
 		contents = writelog.NewContents(writelog.Ring{Blocks: s.newLogBytes() / payload.BlockBytes, Salt: randomUint64()})
 	}
-	logBytes = contents.Ring().Blocks * payload.BlockBytes
+	logBytes = contents.Ring().Bytes()
 	s.set.eachWritable(func(d *disk) {
-		if header.RoomBytes(d.sizeBytes()) < logBytes {
-			d.drive.Fail(fmt.Errorf("it is too small for the write log of %s that is in use; restart once that is drained", bytesize.Format(logBytes)))
-		} else if !d.current {
+		if !d.current {
 			d.label(s.set.id)
 		}
 	})
@@ -140,14 +151,8 @@ func (s *start) beginEpoch() (logBytes int64, err error) {
 	}
 	if s.set.mark.Log {
 		// A disk that has failed since it was read may still have the only good copy of a block.
-		holders := slices.DeleteFunc(slices.Clone(s.disks), func(d *disk) bool { return !d.current && (plan != keptLog || !slices.Contains(sources, d)) })
-		s.cache.log = s.openLog(contents, holders)
-		for _, d := range holders {
-			if !d.current {
-				s.cache.log.Exclude(d.drive)
-			}
-		}
-		if s.config.Mode != WriteBack || s.config.AcceptLoss {
+		s.cache.log = s.openLog(contents, slices.DeleteFunc(slices.Clone(s.disks), func(d *disk) bool { return !d.current && !d.source }))
+		if s.config.Mode != WriteBack {
 			s.cache.log.Retire()
 		}
 	}
@@ -171,13 +176,15 @@ func (s *start) newLogBytes() int64 {
 func (s *start) openLog(contents *writelog.Contents, holders []*disk) *writelog.Log {
 	config := writelog.Config{
 		Volume: s.cache.below, Contents: contents, Memory: &s.memory, Clock: clock.Real(),
-		ReadOnly: s.cache.volume.ReadOnly(), AcceptLoss: s.config.AcceptLoss, OnChange: s.keeper.wake, Limits: s.config.LogLimits,
+		ReadOnly: s.cache.volume.ReadOnly(), OnChange: s.keeper.wake, Limits: s.config.LogLimits,
 	}
 	if s.set != nil {
 		config.Epoch = s.set.mark.Epoch
 	}
 	for _, d := range holders {
-		config.Drives = append(config.Drives, d.drive)
+		if config.Drives = append(config.Drives, d.drive); !d.current && slices.ContainsFunc(holders, isCurrent) {
+			config.Excluded = append(config.Excluded, d.drive)
+		}
 	}
 	log := writelog.New(config)
 	s.cache.policy.copies.set(log, holders)
@@ -203,7 +210,7 @@ func (s *start) openReadCache(logBytes int64) {
 	for _, d := range s.disks {
 		// Only a clean stop leaves a saved index in a header of the epoch that the members have.
 		h := d.found
-		if !d.writable() || !s.counts(h) || h.Epoch != s.mark.Epoch || h.SavedLines == 0 || h.LogBytes != logBytes || s.config.AcceptLoss {
+		if !d.writable() || !counts(s.mark, h) || d.content.Kind != probe.CacheDisk || h.Epoch != s.mark.Epoch || h.SavedLines == 0 || h.LogBytes != logBytes {
 			continue
 		}
 		if err := s.cache.reads.Load(d.drive, readcache.Saved{Lines: h.SavedLines, Sum: h.SavedSum}); err != nil {
@@ -213,9 +220,5 @@ func (s *start) openReadCache(logBytes int64) {
 }
 
 func maxIndexLines() int64 {
-	var info unix.Sysinfo_t
-	if unix.Sysinfo(&info) != nil {
-		return math.MaxInt32
-	}
-	return min(int64(info.Totalram)*int64(info.Unit)/indexShare/readcache.MemoryPerLine, math.MaxInt32)
+	return min(memory.LimitBytes()/indexShare/readcache.MemoryPerLine, math.MaxInt32)
 }

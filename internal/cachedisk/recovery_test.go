@@ -8,7 +8,6 @@ import (
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/blockdev"
-	"ssrd/raid"
 )
 
 // writeSome logs three records, of which the first has one block.
@@ -35,15 +34,25 @@ func (r *rig) damage(name string, offset int64) {
 
 func TestAnsweredWritesOutliveAKill(t *testing.T) {
 	for name, change := range map[string]func(*rig){
-		"as it was":             func(*rig) {},
-		"the first disk absent": func(r *rig) { delete(r.ssds, "x") },
-		"the second absent":     func(r *rig) { delete(r.ssds, "y") },
-		"a blank disk instead":  func(r *rig) { r.ssds["x"] = newSSD("x") },
-		"in the other order":    func(r *rig) { r.config.Disks = []string{"y", "x"} },
-		"in write-through":      func(r *rig) { r.config.Mode = cachedisk.WriteThrough },
-		"another log size":      func(r *rig) { r.config.LogBytes = mib },
-		"one header damaged":    func(r *rig) { delete(r.ssds, "y"); r.damage("x", headerOffset) },
-		"each copy damaged":     func(r *rig) { r.damage("x", logOffset); r.damage("y", logOffset+4*kib) },
+		"as it was":                         func(*rig) {},
+		"the first disk absent":             func(r *rig) { delete(r.ssds, "x") },
+		"the second absent":                 func(r *rig) { delete(r.ssds, "y") },
+		"a blank disk instead":              func(r *rig) { r.ssds["x"] = newSSD("x") },
+		"in the other order":                func(r *rig) { r.config.Disks = []string{"y", "x"} },
+		"in write-through":                  func(r *rig) { r.config.Mode = cachedisk.WriteThrough },
+		"another log size":                  func(r *rig) { r.config.LogBytes = mib },
+		"one header damaged":                func(r *rig) { delete(r.ssds, "y"); r.damage("x", headerOffset) },
+		"a record's first block damaged":    func(r *rig) { r.damageBoth(0, 1) },
+		"a record's first block unreadable": func(r *rig) { r.spoil(2, 1, "x", "y") },
+		"read-only disks":                   func(r *rig) { r.protect("x", "y") },
+		"a read-only disk and a blank one":  func(r *rig) { r.protect("x"); r.ssds["y"] = newSSD("y") },
+		"copied to a disk that had a GPT": func(r *rig) {
+			r.rescue("EFI PART", 512)
+			r.open().wantState(cachedisk.StateWriteBack)
+			r.crash(func() {})
+		},
+		"copied to a disk of md's": func(r *rig) { r.rescue("\xfc\x4e\x2b\xa9", 8*kib) },
+		"each copy damaged":        func(r *rig) { r.damage("x", logOffset); r.damage("y", logOffset+4*kib) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := crashedRig(t)
@@ -87,49 +96,17 @@ func TestReadOnlyServesTheLogAndWritesNothing(t *testing.T) {
 	unchanged()
 }
 
-func TestADamagedRecordIsRefusedUntilItsLossIsAccepted(t *testing.T) {
-	r := crashedRig(t)
-	r.damage("x", logOffset)
-	r.damage("y", logOffset)
-	r.wantRefusal(raid.ErrWriteLog, "no cache disk has the flushed record at byte 1048576", "--accept-loss")
-
-	r.config.AcceptLoss = true
-	r.must(r.open().cache.Detach(context.Background()))
-	if lost := r.cache.Status().Log.LostBytes; lost != 8*kib {
-		t.Errorf("%d bytes are said to be lost, and the record had 8 KiB", lost)
-	}
-	r.close()
-	clear(r.want[8*mib:][:4*kib])
-	r.checkMembers()
-}
-
-func TestADamagedBlockFailsItsReadsUntilItIsOverwritten(t *testing.T) {
-	r := crashedRig(t)
-	r.damage("x", logOffset+4*kib)
-	r.damage("y", logOffset+4*kib)
-	r.open().check(0, 8*mib)
-	r.wantError(blockdev.ReadAt(r.cache, make([]byte, 4*kib), 8*mib), syscall.EIO, "offset 8388608")
-	r.wantError(r.cache.Detach(context.Background()), raid.ErrWriteLog, "offset 8388608")
-	r.awaitEvent(cachedisk.EventLogStuck)
-	r.wantState(cachedisk.StateStuck)
-
-	r.write(8*mib, 4*kib, 9)
-	r.detachOnceRepaired()
-	r.close()
-	r.checkMembers()
-}
-
 func TestTheLossOfBothDisksCanBeAccepted(t *testing.T) {
 	r := newRig(t, cachedisk.WriteBack).open()
 	r.write(0, 64*kib, 7)
 	r.close()
 	r.open().crash(r.writeSome)
 	lost := r.ssds
-	r.ssds, r.config = nil, cachedisk.Config{AcceptLoss: true, OpenDisk: r.config.OpenDisk}
-	r.open().close()
+	r.ssds = nil
+	r.wantLoss(r.salvage(false), cachedisk.Loss{Unlisted: true})
 	clear(r.want[64*kib:])
 	r.checkMembers()
 
-	r.ssds, r.config.Disks, r.config.AcceptLoss = lost, []string{"x", "y"}, false
+	r.ssds = lost
 	r.wantRefusal(nil, "its loss was accepted", "ssrd wipe --force x")
 }

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
+	"syscall"
 	"testing"
 
 	"ssrd/internal/cachedisk"
@@ -32,8 +34,10 @@ type rig struct {
 	volume raid.Config
 	config cachedisk.Config
 	ssds   map[string]*testdisk.Disk
-	cache  *cachedisk.Cache
-	events chan raid.Event
+	// protected disks cannot be opened for writing.
+	protected []string
+	cache     *cachedisk.Cache
+	events    chan raid.Event
 	// want is what the volume should hold.
 	want []byte
 }
@@ -45,9 +49,12 @@ func newRig(t *testing.T, mode cachedisk.Mode) *rig {
 		Disks: []string{filepath.Join(folder, "a"), filepath.Join(folder, "b")}, Level: raid.Level0, SizeBytes: volumeBytes,
 		OnEvent: func(e raid.Event) { r.events <- e },
 	}
-	r.config = cachedisk.Config{Disks: []string{"x", "y"}, Mode: mode, OpenDisk: func(name string, _ member.Options) (blockdev.Device, error) {
+	r.config = cachedisk.Config{Disks: []string{"x", "y"}, Mode: mode, OpenDisk: func(name string, o member.Options) (blockdev.Device, error) {
 		if r.ssds[name] == nil {
 			return nil, fmt.Errorf("%s is %w", name, member.ErrAbsent)
+		}
+		if slices.Contains(r.protected, name) && (o.Rehearsal || !o.ReadOnly && !o.Shared) {
+			return nil, syscall.EROFS
 		}
 		return r.ssds[name].Open(), nil
 	}}

@@ -1,12 +1,13 @@
 package cachedisk_test
 
 import (
-	"context"
 	"sync"
 	"testing"
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -48,9 +49,9 @@ func TestALogThatHasGoneBackDoesNotUndoWhatWasDrained(t *testing.T) {
 
 	r.ssds = earlier
 	r.wantRefusal(raid.ErrWriteLog, "gone back to an earlier time", "--accept-loss")
-	r.config.AcceptLoss = true
-	r.must(r.open().cache.Detach(context.Background()))
-	r.check(0, 4*kib)
+	r.wantLoss(r.salvage(false), cachedisk.Loss{Unlisted: true})
+	r.config = cachedisk.Config{}
+	r.open().check(0, 4*kib)
 }
 
 func TestMembersFromEarlierInTheEpochDoNotTakeTheLog(t *testing.T) {
@@ -62,6 +63,7 @@ func TestMembersFromEarlierInTheEpochDoNotTakeTheLog(t *testing.T) {
 
 	r.writeMembers(earlier)
 	r.wantRefusal(raid.ErrWriteLog, "drained further than these members know")
+	r.wantLoss(r.salvage(false), cachedisk.Loss{Unlisted: true}) // which must leave the log to its own members
 	r.writeMembers(current)
 	r.open().check(0, volumeBytes)
 }
@@ -69,10 +71,11 @@ func TestMembersFromEarlierInTheEpochDoNotTakeTheLog(t *testing.T) {
 // A check takes no lock, so it may read the members just before a server marks its tail.
 func TestACheckDoesNotTakeRunningMembersForOldOnes(t *testing.T) {
 	r := smallLogRig(t)
-	mark := r.cache.Volume().CacheMark()
-	r.drainUntilMarked()
-	r.crash(func() {})
-	h, err := header.Decode(r.ssds["x"].Peek(header.Offset, header.Bytes))
+	config, overtake := r.config, sync.OnceFunc(r.drainUntilMarked)
+	config.OpenDisk = func(name string, _ member.Options) (blockdev.Device, error) {
+		overtake()
+		return r.ssds[name].Clone(testdisk.Options{Name: name}).Open(), nil
+	}
+	_, _, err := cachedisk.Check(r.volume, config, cachedisk.Serve)
 	r.must(err)
-	r.must(cachedisk.Admit(r.config, false)(h.Array, mark))
 }

@@ -3,6 +3,7 @@ package cachedisk
 import (
 	"fmt"
 
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/drive"
 )
 
@@ -83,8 +84,11 @@ type LogStatus struct {
 	DrainedBytes  int64 `json:"drained_bytes"`
 	// PacedWrites had to wait for the drain.
 	PacedWrites int64 `json:"paced_writes"`
-	// LostBytes of the log were given up under Config.AcceptLoss.
-	LostBytes int64 `json:"lost_bytes"`
+	// BadBytes are blocks that cannot be given to the members, and stay in the log until they are
+	// overwritten. LostBytes of them cannot be read either. BadBlocks lists them, unless there are over 256.
+	BadBytes  int64  `json:"bad_bytes"`
+	LostBytes int64  `json:"lost_bytes"`
+	BadBlocks []Span `json:"bad_blocks,omitempty"`
 }
 
 // Status returns the state and the counters.
@@ -117,7 +121,7 @@ func (c *Cache) Status() Status {
 
 func (d *disk) status() DiskStatus {
 	if d.drive == nil {
-		return DiskStatus{Path: d.name, State: DiskMissing, Problem: d.problem.Error()}
+		return DiskStatus{Path: d.name, State: DiskMissing, Problem: advice.Explain(d.problem).Line()}
 	}
 	counters := d.drive.drive.Counters()
 	status := DiskStatus{

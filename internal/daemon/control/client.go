@@ -124,6 +124,12 @@ func (c *Client) Uncache(ctx context.Context) error {
 	return err
 }
 
+// CheckUncache says what Uncache would do.
+func (c *Client) CheckUncache(ctx context.Context) ([]raid.Effect, error) {
+	answer, err := c.send(ctx, "check-uncache", request{})
+	return answer.Effects, err
+}
+
 // Follow reports a task's progress until it has ended, and returns its result.
 func (c *Client) Follow(ctx context.Context, taskID int, progress func(raid.Task)) (raid.Task, error) {
 	var uptimeSeconds float64

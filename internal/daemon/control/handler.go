@@ -27,6 +27,7 @@ type Server interface {
 	Grow(sizeBytes int64) error
 	FindSlot(disk string) (slot int, err error)
 	TestEvent() error
+	CheckUncache() ([]raid.Effect, error)
 	Uncache(ctx context.Context) error
 }
 
@@ -55,6 +56,10 @@ func NewHandler(server Server) http.Handler {
 	mux.Handle("POST /salvage", action(func(r request) (reply, error) {
 		remnants, err := server.Salvage(r.Offset)
 		return reply{Remnants: remnants}, err
+	}))
+	mux.Handle("POST /check-uncache", action(func(request) (answer reply, err error) {
+		answer.Effects, err = server.CheckUncache()
+		return answer, err
 	}))
 	mux.HandleFunc("POST /uncache", func(w http.ResponseWriter, r *http.Request) {
 		// Draining a full log onto hard disks can outlast any limit on an answer.

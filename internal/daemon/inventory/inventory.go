@@ -58,18 +58,9 @@ func CheckWipe(names []string, force bool) ([]raid.Effect, error) {
 		return nil, err
 	}
 	for _, name := range cacheDisks {
-		if err := cachedisk.CheckWipe(name, force); err != nil {
+		effect, err := cachedisk.CheckWipe(name, force)
+		if err != nil {
 			return nil, advice.Refuse(fmt.Errorf("%w; nothing was wiped", err))
-		}
-		effect := raid.Effect{Disk: name, Action: "is wiped: it is a cache disk"}
-		switch m, err := cachedisk.Examine(name); {
-		case err != nil:
-			effect.GivesUp = "any write log on " + name
-		case m.HoldsLog:
-			effect.GivesUp = "the writes that only the write log on " + name + " has"
-			fallthrough
-		default:
-			effect.Action += " of the array " + m.ArrayUUID
 		}
 		effects = append(effects, effect)
 	}

@@ -43,6 +43,7 @@ func (out sink) writeLog(s cachedisk.LogStatus) {
 	out.put("write_log_capacity_bytes", "Size of the write log.", s.CapacityBytes)
 	out.put("write_log_used_bytes", "Room in the write log that is not yet freed.", s.UsedBytes)
 	out.put("write_log_dirty_bytes", "Bytes that the write log holds and the members lack.", s.DirtyBytes)
+	out.put("write_log_bad_bytes", "Blocks in the write log that cannot be given to the members.", s.BadBytes)
 	out.put("write_log_logged_bytes_total", "Bytes written to the log.", s.LoggedBytes)
 	out.put("write_log_bypassed_bytes_total", "Bytes that went straight to the members.", s.BypassedBytes)
 	out.put("write_log_drained_bytes_total", "Bytes copied from the log to the members.", s.DrainedBytes)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"ssrd/array"
 	"ssrd/internal/base/printable"
@@ -33,7 +32,11 @@ func (s Settings) checkCacheDiskNames() error {
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(slices.Concat(s.Disks, s.Spares), func(name string) bool { return isSameDisk(name, located) }) {
+		others := s.Spares
+		if s.UUID == "" { // with it, --disks only says where to look
+			others = slices.Concat(s.Disks, s.Spares)
+		}
+		if slices.ContainsFunc(others, func(name string) bool { return isSameDisk(name, located) }) {
 			return fmt.Errorf("%s is in --cache-disks, and also in --disks or --spares; a disk can have only one role", disk)
 		}
 	}
@@ -54,14 +57,16 @@ func (s *server) limitForce() error {
 	return err
 }
 
-// openStorage leaves the cache disks' layer out of the path unless there are any.
+// openStorage leaves the cache disks' layer out of the path unless there are any, or the members need them.
 func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 	if len(s.cacheConfig.Disks) == 0 {
 		gcbudget.Start(s.options.CacheBytes, 0)
 		if s.array, err = array.Open(volumeConfig, s.options); err == nil {
 			s.extents = s.array.Volume().Extents
 		}
-		return err
+		if !errors.Is(err, raid.ErrWriteLog) {
+			return err
+		}
 	}
 	cacheConfig := s.cacheConfig
 	if s.settings.Attach != "" && !s.settings.ReadOnly {
@@ -78,15 +83,6 @@ func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 	s.extents = s.cacheDisks.Extents
 	s.uncaching = newUncaching(s.cacheDisks, s.logger)
 	return nil
-}
-
-// preview tells what a start would find, or why it would be refused. It writes nothing.
-func (s *server) preview() (raid.Preview, error) {
-	config := s.volumeConfig
-	if len(s.cacheConfig.Disks) > 0 {
-		config.AdmitCache = cachedisk.Admit(s.cacheConfig, config.Force)
-	}
-	return raid.Check(config)
 }
 
 // previewMembers leaves the cache disks out of account.
@@ -113,14 +109,11 @@ func writeCacheDisks(output io.Writer, status *cachedisk.Status) {
 }
 
 // writeCachePlan ends the report of --check.
-func (s *server) writeCachePlan(output io.Writer, mark *raid.CacheMetadata) {
-	disks := printable.Text(strings.Join(s.cacheConfig.Disks, ", "))
-	switch {
-	case disks != "" && mark == nil:
-		fmt.Fprintf(output, "It would attach %s as cache disks, for %s.\n", disks, s.cacheConfig.Mode)
-	case disks != "":
-		fmt.Fprintf(output, "Its cache disks would be %s, for %s.\n", disks, s.cacheConfig.Mode)
-	case mark != nil:
+func writeCachePlan(output io.Writer, plan cachedisk.Plan, mark *raid.CacheMetadata) {
+	if writeEffects(output, plan.Effects); len(plan.Effects) == 0 && mark != nil {
 		fmt.Fprintln(output, "It would run without its cache disks, which hold nothing that the members lack.")
+	}
+	if lost := plan.Loss.Lost; len(lost) > 0 {
+		fmt.Fprintf(output, "These blocks of the write log would give I/O errors until they are written:%s\n", cachedisk.ListSpans(lost, len(lost)))
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/logging"
 	"ssrd/raid"
@@ -33,7 +34,8 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 			return err
 		}
 	}
-	preview, err := s.preview()
+	s.volumeConfig.Logger = s.logger
+	preview, plan, err := cachedisk.Check(s.volumeConfig, s.cacheConfig, cachedisk.Serve)
 	if err == nil && settings.Attach != "" {
 		err = attach.Preview(settings.Attach, s.describeDisks)
 	}
@@ -43,14 +45,14 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 	if !preview.Exists {
 		fmt.Fprintf(output, "A start would create a new %v array on %s.\n", s.volumeConfig.Level, printable.Text(strings.Join(settings.Disks, ", ")))
 		writeEffects(output, preview.Effects)
-		s.writeCachePlan(output, nil)
+		writeCachePlan(output, plan, nil)
 		return nil
 	}
 	status := preview.Status
 	fmt.Fprintf(output, "A start would serve the array %s: %v, %s.\n", status.UUID, status.Level, bytesize.Format(status.SizeBytes))
 	writeMembers(output, status)
 	writeEffects(output, preview.Effects)
-	s.writeCachePlan(output, status.CacheMark)
+	writeCachePlan(output, plan, status.CacheMark)
 	return nil
 }
 

@@ -43,7 +43,7 @@ func (s *server) checkSize() error {
 	if size == 0 || size >= plausibleBytes {
 		return nil
 	}
-	if preview, err := s.preview(); err != nil || preview.Exists {
+	if preview, err := previewMembers(s.volumeConfig); err != nil || preview.Exists {
 		return err
 	}
 	if size < blockBytes || size%sectorBytes != 0 {

@@ -8,6 +8,7 @@ import (
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/attach"
+	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
@@ -15,7 +16,7 @@ import (
 // StoppedArray is an array with no server, whose cache disks are to be detached.
 type StoppedArray struct {
 	volumeConfig raid.Config
-	cacheDisks   []string
+	cacheConfig  cachedisk.Config
 	// Mark is nil if the members record no cache disks.
 	Mark *raid.CacheMetadata
 	// Device is the kernel device that is still attached to the array, if any.
@@ -43,36 +44,48 @@ func FindStopped(settings Settings, logger *slog.Logger) (*StoppedArray, error) 
 		return nil, err
 	}
 	return &StoppedArray{
-		volumeConfig: config, cacheDisks: settings.CacheDisks,
+		volumeConfig: config, cacheConfig: cachedisk.Config{Disks: settings.CacheDisks},
 		Mark: preview.Status.CacheMark, Device: attach.FindByArray(preview.Status.UUID),
 	}, nil
 }
 
-// Uncache drains the log and detaches the cache disks. Unless acceptLoss is set, an error that
-// wraps raid.ErrWriteLog says that this would lose writes. follow runs the draining, and may
-// watch the status meanwhile. The result is how much of the log was known to be lost.
-func (a *StoppedArray) Uncache(ctx context.Context, acceptLoss bool, follow func(drain func() error, status func() *cachedisk.Status) error) (lostBytes int64, err error) {
-	if a.Device != "" && !acceptLoss {
-		return 0, a.refuseForDevice()
+// Plan says what Uncache or Salvage would do, or why it would refuse. It writes nothing.
+func (a *StoppedArray) Plan(aim cachedisk.Aim) (cachedisk.Plan, error) {
+	preview, plan, err := cachedisk.Check(a.volumeConfig, a.cacheConfig, aim)
+	if err == nil && a.Device != "" && aim == cachedisk.Detach {
+		// Detaching counts as a write by another run, after which no server would resume the device.
+		err = advice.Refuse(fmt.Errorf("%s is still attached to this array, and could not be resumed afterwards", a.Device),
+			advice.Step{Purpose: "Start the server. Then `ssrd uncache` needs no disks and no --config"},
+			advice.Step{Purpose: "If it cannot start, run this, unmount, and try again", Command: advice.Command{"nbd-client", "-d", a.Device}, GivesUp: "the writes that wait on " + a.Device})
 	}
-	cache, err := cachedisk.Open(a.volumeConfig, cachedisk.Config{Disks: a.cacheDisks, Mode: cachedisk.WriteThrough, AcceptLoss: acceptLoss})
-	if errors.Is(err, member.ErrBusy) {
-		return 0, fmt.Errorf("%w\nIf the array's server is running, `ssrd uncache` needs no disks and no --config", err)
-	} else if err != nil {
-		return 0, err
-	}
-	err = follow(func() error { return cache.Detach(ctx) }, func() *cachedisk.Status { return new(cache.Status()) })
-	return cache.Status().Log.LostBytes, errors.Join(err, cache.Close())
+	plan.Effects = append(preview.Effects, plan.Effects...)
+	return plan, err
 }
 
-// refuseForDevice protects a mounted file system. Detaching counts as a write by another run,
-// after which no server would resume its device. A missing log is the first thing to report.
-func (a *StoppedArray) refuseForDevice() error {
-	config := a.volumeConfig
-	config.AdmitCache = cachedisk.Admit(cachedisk.Config{Disks: a.cacheDisks}, false)
-	if _, err := raid.Check(config); err != nil {
-		return err
+// Uncache drains the log and detaches the cache disks, and returns how it left them. An error that wraps
+// raid.ErrWriteLog says that this would lose writes. follow runs the draining, and may watch the status meanwhile.
+func (a *StoppedArray) Uncache(ctx context.Context, follow func(drain func() error, status func() *cachedisk.Status) error) (*cachedisk.Status, error) {
+	if a.Device != "" {
+		_, err := a.Plan(cachedisk.Detach) // a missing log is the first thing to report
+		return nil, err
 	}
-	return fmt.Errorf("%s is still attached to this array, and could not be resumed afterwards. With the server running, `ssrd uncache` "+
-		"needs no disks and no --config. If the server cannot start, first run `nbd-client -d %[1]s` and unmount it", a.Device)
+	cache, err := cachedisk.Open(a.volumeConfig, a.cacheConfig)
+	if err != nil {
+		return nil, explainBusy(err)
+	}
+	status := func() *cachedisk.Status { return new(cache.Status()) }
+	err = follow(func() error { return cache.Detach(ctx) }, status)
+	return status(), advice.Refuse(errors.Join(err, cache.Close()))
+}
+
+// Salvage is cachedisk.Salvage.
+func (a *StoppedArray) Salvage(ctx context.Context, operator cachedisk.Salvager) error {
+	return explainBusy(cachedisk.Salvage(ctx, a.volumeConfig, a.cacheConfig, operator))
+}
+
+func explainBusy(err error) error {
+	if errors.Is(err, member.ErrBusy) {
+		return fmt.Errorf("%w\nIf the array's server is running, `ssrd uncache` needs no disks and no --config", err)
+	}
+	return err
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"ssrd/internal/cachedisk"
+	"ssrd/raid"
 )
 
 var errStopping = errors.New("the server is stopping, and the cache disks stay attached")
@@ -76,13 +77,28 @@ func (u *uncaching) stop() {
 	<-u.join().ended
 }
 
-// Uncache drains the log and detaches the cache disks. When ctx ends, only the waiting does.
-func (s *server) Uncache(ctx context.Context) error {
+func (s *server) canUncache() error {
 	switch {
 	case s.cacheDisks == nil:
 		return errors.New("the server was started without --cache-disks, so it has none to detach")
 	case s.settings.ReadOnly:
 		return errors.New("the server is read-only; stop it, and run: ssrd uncache --disks DISK,DISK... --cache-disks DISK,DISK")
+	}
+	return nil
+}
+
+// CheckUncache says what Uncache would do.
+func (s *server) CheckUncache() ([]raid.Effect, error) {
+	if err := s.canUncache(); err != nil {
+		return nil, err
+	}
+	return s.cacheDisks.CheckDetach()
+}
+
+// Uncache drains the log and detaches the cache disks. When ctx ends, only the waiting does.
+func (s *server) Uncache(ctx context.Context) error {
+	if err := s.canUncache(); err != nil {
+		return err
 	}
 	attempt := s.uncaching.join()
 	select {

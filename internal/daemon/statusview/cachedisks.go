@@ -48,6 +48,11 @@ func cacheDiskTrouble(w io.Writer, s cachedisk.Status) {
 	case cachedisk.StateDetached:
 		fmt.Fprintln(w, "The cache disks are detached. Take them out of the settings, or the next start attaches them again.")
 	}
+	if log := s.Log; log.BadBytes > 0 {
+		fmt.Fprintf(w, "BAD BLOCKS: %s in the write log cannot reach the members, and %s of that give I/O errors%s\n",
+			bytesize.Format(log.BadBytes), bytesize.Format(log.LostBytes), cachedisk.ListSpans(log.BadBlocks, maxLostShown))
+		fmt.Fprintln(w, "  Overwrite them, or swap a member that cannot write them. To give them up, see: ssrd uncache --help")
+	}
 	troubled := TroubledCacheDisks(s)
 	for _, disk := range troubled {
 		fmt.Fprintf(w, "Cache disk %s is %s: %s\n", printable.Text(disk.Path), disk.State, printable.Text(disk.Problem))

@@ -14,6 +14,8 @@ const (
 	Unreadable Content = iota
 	// Blank also covers a disk that ssrd had only begun to prepare.
 	Blank
+	// Expendable is a cache disk with no write log.
+	Expendable
 	// Behind is the array's own disk, as the array left it. It is current, or need only catch up.
 	Behind
 	// Stale is the array's own and holds nothing that the array lacks, but is not as the array
@@ -93,6 +95,7 @@ var rules = [...]struct {
 }{
 	Unreadable:     {Never, Never, "whatever is"},
 	Blank:          {NeedsListing, NeedsName, ""},
+	Expendable:     {NeedsListing, NeedsName, ""},
 	Behind:         {Allowed, NeedsName, ""},
 	Stale:          {NeedsListing, NeedsName, "an older state of the array's data"},
 	Retired:        {NeedsName, NeedsName, "an incomplete copy of the array's data"},

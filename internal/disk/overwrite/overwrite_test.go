@@ -11,6 +11,7 @@ func TestEveryRequest(t *testing.T) {
 	want := map[Content]struct{ use, wipe string }{
 		Unreadable:     {"-- -- --", "-- -- --"},
 		Blank:          {"ll YY YY", "nn nn YY"},
+		Expendable:     {"ll YY YY", "nn nn YY"},
 		Behind:         {"YY YY YY", "nn nn YY"},
 		Stale:          {"ll YY YY", "nn nn YY"},
 		Retired:        {"nn nn YY", "nn nn YY"},
@@ -31,7 +32,7 @@ func TestEveryRequest(t *testing.T) {
 					request := Request{content, origin, forced, wipe}
 					decision := Decide(request)
 					pair += letters[decision.Verdict]
-					if harmless := content == Blank || content == Behind && !wipe; harmless != (decision.Destroys == "") {
+					if harmless := content == Blank || content == Expendable || content == Behind && !wipe; harmless != (decision.Destroys == "") {
 						t.Errorf("%+v destroys %q", request, decision.Destroys)
 					}
 				}

@@ -2,6 +2,7 @@ package probe
 
 import (
 	"errors"
+	"math"
 	"slices"
 
 	"ssrd/internal/disk/blockdev"
@@ -37,6 +38,8 @@ type Content struct {
 	Kind Kind
 	// Description is a phrase such as "an ext4 file system". It is "" for a blank disk.
 	Description string
+	// OnlyAtEnd is set for a Foreign disk that is a cache disk but for its last MiB.
+	OnlyAtEnd bool
 }
 
 // Classify reads both ends of a disk. What another tool has written over ssrd's metadata
@@ -48,15 +51,17 @@ func Classify(device blockdev.Device) (Content, error) {
 	}
 	description := disk.content()
 	overwritten := disk.signatureBesideLabel() != ""
+	startsAsCacheDisk := disk.isCacheDisk() && edges{head: disk.head, sizeBytes: math.MaxInt64}.signatureBesideLabel() == ""
 	switch {
 	case description == "":
 		return Content{}, nil
-	case !overwritten && disk.isCacheDisk():
-		return Content{CacheDisk, ErrCacheDisk.Error()}, nil
+	// A new GPT would have come with its primary. So this is a copy of a cache disk, on a larger one that was used before.
+	case startsAsCacheDisk && (!overwritten || description == gptBackup):
+		return Content{Kind: CacheDisk, Description: ErrCacheDisk.Error()}, nil
 	case !overwritten && disk.isMember():
-		return Content{Member, "a member of an ssrd array"}, nil
+		return Content{Kind: Member, Description: "a member of an ssrd array"}, nil
 	}
-	return Content{Foreign, description}, nil
+	return Content{Foreign, description, startsAsCacheDisk}, nil
 }
 
 func (e edges) signatureBesideLabel() string {

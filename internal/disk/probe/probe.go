@@ -113,12 +113,13 @@ func (e edges) signatures() []signature {
 		{"a FAT file system", "FAT1", at(54)},
 		{"an ISO 9660 image", "\x01CD001", at(32 * kib)},
 		{"an " + e.extVersion() + " file system", "\x53\xef", at(extSuperblock + 56)},
-		{"the backup of a GPT partition table", "EFI PART", at(end-512, end-4*kib)},
+		{gptBackup, "EFI PART", at(end-512, end-4*kib)},
 		{mbrTable, bootMark, at(bootMarkOffset)},
 	}
 }
 
 const (
+	gptBackup     = "the backup of a GPT partition table"
 	mbrTable      = "an MBR partition table"
 	extSuperblock = 1024
 )

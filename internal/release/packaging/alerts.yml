@@ -27,6 +27,12 @@ groups:
         annotations:
           summary: Blocks have no good copy. ssrd status lists them; restore the files that lie there.
 
+      - alert: SsrdLogBadBlocks
+        expr: ssrd_write_log_bad_bytes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Blocks in the write log cannot reach the members. ssrd status lists them.
+
       - alert: SsrdLogStuck
         expr: ssrd_cache_disks_state{state="stuck"} == 1
         labels: {severity: critical}

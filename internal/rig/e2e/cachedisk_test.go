@@ -57,7 +57,7 @@ func (s *sandbox) killWithLog(moreFlags ...string) {
 	server = s.serve(flags + writeBack)
 	a.signal(syscall.SIGSTOP)
 	b.signal(syscall.SIGSTOP)
-	s.run(scattered("write", 2))
+	s.run(scattered("write", 2) + " -c flush -c 'write -P 2 0 8k'") // the last record vouches for the flush
 	for _, p := range []*process{server, a, b} {
 		p.kill()
 	}
@@ -76,13 +76,13 @@ func TestAnArrayIsNotUsedWithoutItsLog(t *testing.T) {
 	} {
 		s.refuses(command, "cache disk", "--accept-loss")
 	}
-	s.refuses("ssrd wipe --yes a.img b.img x.img", "x.img", "write log", "--force")
+	s.refuses("ssrd wipe --yes a.img b.img x.img", "x.img", "write log", "ssrd wipe --force x.img")
 	s.contains(s.run("ssrd scan a.img b.img"), "FAILED", "no current cache disk")
 	s.contains(s.run("ssrd scan *.img"), "CLEAN", "write log in use", "cache    current     x.img")
 	s.contains(s.run("ssrd examine a.img y.img"), "does not start without", "y.img: cache disk 1", "data that the members lack")
 
 	before := s.snapshot()
-	s.contains(s.run("ssrd serve --check --disks a.img,b.img"+writeBack), "would serve", "x.img, y.img")
+	s.contains(s.run("ssrd serve --check --disks a.img,b.img"+writeBack), "would serve", "x.img goes on", "y.img goes on", "the write log holds 128 KiB")
 	server := s.serve("--read-only --disks a.img,b.img" + writeBack)
 	s.run(strings.Replace(scattered("read", 2), "qemu-io", "qemu-io -r", 1))
 	s.fails(1, "ssrd uncache", "read-only")

@@ -12,6 +12,8 @@ var (
 	wrappedLogs       = situation("writes that reached the end of the ring")
 	wrongCacheReads   = situation("wrong bytes read from a cache disk")
 	rottenBytes       = situation("bytes changed on a cache disk")
+	badCacheSectors   = situation("reads of bad sectors on a cache disk")
+	lapsWithBadBlocks = situation("laps of the ring past a bad block")
 	droppedWrites     = situation("writes dropped by a cache disk")
 	misdirectedWrites = situation("writes misdirected by a cache disk")
 )
@@ -26,6 +28,11 @@ func (w *world) touchesRing(r *blockdev.Request) bool {
 func (w *world) serveOnCacheDisk(r pendingOp) {
 	d, e := r.disk, extentOf(&r.Request)
 	switch misbehaves := d.cache.lies && w.oneIn(12); {
+	case r.Request.Op == blockdev.OpRead && slices.ContainsFunc(d.cache.flaws, func(f flaw) bool { return f.unreadable && !f.rewritten && f.overlaps(e) }):
+		w.logf("    meets a bad sector")
+		w.tally[badCacheSectors]++
+		d.erred = true
+		r.Fail(errBadSector)
 	case misbehaves && r.Request.Op == blockdev.OpRead:
 		w.misread(r, e)
 	case misbehaves && r.Request.Op == blockdev.OpWrite:
@@ -194,4 +201,64 @@ func (w *world) loseCancellation() {
 			w.rotCacheByte(w.copies.listed, e.start)
 		}
 	}
+}
+
+// spoilBlock makes a block of a ring unreadable, or fills it with other bytes.
+func (w *world) spoilBlock(d *disk, at int64, silent bool) {
+	w.logf("%s loses the block at %d; silently: %v", d.name, at, silent)
+	if silent {
+		d.Poke(bytes.Repeat([]byte{0xee}, blockBytes), at)
+	}
+	w.addFlaw(d, extent{at, at + blockBytes}, flaw{silent: silent, unreadable: !silent})
+}
+
+// spoilLatestRecords logs and cancels a few blocks, and then harms every copy of the log near its end.
+func (w *world) spoilLatestRecords() {
+	w.finish()
+	for range 1 + w.random.IntN(3) {
+		if w.writeDurably(w.anyBlock()); w.oneIn(2) {
+			w.submitOverwrites()
+			w.finish()
+		}
+	}
+	written := slices.DeleteFunc(slices.Clone(w.copies.listed[0].cache.written), func(e extent) bool { return e.start < ringOffset || e.start >= ringOffset+w.logBytes })
+	if len(written) == 0 {
+		return
+	}
+	start, silent := written[max(0, len(written)-1-w.random.IntN(3))].start, w.oneIn(2)
+	end := min(start+blockBytes*pick[int64](w.random, 1, 1, 2, 6), ringOffset+w.logBytes)
+	for _, d := range w.copies.listed {
+		for at := start; at < end; at += blockBytes {
+			w.spoilBlock(d, at, silent)
+		}
+	}
+}
+
+// lapPastBadBlock gives the log a block that cannot reach the members, and then fills its ring twice.
+func (w *world) lapPastBadBlock() {
+	w.finish()
+	if w.decay {
+		for range 3 {
+			w.loseLoggedBlock()
+			w.finish()
+		}
+	} else {
+		w.submitChange(blockdev.OpWrite, cellsOf(w.random.IntN(w.allCells().end/blockCells)), nil)
+		w.finish()
+		for _, d := range w.copies.listed {
+			if n := len(d.cache.written); n > 0 && d.cache.written[n-1].start >= ringOffset {
+				w.spoilBlock(d, d.cache.written[n-1].end-blockBytes, w.oneIn(2))
+			}
+		}
+	}
+	before := w.cacheStatus.Log.LoggedBytes
+	for range w.logBytes / blockBytes {
+		w.submitChange(blockdev.OpWrite, cellsOf(w.random.IntN(w.allCells().end/blockCells)), nil)
+		if w.oneIn(4) {
+			w.submitChange(blockdev.OpZero, w.changedCells(), nil)
+		}
+		w.finish()
+	}
+	log := w.cacheStatus.Log
+	w.tally.count(lapsWithBadBlocks, log.BadBytes > 0 && log.LoggedBytes-before > w.logBytes/2)
 }

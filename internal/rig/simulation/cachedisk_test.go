@@ -13,6 +13,9 @@ var (
 	cacheDeaths          = situation("cache disks that died")
 	cacheHangs           = situation("cache disks that hung")
 	cachePulls           = situation("cache disks pulled or disconnected")
+	readOnlyLogs         = situation("logs on a disk that has turned read-only")
+	copiedLogs           = situation("logs on a disk that once had a GPT")
+	failedCopiesCounted  = situation("logs that a disk must still have although it failed")
 	rollbacks            = situation("cache disks back from an older epoch")
 	rollbacksInEpoch     = situation("cache disks back from earlier in the epoch")
 	rollbacksPastMark    = situation("cache disks back from before the members' note of the tail")
@@ -146,7 +149,7 @@ func (w *world) changeCacheDisks() {
 		l.listed = []*disk{l.disks[order[0]], l.disks[order[1]]}[:1+min(1, w.random.IntN(4))]
 	}
 	for _, d := range l.disks {
-		if c := d.cache; !c.current && (c.abandoned || len(c.flaws) > 0) && w.oneIn(2) {
+		if c := d.cache; !c.current && (c.abandoned || len(c.flaws) > 0) && w.oneIn(3) {
 			w.wipeCacheDisk(d)
 		}
 		d.cache.writeProtected = false
@@ -172,14 +175,16 @@ func (w *world) ageCacheDisk(d *disk) {
 	if !w.copies.mayExist || !c.current {
 		return
 	}
-	if w.exposes(readOnlyCacheDisks) && w.oneIn(4) {
+	if w.oneIn(5) {
 		w.logf("%s has turned read-only", d.name)
-		c.writeProtected, c.suspect = true, true
+		c.writeProtected = true
+		w.tally[readOnlyLogs]++
 	}
-	if w.exposes(logCopiedToUsedDisk) && w.oneIn(4) {
+	if w.oneIn(8) {
 		w.logf("%s is a copy on a disk that once had a GPT", d.name)
 		d.Poke([]byte("EFI PART"), cacheDiskBytes-sectorBytes)
 		c.littered = true
+		w.tally[copiedLogs]++
 	}
 }
 
@@ -189,8 +194,9 @@ func (w *world) creditFirstToFail() {
 	for _, d := range w.copies.disks {
 		c := d.cache
 		newer := func(other *change) bool { return other.answered != notYet && other.answeredAt >= c.wholeUntil }
-		if w.exposes(firstPulledCacheDiskReturns) && c.current && c.wholeUntil > w.copies.epochAt && !slices.ContainsFunc(w.promised.changes, newer) {
+		if c.current && c.suspect && c.wholeUntil > w.copies.epochAt && !slices.ContainsFunc(w.promised.changes, newer) {
 			c.suspect = false
+			w.tally[failedCopiesCounted]++
 		}
 	}
 }

@@ -20,6 +20,7 @@
 //	life       from a start to its cut; start, refusal, ending and outage have its parts
 //	recovery   the last start, after which all must be well
 //	drill      one more fault after that, with no excuse; restore has those with snapshots
+//	salvage    bad blocks in the log, and the advice of refusals for cache disks
 //	operator   replace, fail, scrub, grow and the like
 //	workshop   the operator's mistakes, made on copies of the disks
 //	tally      the situations that must be reached, and the excuses

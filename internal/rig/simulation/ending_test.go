@@ -9,6 +9,7 @@ import (
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/raid"
 )
 
 var (
@@ -34,6 +35,8 @@ func (w *world) leadUpToCut(faultOdds int) {
 	case w.readOnly:
 	case n >= 16 && w.lying():
 		w.damageBeforeCut()
+	case n >= 12 && n < 16 && w.faultyCache && w.isLogging():
+		w.spoilLatestRecords()
 	case n >= 14 && n < 18:
 		w.workUntilPromise(faultOdds)
 	case w.cache == nil:
@@ -101,7 +104,7 @@ func (w *world) awaitEmptyLog() {
 	w.finish()
 	status, since := &w.cacheStatus, w.now
 	if !w.runUntil(func() bool {
-		return status.Log.UsedBytes == 0 && status.State != cachedisk.StateDraining || w.drainRefused || w.blockRefused || w.copies.mayBeGone(since)
+		return status.Log.UsedBytes == 0 && status.State != cachedisk.StateDraining || w.drainRefused || w.hasOnlyBadBlocks() || w.copies.mayBeGone(since)
 	}) {
 		w.fail(fmt.Errorf("an idle log was never drained: %+v", *status))
 	}
@@ -172,7 +175,7 @@ func (w *world) noteStop(sentAt moment, took time.Duration) {
 	switch {
 	case w.cache == nil || w.cache.Status().Log.CapacityBytes == 0:
 		w.copies.dropped(w.now)
-	case took < closingDrainTime && !w.copies.mayBeGone(sentAt) && !w.drainRefused && !w.blockRefused && !w.anyColumnDown(sentAt):
+	case took < closingDrainTime && !w.copies.mayBeGone(sentAt) && !w.drainRefused && w.cache.Status().Log.BadBytes == 0 && !w.anyColumnDown(sentAt):
 		w.fail(errors.New("the stop left a log that it could have drained"))
 	default:
 		w.tally[keptLogs]++
@@ -186,6 +189,8 @@ func (w *world) detach() {
 	w.call(func() error { return c.Detach(context.Background()) }, func(err error) {
 		switch w.logf("detached: %v", err); {
 		case w.killed:
+		case errors.Is(err, raid.ErrWriteLog):
+			w.noteBadBlocksRefusal(err)
 		case err != nil:
 			w.excuseAtClient(r, err)
 		default:

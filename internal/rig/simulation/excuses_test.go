@@ -20,7 +20,6 @@ var (
 	excusePrefetch     = excuse("a failed prefetch of a block that a member lacks")
 
 	excuseDrainRefused = excuse("a failed change after the members have failed the log")
-	excuseBlockRefused = excuse("a failed change while a lost block sticks the log")
 	excuseLogGone      = excuse("an error while part of the log has no good copy")
 	excuseHalfLogged   = excuse("a failed read of an unflushed write at a read-only start")
 
@@ -40,13 +39,11 @@ func (w *world) excuseAtVolume(r *request, err error) {
 	}
 	w.accept(reason, r, err)
 	w.countUnlistedDamage(r, err)
-	switch {
-	case r.Op == blockdev.OpRead:
-	case reason == excuseNoCopy: // no disk has failed, so the checksums still apply
-		w.blockRefused = true
-	default:
+	if r.Op == blockdev.OpRead {
+		return
+	}
+	if w.noteRefusedBlocks(r); reason != excuseNoCopy { // else no disk has failed, so the checksums still apply
 		w.drainRefused = true
-		w.blockRefused = w.blockRefused || w.lacksRest(r)
 		w.unverify(r.blocks())
 	}
 }
@@ -132,15 +129,17 @@ func (w *world) reasonNotToLog(r *request) event {
 		return excuseLogGone
 	case w.drainRefused:
 		return excuseDrainRefused
-	case w.blockRefused && (r.name != "" || !w.exposes(oneBadBlockFailsOthers)):
-		return excuseBlockRefused
+	case w.wasJammed(r.sentAt):
+		return excuseJammed
+	case w.copies.lacks(r.cells, func(b int) bool { return !r.covers(b) }):
+		return excuseLogGone
 	}
 	return ""
 }
 
 func (w *world) reasonNotToReadLog(r *request) event {
 	switch {
-	case w.copies.mayBeGone(r.sentAt) && w.promised.changedSince(r.cells, w.copies.emptyAt):
+	case w.copies.mayBeGone(r.sentAt) && w.promised.changedSince(r.cells, w.copies.emptyAt), w.copies.lacks(r.cells, func(int) bool { return true }):
 		return excuseLogGone
 	case w.readOnly && len(w.copies.currentDisks(isFaulty)) > 0 && w.promised.changedSince(r.cells, never):
 		return excuseHalfLogged

@@ -14,19 +14,6 @@ import (
 // leaves out the one injection, or the one check, that exposes it.
 type fault string
 
-const (
-	// A log on disks that take no more writes is dropped.
-	readOnlyCacheDisks fault = "read-only-cache-disks"
-	// A whole log is dropped because its disk failed a moment before the other.
-	firstPulledCacheDiskReturns fault = "first-pulled-cache-disk-returns"
-	// A log that was copied to a disk with an old partition table is called foreign.
-	logCopiedToUsedDisk fault = "log-copied-to-used-disk"
-	// Accepting a loss replays older data over a write that went past the log.
-	acceptLossUndoesMembers fault = "accept-loss-undoes-members"
-	// A block that sticks the log fails the writes to others.
-	oneBadBlockFailsOthers fault = "one-bad-block-fails-others"
-)
-
 // These are about checksums. docs/simulation.md says what goes wrong in each.
 const (
 	oldTableOverwritesMirror  fault = "old-table-overwrites-good-mirror"
@@ -48,8 +35,6 @@ var knownFaults = []fault{
 	oldTableOverwritesMirror, oldTablePageGivesEIO, oldMemberPassesForCurrent, killRevivesLostBlock, resyncPrefersDroppedWrite,
 	oldSealedBlockPasses, lyingDiskIsTakenBack, lyingSuccessorPasses, repairDoesNotStick, badSectorsStopTheCopy,
 	writeIntoLostRangeFails, trimDuringSwap, stuckTableBlocksRebuild,
-
-	readOnlyCacheDisks, firstPulledCacheDiskReturns, logCopiedToUsedDisk, acceptLossUndoesMembers, oneBadBlockFailsOthers,
 }
 
 // faultSet is the value of the flag -faults.

@@ -63,6 +63,9 @@ func (w *world) live() {
 	if w.growth && !w.readOnly && w.oneIn(2) {
 		w.growOnceClean(faultOdds)
 	}
+	if (w.faultyCache || w.decay) && w.isLogging() && !w.readOnly && w.logBytes <= 192<<10 && w.oneIn(6) {
+		w.lapPastBadBlock()
+	}
 	mostSteps := pick(w.random, 20, 200, 300)
 	if w.brief {
 		mostSteps = pick(w.random, 5, 60, 120)
@@ -228,6 +231,7 @@ func (w *world) countCut(power bool) {
 	t.count(cutsInDetach, power && w.detaching)
 	t.count(pacedLives, log.PacedWrites > 0)
 	t.count(bypassingStreams, w.logLimits.BypassStreamBytes > 0 && log.BypassedBytes > w.unloggableBytes)
+	t.count(carriedBlocks, log.BadBytes > 0)
 	t.count(stuckLogs, state == cachedisk.StateStuck)
 	t.count(fallbacks, w.mode == cachedisk.WriteBack && log.LoggedBytes > 0 && state == cachedisk.StateWriteThrough)
 	t.count(readOnlyReplays, w.readOnly && log.DirtyBytes > 0)

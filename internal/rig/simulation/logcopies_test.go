@@ -26,6 +26,8 @@ type flaw struct {
 	// passing is for one bad read, and rewritten for a block that is right again unless the
 	// power fails.
 	passing, rewritten bool
+	// unreadable is for a bad sector.
+	unreadable bool
 }
 
 // cacheDisk is what the test knows of one, and of the log on it.
@@ -74,6 +76,19 @@ type logCopies struct {
 	// The members have all that was durable before emptyAt. They have seen a new epoch since
 	// epochAt.
 	emptyAt, epochAt moment
+	// carried are blocks that ssrd has listed as unreadable while they may have been. It may have logged them
+	// again without their data, so they outlast the flaws.
+	carried map[int]bool
+}
+
+// lacks reports whether a range has such a block.
+func (l *logCopies) lacks(c cells, match func(b int) bool) bool {
+	for b, end := c.blocks(); b < end; b++ {
+		if l.carried[b] && match(b) {
+			return true
+		}
+	}
+	return false
 }
 
 func (c *cacheDisk) isFlawedAt(e extent) bool {
@@ -157,7 +172,7 @@ func (l *logCopies) handOn(startedAt moment) {
 	gaps := l.gaps()
 	for _, d := range l.disks {
 		c := d.cache
-		if d.absent || !c.current {
+		if d.absent || !c.current || c.writeProtected {
 			c.suspect = true
 		}
 		if d.absent {
@@ -165,7 +180,7 @@ func (l *logCopies) handOn(startedAt moment) {
 		}
 		c.current, c.abandoned = true, c.abandoned || l.mayExist
 		for _, f := range gaps {
-			f.at, f.passing, f.rewritten = min(f.at, startedAt-1), false, false
+			f.at, f.passing, f.rewritten, f.unreadable = min(f.at, startedAt-1), false, false, false
 			if !slices.Contains(c.flaws, f) {
 				c.flaws = append(c.flaws, f)
 			}
@@ -186,7 +201,7 @@ func (l *logCopies) started(inUse func(*disk) bool, startedAt moment) {
 // emptied notes that the log holds nothing, so that only harm to headers since the start
 // still matters.
 func (l *logCopies) emptied(startedAt, now moment) {
-	l.emptyAt = now
+	l.emptyAt, l.carried = now, nil
 	for _, d := range l.disks {
 		if c := d.cache; c.current && !c.suspect {
 			c.witnesses = c.witnesses[:0]
@@ -197,7 +212,7 @@ func (l *logCopies) emptied(startedAt, now moment) {
 
 // dropped notes that the members no longer know of a log.
 func (l *logCopies) dropped(now moment) {
-	l.mayExist, l.emptyAt = false, now
+	l.mayExist, l.emptyAt, l.carried = false, now, nil
 	for _, d := range l.disks {
 		if c := d.cache; c.current {
 			c.leftBehind = c.leftBehind || !isReliable(d)

@@ -13,12 +13,9 @@ var (
 	replays            = situation("logs replayed")
 	warmStarts         = situation("warm starts")
 	refusalsWithoutLog = situation("starts refused for want of the log")
-	acceptedLosses     = situation("starts that accepted the loss of a log")
 
 	excuseNoLog           = excuse("a refused start while part of the log has no good copy")
 	excuseFirstAttachment = excuse("a refused first attachment of a faulty cache disk")
-	excuseAcceptedLoss    = excuse("older bytes after the loss of the log was accepted")
-	excuseReportedLoss    = excuse("older bytes after blocks were reported as given up")
 	excuseSilentLoss      = excuse("older bytes after silent damage to every copy of the log")
 )
 
@@ -28,13 +25,12 @@ type logRun struct {
 	foundLog, hadLog bool
 	// watching is set once the start has been taken into account.
 	watching, replaying bool
-	// drainRefused is set once the members have failed a change, a flush or a mark, and blockRefused
-	// once they have failed a change of part of a block that they have lost.
-	drainRefused, blockRefused bool
-	// lossAtStart is set if the start may have given up part of the log, and lostBytes is
-	// what ssrd says it has.
-	lossAtStart bool
-	lostBytes   int64
+	// drainRefused is set once the members have failed a change, a flush or a mark.
+	drainRefused bool
+	// refusedBlocks are those of the changes that they have failed, for whatever reason.
+	refusedBlocks map[int]bool
+	// jammedAt is when the log was last seen with bad blocks that it cannot carry along.
+	jammedAt moment
 	// unloggableBytes were in changes that no log takes.
 	unloggableBytes int64
 }
@@ -50,7 +46,9 @@ func (w *world) isRefusedForCacheDisks(changesBefore uint64) bool {
 		return d.absent || d.erred || d.cache.lies || len(d.cache.flaws) > 0 || d.cache.abandoned || d.cache.littered
 	}
 	switch {
-	case !w.cached || w.acceptLoss || w.diskChanges() != changesBefore:
+	case w.salvage != nil && w.hadLog && slices.ContainsFunc(w.allDisks, func(d *disk) bool { return d.erred }):
+		w.tally[excuseBrokenStart]++
+	case !w.cached || w.salvage != nil || w.diskChanges() != changesBefore:
 		return false
 	case errors.Is(w.refusal, raid.ErrWriteLog) && l.mayBeGone(never):
 		w.tally[refusalsWithoutLog]++
@@ -72,26 +70,19 @@ func (w *world) noteOpenedWithoutLog() {
 	w.copies.dropped(w.now)
 }
 
-// giveUpLog withdraws the promises that may have rested on the log alone since a moment.
-func (w *world) giveUpLog(since moment, reason event) {
-	w.logf("what is durable since %d may be lost; it is now %d", since, w.now)
-	w.tally[reason]++
-	sparesMembers := reason != excuseSilentLoss && w.exposes(acceptLossUndoesMembers)
-	w.promised.withdraw(func(c *change) bool {
-		return c.durableAt >= since && !(sparesMembers && c.durable != notYet && c.direct != nil && c.direct.durable != notYet)
-	})
+// noteSilentLoss withdraws the promises that may be broken with no way for ssrd to know.
+func (w *world) noteSilentLoss() {
+	if since := w.copies.silentLoss(); since != never {
+		w.logf("what is durable since %d may be lost; it is now %d", since, w.now)
+		w.tally[excuseSilentLoss]++
+		w.promised.withdraw(func(c *change) bool { return c.durableAt >= since })
+	}
 }
 
 // noteLogAtStart notes what a start that was not refused may have done.
 func (w *world) noteLogAtStart() {
 	l := &w.copies
-	if from := l.silentLoss(); from != never {
-		w.giveUpLog(from, excuseSilentLoss)
-	}
-	if w.lossAtStart = w.acceptLoss && l.mayBeGone(never); w.lossAtStart {
-		w.tally[acceptedLosses]++
-		w.giveUpLog(l.emptyAt, excuseAcceptedLoss)
-	}
+	w.noteSilentLoss()
 	w.watching, w.hadLog = true, l.mayExist || w.mode == cachedisk.WriteBack
 	defer w.observeLog()
 	if w.readOnly {
@@ -150,7 +141,7 @@ func (w *world) observeLog() {
 	if status.Reads.BadHits > 0 && !slices.ContainsFunc(w.copies.disks, func(d *disk) bool { return w.faultyCache || d.erred }) {
 		w.fail(errors.New("a sound cache disk lacks what the read cache has put there"))
 	}
-	if w.noteLoss(status.Log.LostBytes); w.stopping {
+	if w.observeBadBlocks(status); w.stopping {
 		return
 	}
 	w.cacheStatus = status
@@ -164,18 +155,6 @@ func (w *world) observeLog() {
 	}
 }
 
-// noteLoss follows the bytes that ssrd says it has given up. The drain of a start that
-// accepted a loss also passes over what is damaged later.
-func (w *world) noteLoss(lostBytes int64) {
-	if lostBytes == w.lostBytes {
-		return
-	}
-	if w.lostBytes = lostBytes; !w.acceptLoss || !w.copies.mayBeGone(w.startedAt) && !w.lossAtStart && !w.blockRefused {
-		w.fail(fmt.Errorf("needless loss of %d bytes", lostBytes))
-	}
-	w.giveUpLog(w.copies.emptyAt, excuseReportedLoss)
-}
-
 func (w *world) isInUse(d *disk) bool {
 	return slices.ContainsFunc(w.cacheStatus.Disks, func(s cachedisk.DiskStatus) bool {
 		return s.Path == d.name && (s.State == cachedisk.DiskActive || s.State == cachedisk.DiskWorn)
@@ -185,7 +164,10 @@ func (w *world) isInUse(d *disk) bool {
 // checkLogOverwrite fails a change to a cache disk that destroys the last copy of flushed data.
 // It goes by the stamps in the ring, and not by what the records say.
 func (w *world) checkLogOverwrite(d *disk, e extent, data []byte) {
-	if !w.copies.mayExist || !d.cache.current || w.acceptLoss && w.copies.mayBeGone(w.startedAt) {
+	if w.salvage != nil {
+		w.fail(fmt.Errorf("accepting a loss has written to %s", d.name))
+	}
+	if !w.copies.mayExist || !d.cache.current {
 		return
 	}
 	for at := max(e.start, ringOffset); at < min(e.end, ringOffset+w.logBytes); at += blockBytes {

@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -56,26 +57,18 @@ func (w *world) startToRecover() bool {
 	var l launch
 	if w.copies.mayExist {
 		w.listBestCacheDisks()
-		l = launch{mode: cachedisk.WriteThrough, direct: true, acceptLoss: w.copies.mayBeGone(never)}
+		l = launch{mode: cachedisk.WriteThrough, direct: true}
 	}
-	if w.start(l, false, noFaults); !w.serving() && l.direct && !w.copies.attached {
+	if w.start(l, false, noFaults); errors.Is(w.refusal, raid.ErrWriteLog) {
+		w.followCacheAdvice(w.refusal, false, noFaults)
+	}
+	if !w.serving() && l.direct && !w.copies.attached {
 		w.start(launch{}, false, noFaults) // a first attachment was cut short, and may have made no log
 	}
 	if !w.serving() {
 		w.fail(fmt.Errorf("the array does not assemble: %w", w.refusal))
 	}
 	return w.failure == nil
-}
-
-// drainFully requires that the log goes out of service. It may need the blocks rewritten of
-// which it holds a part, and the members have lost the rest.
-func (w *world) drainFully() {
-	if w.awaitEmptyLog(); w.blockRefused {
-		w.rewriteUnreadable()
-	}
-	if !w.runUntil(func() bool { return !w.copies.mayExist }) {
-		w.fail(fmt.Errorf("the log was never drained: %+v", w.cacheStatus))
-	}
 }
 
 // restoreRedundancy reports whether the array is clean.

@@ -1,7 +1,6 @@
 package simulation
 
 import (
-	"errors"
 	"slices"
 
 	"ssrd/array"
@@ -22,8 +21,10 @@ type launch struct {
 	mode cachedisk.Mode
 	// direct leaves out the array, whose memory cache takes most repeated reads and keeps reads
 	// away from changes in flight.
-	direct               bool
-	readOnly, acceptLoss bool
+	direct   bool
+	readOnly bool
+	// salvage, unless nil, is run in place of a start.
+	salvage *logCommand
 }
 
 func (l launch) uncached() bool { return l.mode == "" }
@@ -32,7 +33,7 @@ func (w *world) anyLaunch() launch {
 	if !w.cached {
 		return launch{}
 	}
-	l := launch{mode: cachedisk.WriteBack, acceptLoss: w.oneIn(16), direct: w.oneIn(2)}
+	l := launch{mode: cachedisk.WriteBack, direct: w.oneIn(2)}
 	l.readOnly = w.config.SizeBytes == 0 && (w.oneIn(40) || w.copies.mayExist && w.oneIn(12))
 	if w.oneIn(5) {
 		l.mode = cachedisk.WriteThrough
@@ -46,8 +47,7 @@ func (w *world) anyLaunch() launch {
 	return l
 }
 
-// startAnyhow starts with some disks absent. It may follow a refusal for want of the log by
-// accepting the loss.
+// startAnyhow starts with some disks absent. It may follow the advice of a refusal for the cache disks.
 func (w *world) startAnyhow(faultOdds int) {
 	w.changeCacheDisks()
 	for _, d := range w.disks {
@@ -57,10 +57,8 @@ func (w *world) startAnyhow(faultOdds int) {
 		}
 	}
 	l := w.anyLaunch()
-	if w.start(l, w.oneIn(5), faultOdds); w.cached && errors.Is(w.refusal, raid.ErrWriteLog) && w.failure == nil && w.oneIn(2) {
-		w.cut()
-		l.acceptLoss = true
-		w.start(l, w.oneIn(6), faultOdds)
+	if w.start(l, w.oneIn(5), faultOdds); w.cached && !w.oneIn(6) && w.followCacheAdvice(w.refusal, w.oneIn(6), faultOdds) {
+		w.start(l, false, faultOdds)
 	}
 }
 
@@ -90,7 +88,7 @@ func (w *world) start(l launch, interrupted bool, faultOdds int) {
 			w.checkRefusal(changes)
 		}
 	}
-	if w.cached && (w.refusal == nil || w.diskChanges() != changes) {
+	if w.cached && l.salvage == nil && (w.refusal == nil || w.diskChanges() != changes) {
 		w.noteLogAtStart()
 	}
 	w.tally.count(uncachedStarts, w.serving() && l.uncached() && attached)
@@ -116,7 +114,10 @@ func (w *world) open() {
 	var c *cachedisk.Cache
 	var a *array.Array
 	w.call(func() (err error) {
-		if l.uncached() && !l.acceptLoss {
+		if l.salvage != nil {
+			return w.salvageLog(config, cacheConfig)
+		}
+		if l.uncached() {
 			var v *raid.Volume
 			if v, err = raid.Open(config); err == nil {
 				a, err = array.NewOn(v, w.tap(v), options)
@@ -127,7 +128,9 @@ func (w *world) open() {
 		return err
 	}, func(err error) {
 		w.logf("started: %v", err)
-		checkMark(err)
+		if checkMark(err); l.salvage != nil {
+			w.noteSalvaged(err)
+		}
 		if w.cache, w.array, w.refusal = c, a, err; err != nil {
 			w.volume = nil
 		}
@@ -136,7 +139,7 @@ func (w *world) open() {
 
 func (w *world) cacheConfig() cachedisk.Config {
 	config := cachedisk.Config{
-		Mode: w.mode, AcceptLoss: w.acceptLoss, LogBytes: w.logBytes, LogLimits: w.logLimits,
+		Mode: w.mode, LogBytes: w.logBytes, LogLimits: w.logLimits,
 		OpenDisk: w.openDisk, Tap: func(v *raid.Volume) cachedisk.VolumeIO { return w.tap(v) },
 	}
 	for _, d := range w.copies.listed {

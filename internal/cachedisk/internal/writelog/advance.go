@@ -10,22 +10,44 @@ import (
 
 // advance asks each part what has become possible, starts that, and releases the lock.
 func (l *Log) advance() {
+	l.advanceCopies()
 	l.intake.commit()
 	l.advanceCheckpoint()
 	l.advanceFlusher()
+	l.advanceBadBlocks()
 	l.intake.placeWaiting()
 	l.advanceDrain()
 	// A batch or a flush that has just ended may be the last event, so act on it now.
 	l.advanceCheckpoint()
 	l.advanceFlusher()
+	l.advanceCopies()
+	l.endStuckSpell()
 	was, now := l.reported, l.state()
-	if l.reported = now; now.Drained != was.Drained || (now.Stuck == nil) != (was.Stuck == nil) || now.Tail != was.Tail {
+	if l.reported = now; now.differsFrom(was) {
 		l.guard.later(l.config.OnChange)
 	}
 	l.condition.wakeWaiters()
 	if l.guard.release() {
 		l.Kick()
 	}
+}
+
+func (s State) differsFrom(was State) bool {
+	return s.Drained != was.Drained || (s.Stuck == nil) != (was.Stuck == nil) || s.Tail != was.Tail ||
+		s.NeedsExclusion != was.NeedsExclusion || s.HasBadBlocks != was.HasBadBlocks
+}
+
+// advanceCopies retires a log that has lost a copy. Once the members have all of it, it is ended
+// as a broken one, so that the failed copy need never be excluded.
+func (l *Log) advanceCopies() {
+	c, in := &l.condition, &l.intake
+	if l.copies.noteFailures(); l.copies.inStep() || l.config.ReadOnly {
+		return
+	}
+	if l.checkpoint.settled == in.head && in.reservedBlocks == 0 {
+		l.copies.failAll()
+	}
+	c.retiring, c.broken = true, l.copies.working() == 0
 }
 
 func (l *Log) advanceDrain() {
@@ -49,11 +71,13 @@ func (l *Log) advanceDrain() {
 func (l *Log) startRun(r *run) {
 	claim, first := new(rangelock.Lock), r.entries[0].block
 	l.guard.claimBlocks(claim, first, first+int64(len(r.entries)), func() {
-		l.mover.writeOut(r.entries, false, func(written []entry, err error) {
+		l.mover.writeOut(r.entries, r.manner, func(written []entry, err error) {
 			l.guard.do(func() {
 				l.guard.releaseBlocks(claim)
 				if fault := l.drain.finish(r, written, err); fault != nil {
 					l.condition.stick(fault, r.batch.end, l.config.Clock.Now())
+				} else if r.batch.failed {
+					l.condition.rest(l.config.Clock.Now())
 				}
 			})
 		})
@@ -62,9 +86,14 @@ func (l *Log) startRun(r *run) {
 
 func (l *Log) advanceCheckpoint() {
 	c := &l.checkpoint
-	if ended, succeeded := l.copies.outcome(&l.storing); ended {
-		l.index.free(c.endStoring(succeeded))
+	if reached := l.copies.outcome(&l.storing); reached != notEnded {
+		l.index.free(c.endStoring(reached == everywhere))
 		l.mover.tail.Store(c.tail)
+		l.answerAll(&c.vouching)
+	}
+	mayStore := !l.condition.stopped && l.copies.inStep()
+	if !mayStore {
+		l.answerAll(&c.cancels) // every copy has the record itself
 	}
 	if l.condition.stopped {
 		return
@@ -76,7 +105,7 @@ func (l *Log) advanceCheckpoint() {
 			l.condition.unstick(c.settled)
 		})
 	}
-	if l.condition.broken != nil {
+	if !mayStore {
 		return
 	}
 	if change := c.beginStoring(l.flusher.durable); change != nil {
@@ -88,20 +117,27 @@ func (l *Log) advanceCheckpoint() {
 	}
 }
 
+func (l *Log) answerAll(completions *[]blockdev.Completion) {
+	for _, completion := range *completions {
+		l.guard.answer(completion, nil)
+	}
+	*completions = nil
+}
+
 func (l *Log) advanceFlusher() {
 	f := &l.flusher
-	if ended, succeeded := l.copies.outcome(&l.flushing); ended {
-		f.end(succeeded)
+	if reached := l.copies.outcome(&l.flushing); reached != notEnded {
+		f.end(reached)
 	}
 	for completion := f.takeWaiter(f.durable); completion != nil; completion = f.takeWaiter(f.durable) {
 		l.guard.answer(completion, nil)
 	}
 	switch {
-	case l.condition.broken == nil && f.begin(l.intake.committed, l.checkpoint.needsDurable):
+	case !l.condition.broken && f.begin(l.intake.committed, l.checkpoint.needsDurable):
 		l.copies.send(&l.flushing, func(d Disk, join *payload.Join) {
 			d.Submit(&blockdev.Request{Op: blockdev.OpFlush, Completion: join.Piece()})
 		})
-	case l.condition.broken != nil && l.condition.stuck != nil: // neither the copies nor the members will have it
+	case l.condition.broken && l.condition.obstacle() != nil: // neither the copies nor the members will have it
 		for len(f.waiters) > 0 {
 			l.guard.answer(f.takeWaiter(l.intake.committed), l.condition.stuckError())
 		}

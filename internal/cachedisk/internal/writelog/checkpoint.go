@@ -1,6 +1,9 @@
 package writelog
 
-import "ssrd/internal/cachedisk/internal/header"
+import (
+	"ssrd/internal/cachedisk/internal/header"
+	"ssrd/internal/disk/blockdev"
+)
 
 // checkpoint decides when drained records are freed: once the members are flushed (settling),
 // the log is flushed, and the headers have the new tail (storing). The drain goes on meanwhile.
@@ -15,6 +18,9 @@ type checkpoint struct {
 	settling, storing                       bool
 	// markedTail is the tail in the members' mark, or 0 once it is on its way to the headers.
 	markedTail int64
+	// cancels wait for headers that vouch for their records, and vouching for the headers in flight.
+	// So a start knows that no cancel record which was answered lies behind the header's Durable.
+	cancels, vouching []blockdev.Completion
 }
 
 func (c *checkpoint) busy() bool { return c.settling || c.storing }
@@ -37,11 +43,15 @@ func (c *checkpoint) endSettling() {
 
 // beginStoring returns the change that each header is to be given now, or nil.
 func (c *checkpoint) beginStoring(durable int64) func(*header.Header) {
-	if c.storing || c.settled <= c.tail && c.markedTail == 0 || durable < c.needsDurable {
+	tail, markedTail := c.tail, c.markedTail
+	if durable >= c.needsDurable {
+		tail = c.settled
+	}
+	if c.storing || tail == c.tail && markedTail == 0 && len(c.cancels) == 0 {
 		return nil
 	}
-	tail, markedTail := c.settled, c.markedTail
 	c.storing, c.nextTail, c.markedTail = true, tail, 0
+	c.vouching, c.cancels = c.cancels, nil
 	return func(h *header.Header) { h.Tail, h.Durable, h.MarkedTail = tail, durable, max(h.MarkedTail, markedTail) }
 }
 

@@ -1,6 +1,8 @@
 package writelog
 
 import (
+	"slices"
+
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
 )
@@ -9,8 +11,26 @@ import (
 type copies struct {
 	guard *guard
 	disks []Disk
-	// counted has a bit for each disk that the members' mark counts, and none once the log is broken.
-	counted uint8
+	// counted has a bit for each disk that the members' mark counts, and failed for each that is sent nothing more.
+	counted, failed uint8
+}
+
+func (c *copies) working() uint8 { return c.counted &^ c.failed }
+
+// inStep reports whether every copy that is counted still takes what it is sent.
+func (c *copies) inStep() bool { return c.counted&c.failed == 0 }
+
+func (c *copies) exclude(d Disk) { c.counted &^= 1 << slices.Index(c.disks, d) }
+
+func (c *copies) failAll() { c.failed = c.counted }
+
+// noteFailures finds the disks that have failed outside the log's own writes.
+func (c *copies) noteFailures() {
+	for i, d := range c.disks {
+		if d.Failed() {
+			c.failed |= 1 << i
+		}
+	}
 }
 
 // mirrored is a write or flush that goes to every copy.
@@ -19,17 +39,19 @@ type mirrored struct {
 	inFlight, succeeded uint8 // a bit for each disk
 }
 
-// send calls submit, outside the lock, for each copy.
+// send calls submit, outside the lock, for each copy that works.
 func (c *copies) send(m *mirrored, submit func(d Disk, join *payload.Join)) {
-	*m = mirrored{running: true, inFlight: c.counted}
+	*m = mirrored{running: true, inFlight: c.working()}
 	for i, d := range c.disks {
-		if c.counted&(1<<i) == 0 {
+		if m.inFlight&(1<<i) == 0 {
 			continue
 		}
 		c.guard.later(func() {
 			join := payload.NewJoin(c.guard.locked(func(err error) {
 				if m.inFlight &^= 1 << i; err == nil {
 					m.succeeded |= 1 << i
+				} else {
+					c.failed |= 1 << i
 				}
 			}))
 			submit(d, join)
@@ -38,14 +60,29 @@ func (c *copies) send(m *mirrored, submit func(d Disk, join *payload.Join)) {
 	}
 }
 
-// outcome reports, once, that a request has ended, and how. One that failed on a copy has not
-// ended until the owner has excluded that copy, or broken the log.
-func (c *copies) outcome(m *mirrored) (ended, succeeded bool) {
-	if !m.running || m.inFlight != 0 || m.succeeded&c.counted != c.counted {
-		return false, false
+// reach says which copies have taken a request.
+type reach uint8
+
+const (
+	notEnded reach = iota
+	nowhere
+	// onWorking leaves out a copy that has failed, and that the mark still counts.
+	onWorking
+	everywhere
+)
+
+// outcome reports the end of a request once.
+func (c *copies) outcome(m *mirrored) reach {
+	if !m.running || m.inFlight != 0 {
+		return notEnded
 	}
-	m.running = false
-	return true, c.counted != 0
+	switch m.running = false; {
+	case c.working() == 0:
+		return nowhere
+	case m.succeeded&c.counted != c.counted:
+		return onWorking
+	}
+	return everywhere
 }
 
 // write stores blocks from a position on, in two parts if they wrap.

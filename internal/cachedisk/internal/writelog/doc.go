@@ -21,12 +21,15 @@
 //     flushed the records that made other blocks not worth draining. Until then the drain's
 //     writes are provisional, and are repeated if a member drops them.
 //   - Room is reused only after every copy's header has the new tail.
-//   - Nothing is answered without a copy that the members' mark still counts. The owner
-//     changes the mark, and then calls Exclude.
+//   - Every copy that the members' mark counts can be replayed by itself. When one has failed, the
+//     tail stays and no record is answered, until the owner has changed the mark and called
+//     Exclude. That is asked for only once another copy has what a client waits for.
+//   - A bad block, which cannot be given to the members, is never dropped. When the ring is
+//     full it is logged again, so that the tail can pass it.
 //
-// The intake keeps the first two rules, the checkpoint the next two, and copies the last. The
-// drain, the checkpoint and the flusher do no I/O and know nothing of each other: Log.advance
-// gives each the positions that it needs, and does what it decides.
+// The intake keeps the first two rules and the last, the checkpoint the next two, and copies the
+// fifth. The drain, the checkpoint and the flusher do no I/O and know nothing of each other:
+// Log.advance gives each the positions that it needs, and does what it decides.
 //
 // The log uses no goroutine, so it also runs in virtual time. Its state changes under one
 // guard, which queues every call to the outside until it is released.

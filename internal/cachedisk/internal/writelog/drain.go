@@ -9,19 +9,20 @@ import (
 // drain decides what is written to the members, and when. It goes through the ring in batches,
 // from the oldest record to the newest, and marks in the index what the members were given.
 type drain struct {
-	index      *index
-	limits     Limits
-	acceptLoss bool
-	pace       pace
-	// Everything before cursor is in a batch, and before written in one that succeeded.
-	cursor, written int64
-	batches         []*batch // oldest first
+	index  *index
+	limits Limits
+	pace   pace
+	// Everything before cursor is in a batch, and before ended in one that is over. The members have
+	// been given all that is live before written.
+	cursor, ended, written int64
+	batches                []*batch // oldest first
 	// attempt counts the restarts. A run of an earlier attempt proves nothing.
 	attempt int
-	// blocked is set once a batch has failed. Later ones go on, but written stays.
-	blocked                 bool
-	runs, runBlocks         int64 // in flight
-	drainedBytes, lostBytes int64
+	// blocked is set once a batch has failed. Later ones go on, but written stays. faulted is set
+	// if this attempt has failed for more than bad blocks.
+	blocked, faulted bool
+	runs, runBlocks  int64 // in flight
+	drainedBytes     int64
 }
 
 // outlook is all that the drain knows of the rest of the log.
@@ -47,11 +48,12 @@ type run struct {
 	attempt    int
 	entries    []entry
 	paidBlocks int64
+	manner     manner
 }
 
 func (d *drain) restartAt(position int64) {
-	d.cursor, d.written, d.pace.progress, d.pace.promised = position, position, position, position
-	d.batches, d.blocked = nil, false
+	d.cursor, d.ended, d.written, d.pace.progress, d.pace.promised = position, position, position, position, position
+	d.batches, d.blocked, d.faulted = nil, false, false
 	d.attempt++
 }
 
@@ -62,6 +64,7 @@ func (d *drain) next(o outlook) (r *run, dueAt time.Duration) {
 		for len(d.batches) > 0 && len(d.batches[0].unissued) == 0 && d.batches[0].runs == 0 {
 			d.endBatch()
 		}
+		d.catchUp()
 		last := len(d.batches) - 1
 		if last < 0 && d.blocked && o.now >= o.restUntil {
 			d.restartAt(d.written)
@@ -105,8 +108,22 @@ func (d *drain) endBatch() {
 	if len(d.batches) == 0 {
 		d.pace.progress, d.pace.promised = d.cursor, d.cursor
 	}
-	if d.blocked = d.blocked || b.failed; !d.blocked {
+	if d.ended, d.blocked = b.end, d.blocked || b.failed; !d.blocked {
 		d.written = b.end
+	}
+}
+
+// catchUp moves written to the record of the oldest bad block.
+func (d *drain) catchUp() {
+	for position := d.written; d.blocked && !d.faulted; position++ {
+		switch s := d.index.at(position); {
+		case position == d.ended:
+			d.written, d.blocked = position, false
+		case s.leads:
+			d.written = position
+		case s.live && !s.drained:
+			return
+		}
 	}
 }
 
@@ -120,12 +137,15 @@ func (d *drain) startRun(b *batch, share float64) *run {
 		count++
 	}
 	r := &run{batch: b, attempt: d.attempt, entries: b.unissued[:count:count], paidBlocks: b.unpaidBlocks * count / unissued}
+	if d.index.unwritable < d.index.badBlockLimit() || slices.ContainsFunc(r.entries, func(e entry) bool { return e.wasBad }) {
+		r.manner = probing
+	}
 	b.unissued, b.unpaidBlocks, b.runs = b.unissued[count:], b.unpaidBlocks-r.paidBlocks, b.runs+1
 	d.runs, d.runBlocks = d.runs+1, d.runBlocks+count
 	return r
 }
 
-// finish takes a run's result from mover.writeOut. It returns why the batch has failed, or nil.
+// finish takes a run's result from mover.writeOut. It returns any fault but that of a bad block.
 func (d *drain) finish(r *run, written []entry, err error) (fault error) {
 	r.batch.runs--
 	d.runs, d.runBlocks = d.runs-1, d.runBlocks-int64(len(r.entries))
@@ -136,19 +156,19 @@ func (d *drain) finish(r *run, written []entry, err error) (fault error) {
 	for _, e := range written {
 		switch {
 		case err != nil || !d.index.holds(e):
-			continue
-		case e.fault() == nil:
+		case e.flaw == sound:
 			d.drainedBytes += blockBytes
-		case d.acceptLoss:
-			d.lostBytes += blockBytes
+			d.index.setDrained(e.position, true)
+		case e.flaw == outOfReach, e.flaw == unwritable && !e.wasBad && d.index.unwritable >= d.index.badBlockLimit():
+			fault = e.fault()
 		default:
-			d.index.at(e.position).damaged, fault = true, e.fault()
-			continue
+			d.index.setFlaw(e.position, e.flaw)
+			r.batch.failed = true
 		}
-		d.index.setDrained(d.index.at(e.position), true)
 	}
-	fault = cmp.Or(err, fault)
-	r.batch.failed = r.batch.failed || fault != nil
+	if fault = cmp.Or(err, fault); fault != nil {
+		r.batch.failed, d.faulted = true, true
+	}
 	return fault
 }
 
@@ -156,13 +176,13 @@ func (d *drain) finish(r *run, written []entry, err error) (fault error) {
 // must be repeated. The cursor stays, so that nothing is tried again before the rest is over.
 func (d *drain) rewind(settled, committed int64) bool {
 	for position := settled; position < committed; position++ {
-		d.index.setDrained(d.index.at(position), false)
+		d.index.setDrained(position, false)
 	}
 	cursor := d.cursor
 	if cursor == settled {
 		return false
 	}
 	d.restartAt(settled)
-	d.cursor, d.blocked = cursor, true
+	d.cursor, d.ended, d.blocked, d.faulted = cursor, cursor, true, true
 	return true
 }

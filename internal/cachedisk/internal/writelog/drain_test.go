@@ -20,7 +20,7 @@ func newDrainRig(blocks ...int64) *drainRig {
 		outlook: outlook{now: time.Minute, retiring: true},
 	}
 	for _, block := range blocks {
-		added := &record{recordFields{Position: r.outlook.head, FirstBlock: block, Blocks: 1, Kind: dataRecord}, []uint32{0}}
+		added := &record{recordFields{Position: r.outlook.head, FirstBlock: block, Blocks: 1, Kind: dataRecord}, []uint32{0}, true}
 		r.index.apply(added)
 		r.outlook.committed, r.outlook.head = added.end(), added.end()
 	}
@@ -78,27 +78,29 @@ func TestAShortBatchWaitsForAPauseButNotForEver(t *testing.T) {
 
 func TestWhatARunProves(t *testing.T) {
 	for _, c := range []struct {
-		name                            string
-		err                             error
-		unreadable, acceptLoss, rewound bool
-		wantFault                       bool
-		wantAgain                       string
+		name      string
+		err       error
+		flaw      flaw
+		rewound   bool
+		wantFault bool
+		wantAgain string
 	}{
 		{name: "success"},
 		{name: "a failed write", err: syscall.EIO, wantFault: true, wantAgain: "1+2 "},
-		{name: "a damaged block", unreadable: true, wantFault: true, wantAgain: "1+1 "},
-		{name: "a damaged block that is given up", unreadable: true, acceptLoss: true},
+		{name: "a damaged block", flaw: unreadable, wantAgain: "1+1 "},
+		{name: "a block that a member refuses", flaw: unwritable, wantAgain: "1+1 "},
+		{name: "a cache disk that is away", flaw: outOfReach, wantFault: true, wantAgain: "1+1 "},
 		{name: "a flush that failed meanwhile", rewound: true, wantAgain: "1+2 9+1 "},
 	} {
 		r := newDrainRig(1, 2, 9)
-		r.acceptLoss, r.outlook.restUntil = c.acceptLoss, r.outlook.now+time.Second
+		r.outlook.restUntil = r.outlook.now + time.Second
 		runs, _ := r.start()
 		r.succeed(runs[1:])
 		if c.rewound && !r.rewind(0, r.outlook.committed) {
 			t.Errorf("%s: there is nothing to repeat", c.name)
 		}
 		written := append([]entry(nil), runs[0].entries...)
-		written[0].unreadable = c.unreadable
+		written[0].flaw = c.flaw
 		fault := r.finish(runs[0], written, c.err)
 		early, dueAt := r.next(r.outlook)
 		if again := c.wantAgain != ""; (fault != nil) != c.wantFault || early != nil || (r.written == 0) != again || (dueAt == r.outlook.restUntil) != again {
@@ -107,7 +109,7 @@ func TestWhatARunProves(t *testing.T) {
 		r.outlook.now = r.outlook.restUntil
 		runs, got := r.start()
 		r.succeed(runs)
-		if r.start(); got != c.wantAgain || r.written != r.outlook.committed || r.index.undrained != 0 {
+		if r.start(); got != c.wantAgain || r.written != r.outlook.committed || r.index.undrained != 0 || len(r.index.bad) != 0 {
 			t.Errorf("%s: wrote %q again, want %q; %d blocks are left", c.name, got, c.wantAgain, r.index.undrained)
 		}
 	}

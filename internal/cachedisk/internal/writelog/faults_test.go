@@ -23,6 +23,7 @@ type plainDisk struct {
 }
 
 func (d *plainDisk) Troubled() bool   { return d.fault != nil }
+func (d *plainDisk) Failed() bool     { return d.fault != nil }
 func (d *plainDisk) NoteBadRead()     {}
 func (d *plainDisk) Fail(cause error) { d.fault = cause }
 
@@ -106,15 +107,15 @@ func TestOnChangeMayCallTheLog(t *testing.T) {
 func pokeRecord(disk *testdisk.Disk, fields recordFields) []byte {
 	block, data := make([]byte, blockBytes), bytes.Repeat([]byte{9}, blockBytes)
 	fields.Salt, fields.Kind, fields.Blocks, fields.FirstSectors, fields.LastSectors = smallRing.Salt, dataRecord, 1, allSectors, allSectors
-	(&record{fields, []uint32{payload.BlockSum(data)}}).encode(block)
+	(&record{fields, []uint32{payload.BlockSum(data)}, true}).encode(block, nil)
 	disk.Poke(append(block, data...), smallRing.diskOffset(fields.Position))
 	return data
 }
 
 func recoverEpoch(t *testing.T, d Disk, epoch uint64) *Contents {
 	t.Helper()
-	contents, err := Recover([]Disk{d}, []header.Header{{Epoch: epoch, LogBytes: smallRing.Blocks * blockBytes, Salt: smallRing.Salt}}, 0, false)
-	must(t, err)
+	contents := Recover([]Source{{d, header.Header{Epoch: epoch, LogBytes: smallRing.Bytes(), Salt: smallRing.Salt}, Whole}}, 0)
+	must(t, contents.Gap)
 	return contents
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 )
 
 // errFreed says that a block left the log while it was being read. The members have it.
@@ -25,8 +26,8 @@ type fetcher struct {
 // fetch reads entries from the ring and verifies them, trying every drive. The entries are
 // in order, and into starts at the volume's block firstBlock.
 //
-// The error is an abandonment, or else errFreed, or else names an entry that is now
-// marked unreadable.
+// The error is an abandonment, or else errFreed, or else names an entry that now has
+// a flaw.
 func (f *fetcher) fetch(entries []entry, into [][]byte, firstBlock int64, done func(error)) {
 	join := payload.NewJoin(func(err error) {
 		if !payload.IsAbandoned(err) && f.anyFreed(entries) {
@@ -42,7 +43,7 @@ func (f *fetcher) fetch(entries []entry, into [][]byte, firstBlock int64, done f
 			}
 		}
 		buffers := payload.Slice(into, (rest[0].block-firstBlock)*blockBytes, int64(count)*blockBytes)
-		f.fetchFrom(f.drivesToRead(), rest[:count], buffers, join)
+		f.fetchFrom(f.drivesToRead(), rest[:count], buffers, outOfReach, join)
 		rest = rest[count:]
 	}
 	f.kickDisks()
@@ -67,12 +68,16 @@ func (f *fetcher) drivesToRead() []Disk {
 
 // fetchFrom reads entries that adjoin in the ring from the first of drives. A block that
 // is wrong is tried again by itself, so that a bad sector does not cost its neighbours.
-func (f *fetcher) fetchFrom(drives []Disk, entries []entry, buffers [][]byte, join *payload.Join) {
+// soFar is its flaw if no further drive answers.
+func (f *fetcher) fetchFrom(drives []Disk, entries []entry, buffers [][]byte, soFar flaw, join *payload.Join) {
 	done, d, count := join.Piece(), drives[0], int64(len(entries))
 	answered := func(err error) {
 		if payload.IsAbandoned(err) {
 			done(err)
 			return
+		}
+		if !drive.IsOutage(err) {
+			soFar = unreadable
 		}
 		var fault error
 		sums, noted := f.memory.Sums(buffers, count), err != nil
@@ -80,7 +85,7 @@ func (f *fetcher) fetchFrom(drives []Disk, entries []entry, buffers [][]byte, jo
 			if err == nil && sums[i] == entries[i].sum || f.anyFreed(entries[i:i+1]) {
 				continue
 			}
-			if !noted {
+			if !noted && !entries[i].wasBad {
 				d.NoteBadRead()
 				noted = true
 			}
@@ -89,11 +94,11 @@ func (f *fetcher) fetchFrom(drives []Disk, entries []entry, buffers [][]byte, jo
 				others = append(slices.Clone(others), d)
 			}
 			if len(others) == 0 {
-				entries[i].unreadable = true
+				entries[i].flaw = soFar
 				fault = entries[i].fault()
 				continue
 			}
-			f.fetchFrom(others, entries[i:i+1], payload.Slice(buffers, int64(i)*blockBytes, blockBytes), join)
+			f.fetchFrom(others, entries[i:i+1], payload.Slice(buffers, int64(i)*blockBytes, blockBytes), soFar, join)
 		}
 		f.kickDisks()
 		done(fault)

@@ -8,8 +8,9 @@ import (
 
 // flusher decides when the copies are flushed. Those who need that share each flush.
 type flusher struct {
-	durable int64
-	waiters []durableWaiter // in order of position
+	// The records before durable are flushed on every copy, and those before covered on each that works.
+	durable, covered int64
+	waiters          []durableWaiter // in order of position
 	// The flush in flight, if running, covers the records before target.
 	running  bool
 	target   int64
@@ -28,17 +29,28 @@ func (f *flusher) await(position int64, completion blockdev.Completion) {
 
 // begin reports whether to flush now, for a waiter or for the records before needed.
 func (f *flusher) begin(committed, needed int64) bool {
-	if f.running || len(f.waiters) == 0 && needed <= f.durable {
+	if last := len(f.waiters) - 1; last >= 0 {
+		needed = max(needed, f.waiters[last].position)
+	}
+	if f.running || needed <= f.covered {
 		return false
 	}
 	f.running, f.target = true, committed
 	return true
 }
 
-func (f *flusher) end(succeeded bool) {
-	if f.running = false; succeeded {
-		f.durable = max(f.durable, f.target)
+func (f *flusher) end(reached reach) {
+	if f.running = false; reached != nowhere {
+		f.covered = max(f.covered, f.target)
 	}
+	if reached == everywhere {
+		f.durable = f.covered
+	}
+}
+
+// heldByFailedCopy reports whether a waiter lacks nothing but a copy that has failed.
+func (f *flusher) heldByFailedCopy() bool {
+	return len(f.waiters) > 0 && f.waiters[0].position <= f.covered
 }
 
 // takeWaiter returns the first waiter if it needs nothing beyond a position, and otherwise nil.

@@ -8,7 +8,7 @@ import (
 )
 
 func TestAFlushCoversOnlyWhatWasCommittedAtItsStart(t *testing.T) {
-	for succeeded, wantAnswers := range map[bool]int{true: 2, false: 0} {
+	for reached, wantAnswers := range map[reach]int{everywhere: 2, onWorking: 0, nowhere: 0} {
 		var f flusher
 		f.await(2, blockdev.NewWaiter())
 		f.await(4, blockdev.NewWaiter())
@@ -19,20 +19,20 @@ func TestAFlushCoversOnlyWhatWasCommittedAtItsStart(t *testing.T) {
 		if f.begin(6, 0) {
 			t.Fatal("two flushes run at once")
 		}
-		f.end(succeeded)
+		f.end(reached)
 		answers := 0
 		for f.takeWaiter(f.durable) != nil {
 			answers++
 		}
-		if answers != wantAnswers || !f.begin(6, 0) {
-			t.Errorf("with success %v, %d are answered, leaving %+v", succeeded, answers, f)
+		if answers != wantAnswers || f.heldByFailedCopy() != (reached == onWorking) || !f.begin(6, 0) {
+			t.Errorf("with the reach %d, %d are answered, leaving %+v", reached, answers, f)
 		}
 	}
 }
 
 func TestTheCheckpointGetsTheFlushThatItNeeds(t *testing.T) {
 	for needed, want := range map[int64]bool{4: false, 5: true} {
-		if f := (flusher{durable: 4}); f.begin(8, needed) != want {
+		if f := (flusher{durable: 4, covered: 4}); f.begin(8, needed) != want {
 			t.Errorf("for the records before %d, a flush begins: %v", needed, !want)
 		}
 	}

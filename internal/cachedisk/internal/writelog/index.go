@@ -1,16 +1,5 @@
 package writelog
 
-import (
-	"errors"
-	"fmt"
-	"syscall"
-)
-
-// ErrDamagedBlock is for a block that stays in the log until it is overwritten or given up.
-var ErrDamagedBlock = errors.New("damaged block")
-
-var errDamagedBlock = fmt.Errorf("%w: %w", ErrDamagedBlock, syscall.EIO)
-
 const (
 	// zoneBlocks are counted together, so that a long range is quick to rule out.
 	zoneBlocks = 256
@@ -26,8 +15,7 @@ type slot struct {
 	sectors uint8 // a bit for each that counts
 	// live is set while the index leads here, and drained once the members were given it.
 	live, drained bool
-	// leads is set for the first block of a record, and damaged once the drain has failed on it.
-	leads, damaged bool
+	leads         bool // it is the first block of a record
 }
 
 // entry is a block of the volume as the log has it.
@@ -35,20 +23,9 @@ type entry struct {
 	block, position int64
 	sum             uint32
 	sectors         uint8
-	// unreadable is set by fetch, and restLost by writeOut for a part of a block that the
-	// members have lost, which they cannot take.
-	unreadable, restLost bool
-}
-
-// fault says why an entry could not be written out, or is nil.
-func (e entry) fault() error {
-	switch {
-	case e.unreadable:
-		return fmt.Errorf("no cache disk has a good copy of a write to the 4 KiB at offset %d: %w", e.block*blockBytes, errDamagedBlock)
-	case e.restLost:
-		return fmt.Errorf("the log has a write to part of the 4 KiB at offset %d, and the members have lost the rest: %w", e.block*blockBytes, errDamagedBlock)
-	}
-	return nil
+	// wasBad is set if the drain has failed on it before. flaw is set by fetch and writeOut.
+	wasBad bool
+	flaw   flaw
 }
 
 // index finds the newest data of each block that the log holds. The newest record of a
@@ -58,17 +35,21 @@ type index struct {
 	positions map[int64]int64 // by block
 	zones     map[int64]int32 // live blocks, by zone
 	undrained int64           // live blocks
+	// bad has, by position, the undrained blocks on which the drain has failed. The members have
+	// refused unwritable of them.
+	bad        map[int64]flaw
+	unwritable int
 }
 
 func newIndex(ringBlocks int64) *index {
-	return &index{slots: make([]slot, ringBlocks), positions: map[int64]int64{}, zones: map[int64]int32{}}
+	return &index{slots: make([]slot, ringBlocks), positions: map[int64]int64{}, zones: map[int64]int32{}, bad: map[int64]flaw{}}
 }
 
 func (x *index) at(position int64) *slot { return &x.slots[position%int64(len(x.slots))] }
 
 func (x *index) entryAt(position int64) entry {
 	s := x.at(position)
-	return entry{block: s.block, position: position, sum: s.sum, sectors: s.sectors}
+	return entry{block: s.block, position: position, sum: s.sum, sectors: s.sectors, wasBad: x.bad[position] != sound}
 }
 
 func (x *index) find(block int64) (entry, bool) {
@@ -110,7 +91,7 @@ func (x *index) apply(r *record) {
 	for i := range r.Blocks {
 		block, position := r.FirstBlock+i, r.Position+1+i
 		if older, ok := x.positions[block]; ok {
-			x.kill(x.at(older))
+			x.kill(older)
 		} else {
 			x.zones[block/zoneBlocks]++
 		}
@@ -139,7 +120,7 @@ func (x *index) remove(position int64) {
 	if !s.live {
 		return
 	}
-	x.kill(s)
+	x.kill(position)
 	delete(x.positions, s.block)
 	zone := s.block / zoneBlocks
 	if x.zones[zone]--; x.zones[zone] == 0 {
@@ -147,18 +128,34 @@ func (x *index) remove(position int64) {
 	}
 }
 
-func (x *index) kill(s *slot) {
-	x.setDrained(s, true)
-	s.live = false
+func (x *index) kill(position int64) {
+	x.setDrained(position, true)
+	x.at(position).live = false
 }
 
-func (x *index) setDrained(s *slot, drained bool) {
+func (x *index) setDrained(position int64, drained bool) {
+	s := x.at(position)
 	if !s.live || s.drained == drained {
 		return
 	}
 	if s.drained = drained; drained {
 		x.undrained--
+		x.setFlaw(position, sound)
 	} else {
 		x.undrained++
+	}
+}
+
+func (x *index) setFlaw(position int64, f flaw) {
+	if x.bad[position] == unwritable {
+		x.unwritable--
+	}
+	if f == unwritable {
+		x.unwritable++
+	}
+	if f == sound {
+		delete(x.bad, position)
+	} else {
+		x.bad[position] = f
 	}
 }

@@ -18,7 +18,7 @@ func BenchmarkIndexMemory(b *testing.B) {
 				random, before := rand.New(rand.NewPCG(1, 2)), testtool.HeapBytes()
 				d := &drain{index: newIndex(ringBlocks), pace: pace{ringBlocks: ringBlocks}}
 				var tail int64
-				r := &record{recordFields{Blocks: recordBlocks, Kind: dataRecord}, make([]uint32, recordBlocks)}
+				r := &record{recordFields{Blocks: recordBlocks, Kind: dataRecord}, make([]uint32, recordBlocks), true}
 				for ; r.Position < 3*ringBlocks; r.Position = r.end() {
 					d.index.free(tail, r.end()-ringBlocks)
 					tail = max(tail, r.end()-ringBlocks)

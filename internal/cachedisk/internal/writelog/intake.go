@@ -12,21 +12,24 @@ import (
 
 // intake takes clients' changes along their routes, and owns the head of the ring.
 type intake struct {
-	guard     *guard
-	index     *index
-	copies    *copies
-	flusher   *flusher
-	mover     *mover
-	condition *condition // only read
-	clock     clock.Clock
-	drained   func() (tail, progress int64)
-	ring      Ring
-	epoch     uint64
+	guard      *guard
+	index      *index
+	copies     *copies
+	flusher    *flusher
+	checkpoint *checkpoint
+	mover      *mover
+	condition  *condition // only read
+	clock      clock.Clock
+	pace       *pace // only read
+	ring       Ring
+	epoch      uint64
 
 	committed, head int64
 	reservedBlocks  int64             // for cancel records
 	waiting         list.List[change] // for room, or for a broken log to finish
 	appending       list.List[pendingRecord]
+	carrying        int // bad blocks that are being logged again
+	trail           trail
 	stream          loneStream
 	lastLogged      time.Duration
 	stats           Stats
@@ -42,6 +45,11 @@ type change struct {
 	// padded has its whole blocks if it covers some only in part, and is otherwise nil.
 	padded                    []byte
 	firstSectors, lastSectors uint8
+	// sums and their digest are set for a write that may be logged.
+	sums   []uint32
+	digest uint32
+	// carried is set if it is no client's, but a block with this flaw that is logged again.
+	carried flaw
 }
 
 // pendingRecord is on its way to the ring.
@@ -60,12 +68,26 @@ func (in *intake) start(r *blockdev.Request) {
 	// The drain could not write part of a sector without reading the rest from the members.
 	c.direct = r.Op != blockdev.OpWrite || in.stream.continuedBy(r) ||
 		(r.Offset|r.Length)%sectorBytes != 0 || c.end-c.first > min(maxRecordBlocks, in.ring.Blocks/recordShare)
-	if c.direct || (r.Offset|r.Length)%blockBytes == 0 {
-		in.enqueue(c)
-	} else {
+	if !c.direct && (r.Offset|r.Length)%blockBytes != 0 {
 		in.pad(c)
+		in.guard.release()
+		return
 	}
-	in.guard.release()
+	if !c.direct {
+		in.guard.Unlock()
+		c.sum(in.mover.memory, r.Buffers)
+		in.guard.Lock()
+	}
+	if in.enqueue(c); in.waiting.Len() > 0 && (len(in.index.bad) > 0 || !in.copies.inStep()) {
+		in.guard.advance() // no room would come by itself
+	} else {
+		in.guard.release()
+	}
+}
+
+func (c *change) sum(memory *payload.Memory, blocks [][]byte) {
+	c.sums = memory.Sums(blocks, c.end-c.first)
+	c.digest = digestOf(c.sums)
 }
 
 func (in *intake) enqueue(c *change) {
@@ -82,10 +104,13 @@ func (in *intake) placeWaiting() {
 	}
 }
 
+func (in *intake) room() room {
+	return room{in.ring.Blocks, in.ring.Blocks - (in.head - in.checkpoint.tail) - in.reservedBlocks, in.head - in.pace.progress}
+}
+
 // place starts a change, or reports false if it must wait.
 func (in *intake) place(c *change) bool {
-	tail, progress := in.drained()
-	switch routeOf(c, in.condition, room{in.ring.Blocks, in.ring.Blocks - (in.head - tail) - in.reservedBlocks, in.head - progress}, in.index) {
+	switch routeOf(c, in.condition, in.room(), in.index) {
 	case wait:
 		return false
 	case refuse:
@@ -119,53 +144,74 @@ func (in *intake) sendDirect(c *change) {
 
 func (in *intake) append(c *change, kind recordKind) {
 	p := &pendingRecord{change: c}
-	tail, _ := in.drained()
 	p.recordFields = recordFields{
-		Salt: in.ring.Salt, Epoch: in.epoch, Position: in.head, Tail: tail, Durable: in.flusher.durable,
+		Salt: in.ring.Salt, Epoch: in.epoch, Position: in.head, Tail: in.checkpoint.tail, Durable: in.flusher.durable,
 		FirstBlock: c.first, Blocks: c.end - c.first, Kind: kind, FirstSectors: c.firstSectors, LastSectors: c.lastSectors,
 	}
-	in.head = p.end()
+	if kind == dataRecord {
+		p.sums = c.sums
+	}
+	earlier := in.trail
+	in.head, in.trail = p.end(), earlier.with(&p.record, c.digest)
 	in.appending.Push(&p.node, p)
 	var buffers [][]byte
 	in.guard.later(func() {
 		p.block = in.mover.memory.Take(blockBytes)
 		buffers = append(buffers, p.block)
 		if kind == dataRecord {
-			p.sums = in.mover.memory.Sums(c.data(), p.Blocks)
 			buffers = append(buffers, c.data()...)
 		}
-		p.encode(p.block)
+		p.encode(p.block, earlier)
 	})
 	in.copies.send(&p.written, func(d Disk, join *payload.Join) {
 		in.ring.write(d, p.Position, buffers, 1+p.dataBlocks(), join)
 	})
 }
 
-// commit answers, in order, the records that every copy has.
+// commit takes in, in order, the records that every working copy has.
 func (in *intake) commit() {
 	for p := in.appending.First(); p != nil; p = in.appending.First() {
-		ended, succeeded := in.copies.outcome(&p.written)
-		if !ended {
+		reached := in.copies.outcome(&p.written)
+		if reached == notEnded {
 			return
 		}
 		in.appending.Remove(&p.node)
-		c := p.change
-		if !succeeded {
+		switch c := p.change; {
+		case reached != nowhere:
+			in.take(p)
+		case c.carried != sound:
+			in.guard.answer(c.request.Completion, nil)
+		default:
 			in.waiting.Push(&c.node, c)
-			continue
 		}
-		in.index.apply(&p.record)
-		in.committed = p.end()
-		if bits.OnesCount8(p.written.succeeded) == len(in.copies.disks) { // else a disk may still hold them
-			in.mover.memory.Give(p.block)
-			in.mover.memory.Give(c.padded)
-		}
+	}
+}
+
+func (in *intake) take(p *pendingRecord) {
+	c := p.change
+	in.index.apply(&p.record)
+	in.committed = p.end()
+	if c.carried != sound {
+		in.index.setFlaw(p.Position+1, c.carried)
+	}
+	if bits.OnesCount8(p.written.succeeded) == len(in.copies.disks) { // else a disk may still hold them
+		in.mover.memory.Give(p.block)
+		in.mover.memory.Give(c.padded)
+	}
+	switch completion := c.request.Completion; {
+	case p.Kind == cancelRecord:
 		// A later write of a cancelled block may go past the log and be flushed there
 		// alone, so the cancel record must be durable first.
-		if c.request.FUA || p.Kind == cancelRecord {
-			in.flusher.await(in.committed, c.request.Completion)
-		} else {
-			in.guard.answer(c.request.Completion, nil)
-		}
+		in.flusher.await(in.committed, in.guard.locked(func(err error) {
+			if err != nil {
+				in.guard.answer(completion, err)
+			} else {
+				in.checkpoint.cancels = append(in.checkpoint.cancels, completion)
+			}
+		}))
+	case c.request.FUA || !in.copies.inStep():
+		in.flusher.await(in.committed, completion)
+	default:
+		in.guard.answer(completion, nil)
 	}
 }

@@ -18,8 +18,7 @@ type Volume interface {
 }
 
 // Disk is a cache disk. A request may complete inside Submit, and may end with a
-// *blockdev.AbandonedError. After a write or flush has failed, the log waits for its owner to
-// call Exclude or Break.
+// *blockdev.AbandonedError. A write or flush that fails has failed the disk.
 type Disk interface {
 	blockdev.Submitter
 	// HeaderWrite changes the disk's header, and returns the request that stores it durably.
@@ -30,6 +29,8 @@ type Disk interface {
 	NoteBadRead()
 	// Fail stops writes to the disk.
 	Fail(cause error)
+	// Failed reports whether the disk takes no more writes. It takes no lock.
+	Failed() bool
 }
 
 // Limits are lowered by tests, so that a tiny volume reaches them. Zero means the default.
@@ -51,17 +52,16 @@ func (l Limits) orDefaults() Limits {
 // Config describes a log.
 type Config struct {
 	Volume Volume
-	// Drives hold all of Contents, and their headers say so.
-	Drives   []Disk
-	Contents *Contents
-	Epoch    uint64
-	Memory   *payload.Memory
-	Clock    clock.Clock
-	Limits   Limits
+	// Drives that have not failed hold all of Contents, and their headers say so. The members' mark
+	// counts all but Excluded, which are only read.
+	Drives, Excluded []Disk
+	Contents         *Contents
+	Epoch            uint64
+	Memory           *payload.Memory
+	Clock            clock.Clock
+	Limits           Limits
 	// ReadOnly serves what the log holds, and writes nothing.
 	ReadOnly bool
-	// AcceptLoss lets the drain pass over blocks that no copy has.
-	AcceptLoss bool
 	// OnChange is called when State has changed. It must not block.
 	OnChange func()
 }
@@ -86,30 +86,36 @@ type Log struct {
 	reported State
 }
 
-// Stats count from the start, except for the first three.
+// Stats are those of cachedisk.LogStatus.
 type Stats struct {
-	// UsedBytes includes records' headers, and data that is overwritten or drained already.
-	CapacityBytes, UsedBytes, DirtyBytes     int64
-	LoggedBytes, BypassedBytes, DrainedBytes int64
-	PacedWrites, LostBytes                   int64
+	CapacityBytes, UsedBytes, DirtyBytes                  int64
+	LoggedBytes, BypassedBytes, DrainedBytes, PacedWrites int64
+	BadBytes, LostBytes                                   int64
+	BadBlocks                                             []Span
 }
 
 // New returns a log that begins to drain what it holds. It takes over the Contents.
 func New(config Config) *Log {
 	c, limits := config.Contents, config.Limits.orDefaults()
 	l := &Log{config: config, index: c.index, lastVolumeRead: -readerPresence, reported: State{Tail: c.Tail}}
-	c.index, c.surveys, c.holders = nil, nil, nil // the caller may keep it for long
+	c.index, c.surveys, c.holders, c.restored = nil, nil, nil, nil // the caller may keep it for long
 	l.guard.advance = l.advance
 	l.mover = mover{fetcher: fetcher{ring: c.ring, disks: config.Drives, memory: config.Memory}, volume: config.Volume, newest: l.newest}
 	l.copies = copies{guard: &l.guard, disks: config.Drives, counted: 1<<len(config.Drives) - 1}
+	for _, d := range config.Excluded {
+		l.copies.exclude(d)
+	}
 	l.intake = intake{
 		guard: &l.guard, index: l.index, copies: &l.copies, flusher: &l.flusher, mover: &l.mover, condition: &l.condition, clock: config.Clock,
-		drained: func() (tail, progress int64) { return l.checkpoint.tail, l.drain.pace.progress },
-		ring:    c.ring, epoch: config.Epoch, stream: loneStream{limits: limits}, committed: c.Head, head: c.Head, lastLogged: config.Clock.Now(),
+		checkpoint: &l.checkpoint, pace: &l.drain.pace, trail: c.trail,
+		ring: c.ring, epoch: config.Epoch, stream: loneStream{limits: limits}, committed: c.Head, head: c.Head, lastLogged: config.Clock.Now(),
 	}
 	// The last run may have been killed with writes that the members have not flushed.
-	l.flusher = flusher{durable: c.Head, bypassed: bypassed{done: 1}}
-	l.drain = drain{index: l.index, limits: limits, acceptLoss: config.AcceptLoss, pace: pace{ringBlocks: c.ring.Blocks}, lostBytes: c.LostBytes}
+	l.flusher = flusher{durable: c.Head, covered: c.Head, bypassed: bypassed{done: 1}}
+	if l.copies.noteFailures(); l.copies.working() == 0 { // so no start has flushed the records
+		l.flusher.durable, l.flusher.covered = c.Tail, c.Tail
+	}
+	l.drain = drain{index: l.index, limits: limits, pace: pace{ringBlocks: c.ring.Blocks}}
 	l.drain.restartAt(c.Tail)
 	l.checkpoint = checkpoint{tail: c.Tail, settled: c.Tail}
 	l.guard.do(func() { l.condition.stopped = config.ReadOnly })
@@ -179,7 +185,11 @@ func (l *Log) Stats() Stats {
 	l.guard.Lock()
 	defer l.guard.Unlock()
 	stats := l.intake.stats
-	stats.DrainedBytes, stats.LostBytes = l.drain.drainedBytes, l.drain.lostBytes
+	bad := len(l.index.bad)
+	stats.DrainedBytes, stats.BadBytes, stats.LostBytes = l.drain.drainedBytes, int64(bad)*blockBytes, int64(bad-l.index.unwritable)*blockBytes
+	if 0 < bad && bad <= maxBadBlocks {
+		stats.BadBlocks = spansOf(l.index.badEntries())
+	}
 	if !l.condition.finished.Load() {
 		stats.CapacityBytes, stats.UsedBytes = l.intake.ring.Blocks*blockBytes, (l.intake.head-l.checkpoint.tail)*blockBytes
 		stats.DirtyBytes = l.index.undrained * blockBytes
@@ -189,9 +199,6 @@ func (l *Log) Stats() Stats {
 
 // MemoryLimitBytes is the most heap that the index and the drain take.
 func (l *Log) MemoryLimitBytes() int64 { return l.intake.ring.Blocks*memoryPerBlock + 2*maxDrainBytes }
-
-// Span is a range of the volume, in bytes.
-type Span struct{ Offset, End int64 }
 
 // Held returns, in order, spans that cover all that the log holds of a range, and may cover more.
 func (l *Log) Held(offset, end int64) (spans []Span) {

@@ -43,7 +43,7 @@ func (in *intake) overwrite(c *change, done blockdev.Completion) {
 	})
 	for _, e := range edges {
 		saved := join.Piece()
-		in.mover.writeOut([]entry{e}, true, func(written []entry, err error) {
+		in.mover.writeOut([]entry{e}, durably, func(written []entry, err error) {
 			if err == nil && len(written) > 0 {
 				err = written[0].fault()
 			}
@@ -65,7 +65,7 @@ func (in *intake) finishOverwrite(c *change, err error) {
 		in.stats.BypassedBytes += c.request.Length
 	}
 	in.index.removeRange(c.first, c.end)
-	if in.condition.broken != nil {
+	if in.condition.broken {
 		in.waiting.Push(&c.node, c)
 	} else {
 		in.append(c, cancelRecord)

@@ -29,6 +29,7 @@ func (in *intake) pad(c *change) {
 		in.mover.fetch(edges, [][]byte{padded}, c.first, func(err error) {
 			if err == nil {
 				memory.Gather(padded[r.Offset%blockBytes:], r.Buffers)
+				c.sum(memory, [][]byte{padded})
 			}
 			in.guard.Lock()
 			switch {
@@ -59,7 +60,7 @@ func (c *change) setPadded(padded []byte, edges []entry) {
 }
 
 // sectorRuns returns the ranges of the volume that entries have, in order and joined
-// where they meet. It passes over those that are unreadable.
+// where they meet. It passes over those that have a flaw.
 func sectorRuns(entries []entry) (runs []Span) {
 	add := func(offset, length int64) {
 		if last := len(runs) - 1; last >= 0 && runs[last].End == offset {
@@ -70,7 +71,7 @@ func sectorRuns(entries []entry) (runs []Span) {
 	}
 	for _, e := range entries {
 		switch {
-		case e.unreadable:
+		case e.flaw != sound:
 		case e.sectors == allSectors:
 			add(e.block*blockBytes, blockBytes)
 		default:

@@ -29,6 +29,9 @@ type Ring struct {
 // RingOf returns the ring that a header describes.
 func RingOf(h header.Header) Ring { return Ring{Blocks: h.LogBytes / blockBytes, Salt: h.Salt} }
 
+// Bytes is the ring's size.
+func (r Ring) Bytes() int64 { return r.Blocks * blockBytes }
+
 func (r Ring) diskOffset(position int64) int64 {
 	return header.LogOffset + position%r.Blocks*blockBytes
 }
@@ -59,10 +62,12 @@ type recordFields struct {
 }
 
 // record is the block that leads each entry of the ring. The checksums of its data follow
-// the fields, and its own ends it.
+// the fields. Then comes its trail, and its own checksum ends it.
 type record struct {
 	recordFields
 	sums []uint32
+	// hasTrail is unset if a version wrote it that answered cancel records before the headers knew of them.
+	hasTrail bool
 }
 
 func (r *record) dataBlocks() int64 {
@@ -84,7 +89,7 @@ func (r *record) sectorsOf(index int64) uint8 {
 	return allSectors
 }
 
-func (r *record) encode(block []byte) {
+func (r *record) encode(block []byte, earlier trail) {
 	clear(block)
 	filled := append(block[:0], recordMagic...)
 	for _, field := range [...]uint64{r.Salt, r.Epoch, uint64(r.Position), uint64(r.Tail), uint64(r.Durable), uint64(r.FirstBlock), uint64(r.Blocks)} {
@@ -94,6 +99,8 @@ func (r *record) encode(block []byte) {
 	for _, sum := range r.sums {
 		filled = binary.LittleEndian.AppendUint32(filled, sum)
 	}
+	block[trailFlagOffset] = 1
+	copy(block[trailOffset:], earlier)
 	binary.LittleEndian.PutUint32(block[recordSumOffset:], payload.Sum(block[:recordSumOffset]))
 }
 
@@ -103,10 +110,9 @@ func decodeRecord(block []byte, ring Ring) *record {
 	if !ours || binary.LittleEndian.Uint32(block[recordSumOffset:]) != payload.Sum(block[:recordSumOffset]) {
 		return nil
 	}
-	r := new(record)
+	r := &record{hasTrail: block[trailFlagOffset] != 0}
 	length, err := binary.Decode(rest, binary.LittleEndian, &r.recordFields)
-	known := r.Kind == cancelRecord || r.Kind == dataRecord && r.Blocks <= maxRecordBlocks
-	if err != nil || r.Salt != ring.Salt || !known || r.Position < 0 || r.FirstBlock < 0 || r.Blocks <= 0 {
+	if err != nil || r.Salt != ring.Salt || !r.plausible() {
 		return nil
 	}
 	r.sums = make([]uint32, r.dataBlocks())
@@ -114,6 +120,11 @@ func decodeRecord(block []byte, ring Ring) *record {
 		r.sums[i] = binary.LittleEndian.Uint32(rest[length+4*i:])
 	}
 	return r
+}
+
+func (r *record) plausible() bool {
+	known := r.Kind == cancelRecord || r.Kind == dataRecord && r.Blocks <= maxRecordBlocks
+	return known && r.Position >= 0 && r.FirstBlock >= 0 && r.Blocks > 0
 }
 
 // blocksOf returns the blocks [first, end) that a request touches.

@@ -1,38 +1,39 @@
 package writelog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
-	"sync"
 
 	"ssrd/internal/cachedisk/internal/header"
-	"ssrd/internal/disk/blockdev"
 )
 
-// ErrDamaged says that a record which was flushed is on no copy.
-var ErrDamaged = errors.New("the write log is damaged")
-
-// ErrRolledBack says that the members have been given more of the log than any copy knows of.
-var ErrRolledBack = errors.New("the write log has gone back to an earlier time, as a restored snapshot would")
-
-// Contents are the records of a ring, from the position Tail up to Head.
-type Contents struct {
-	Tail, Head int64
-	// LostBytes of the ring were passed over as damaged.
-	LostBytes int64
-	ring      Ring
-	index     *index
-	surveys   []*survey
-	// holders has, for each position from Tail, a bit for each survey that has it right.
-	holders []uint8
+// Source is a disk that may have some of a log.
+type Source struct {
+	Disk     Disk
+	Header   header.Header
+	Standing Standing
 }
 
-// NewContents returns those of a ring that is new.
-func NewContents(ring Ring) *Contents { return &Contents{ring: ring, index: newIndex(ring.Blocks)} }
+// Standing says how far a Source can be believed.
+type Standing uint8
 
-// Ring is the ring that the records are in.
-func (c *Contents) Ring() Ring { return c.ring }
+const (
+	// DataOnly is from an earlier epoch. It gives only blocks whose checksum another disk has.
+	DataOnly Standing = iota
+	// Partial has true records, but may lack the latest.
+	Partial
+	// Whole was given every record that was answered.
+	Whole
+)
+
+// Reasons for a gap at the end of a log.
+var (
+	errNoWholeCopy = errors.New("no disk is known to have the end of the write log")
+	errRolledBack  = errors.New("the write log has gone back to an earlier time, as a restored snapshot would")
+)
 
 // replay is the state of Recover.
 type replay struct {
@@ -42,73 +43,82 @@ type replay struct {
 	sealed int64
 	epoch  uint64
 	// All before durable was flushed.
-	durable   int64
-	lastEpoch uint64
+	durable int64
+	last    *record // that was taken
+	// echoes are those of the first record behind the latest gap.
+	echoes map[int64]echo
+	// missing are known from their echoes alone, and their data could not be verified.
+	missing []*record
+	// What is live before doubtBefore may be older than the members.
+	doubtBefore int64
 }
 
-// Recover reads the log from the drives that the members' mark counts, given their headers,
-// and the mark's tail. It writes nothing. Each block may come from either drive. With salvage
-// it passes over damage.
-func Recover(drives []Disk, headers []header.Header, markedTail int64, salvage bool) (*Contents, error) {
-	p := replay{Contents: NewContents(RingOf(headers[0]))}
-	for _, h := range headers {
-		if RingOf(h) != p.ring {
-			return nil, fmt.Errorf("%w: the cache disks disagree about where it is", ErrDamaged)
+// Recover reads a log, given the tail in the members' mark. It writes nothing, and goes on past
+// any damage. The first source must not be DataOnly, and those of another ring are passed over.
+func Recover(sources []Source, markedTail int64) *Contents {
+	p := replay{Contents: NewContents(RingOf(sources[0].Header)), last: &record{}}
+	sources = slices.DeleteFunc(slices.Clone(sources), func(s Source) bool { return RingOf(s.Header) != p.ring })
+	for _, s := range sources {
+		if h := s.Header; s.Standing != DataOnly {
+			p.Tail, p.sealed, p.epoch = max(p.Tail, h.Tail), max(p.sealed, h.Durable), max(p.epoch, h.Epoch)
 		}
-		p.Tail, p.sealed, p.epoch = max(p.Tail, h.Tail), max(p.sealed, h.Durable), max(p.epoch, h.Epoch)
 	}
-	p.surveys = make([]*survey, len(drives))
-	var scans sync.WaitGroup
-	for i, d := range drives {
-		scans.Go(func() { p.surveys[i] = scan(d, p.ring, p.Tail) })
+	for _, s := range sources {
+		p.surveys = append(p.surveys, newSurvey(s, p.ring, p.Tail))
 	}
-	scans.Wait()
+	scan(slices.DeleteFunc(slices.Clone(p.surveys), func(s *survey) bool { return s.Standing == DataOnly }))
 	// Records repeat what the headers say, so a header that is out of date does no harm.
 	// One of an earlier epoch knows no more than the header, or is left over from records
 	// that were lost, whose positions have been given out again.
 	p.durable = p.sealed
-	for i, s := range p.surveys {
+	for _, s := range p.surveys {
 		for _, r := range s.records {
-			if r.Epoch == headers[i].Epoch {
+			if r.Epoch == s.Header.Epoch {
 				p.Tail, p.durable = max(p.Tail, r.Tail), max(p.durable, r.Durable)
 			}
 		}
 	}
-	if p.Tail < markedTail && !salvage {
-		return nil, ErrRolledBack
+	if !slices.ContainsFunc(sources, func(s Source) bool { return s.Standing == Whole }) {
+		p.noteGap(errNoWholeCopy, math.MaxInt64)
+	} else if p.Tail < markedTail {
+		p.noteGap(errRolledBack, math.MaxInt64)
 	}
 	p.Tail = max(p.Tail, markedTail) // earlier records would undo what the members have been given since
-	if err := p.follow(salvage); err != nil {
-		return nil, err
-	}
-	return p.Contents, nil
+	p.follow()
+	p.assess()
+	return p.Contents
 }
 
-func (p *replay) follow(salvage bool) error {
-	for p.Head = p.Tail; p.Head-p.Tail < p.ring.Blocks; {
-		r := p.recordAt(p.Head)
-		switch {
-		case r != nil && (p.Head < p.durable || !p.torn(r)):
-			p.take(r)
-		case p.Head >= p.durable && (p.readable(p.Head) || salvage):
-			return nil
-		case salvage:
-			p.holders = append(p.holders, 0)
-			p.LostBytes += blockBytes
-			p.Head++
-		case p.Head >= p.durable:
-			return fmt.Errorf("%w: no cache disk can read it at byte %d, where flushed writes may be", ErrDamaged, p.ring.diskOffset(p.Head))
-		default:
-			return fmt.Errorf("%w: no cache disk has the flushed record at byte %d", ErrDamaged, p.ring.diskOffset(p.Head))
+func (p *replay) noteGap(cause error, doubtBefore int64) {
+	p.Gap, p.Unlisted, p.doubtBefore = cmp.Or(p.Gap, cause), true, max(p.doubtBefore, doubtBefore)
+}
+
+func (p *replay) follow() {
+	for p.Head = p.Tail; p.Head < p.Tail+p.ring.Blocks; {
+		if r := p.seek(p.Head); r == nil && !p.bridge() || r != nil && !p.takeUnlessTorn(r) {
+			return
 		}
 	}
-	return nil
+}
+
+// seek returns the record at a position, or nil. Blocks that the scan has left out are read only if
+// they are needed.
+func (p *replay) seek(position int64) *record {
+	if r := p.recordAt(position); r != nil {
+		return r
+	}
+	for _, s := range p.surveys {
+		if s.Standing != DataOnly {
+			s.look(position)
+		}
+	}
+	return p.recordAt(position)
 }
 
 func (p *replay) recordAt(position int64) (newest *record) {
 	for _, s := range p.surveys {
 		r := s.records[position]
-		if r == nil || r.Epoch < p.lastEpoch || r.Epoch > p.epoch || position >= p.sealed && r.Epoch != p.epoch || r.end()-p.Tail > p.ring.Blocks {
+		if r == nil || r.Epoch < p.last.Epoch || r.Epoch > p.epoch || position >= p.sealed && r.Epoch != p.epoch || r.end()-p.Tail > p.ring.Blocks {
 			continue
 		}
 		if newest == nil || r.Epoch > newest.Epoch {
@@ -118,29 +128,35 @@ func (p *replay) recordAt(position int64) (newest *record) {
 	return newest
 }
 
-func (p *replay) readable(position int64) bool {
-	return slices.ContainsFunc(p.surveys, func(s *survey) bool { return s.readable(position) })
+// vouched reports whether a whole copy has been read at a position, so that what it lacks never arrived.
+func (p *replay) vouched(position int64) bool {
+	return slices.ContainsFunc(p.surveys, func(s *survey) bool { return s.Standing == Whole && s.readable(position) })
 }
 
-// torn reports whether some block of a record never arrived. One that cannot be read may
+// takeUnlessTorn leaves a record of which some block never arrived. One that cannot be read may
 // have, so its record is kept, and reading that block fails.
-func (p *replay) torn(r *record) bool {
+func (p *replay) takeUnlessTorn(r *record) bool {
+	holders := []uint8{p.holdersOf(func(s *survey) bool { return s.hasRecord(r) })}
 	for i, sum := range r.sums {
 		position := r.Position + 1 + int64(i)
-		if p.readable(position) && p.holdersOf(func(s *survey) bool { return s.hasData(position, sum) }) == 0 {
-			return true
+		has := func(s *survey) bool { return s.hasData(position, sum) }
+		for _, s := range p.surveys {
+			if p.holdersOf(has) == 0 {
+				s.look(position)
+			}
+		}
+		if holders = append(holders, p.holdersOf(has)); holders[i+1] == 0 && r.Position >= p.durable && p.vouched(position) {
+			return false
 		}
 	}
-	return false
+	p.take(r, holders)
+	return true
 }
 
-func (p *replay) take(r *record) {
-	p.holders = append(p.holders, p.holdersOf(func(s *survey) bool { return s.hasRecord(r) }))
-	for i, sum := range r.sums {
-		p.holders = append(p.holders, p.holdersOf(func(s *survey) bool { return s.hasData(r.Position+1+int64(i), sum) }))
-	}
+func (p *replay) take(r *record, holders []uint8) {
+	p.holders, p.trail = append(p.holders, holders...), p.trail.with(r, digestOf(r.sums))
 	p.index.apply(r)
-	p.Head, p.lastEpoch = r.end(), r.Epoch
+	p.Head, p.last = r.end(), r
 }
 
 func (p *replay) holdersOf(has func(*survey) bool) (holders uint8) {
@@ -152,36 +168,110 @@ func (p *replay) holdersOf(has func(*survey) bool) (holders uint8) {
 	return holders
 }
 
-// CopyTo gives a drive every block that it lacks and another has, and flushes it. A drive
-// that cannot take them has failed afterwards.
-func (c *Contents) CopyTo(target Disk) {
-	own := slices.IndexFunc(c.surveys, func(s *survey) bool { return s.drive == target })
-	sourceOf := func(position int64) int {
-		holders := c.holders[position-c.Tail]
-		if own >= 0 && holders&(1<<own) != 0 {
-			return -1
+// bridge deals with a record that no disk has at Head. It reports whether the log goes on.
+func (p *replay) bridge() bool {
+	next := p.nextRecord()
+	if _, known := p.echoes[p.Head]; !known && next != nil {
+		p.echoes = p.echoesOf(next)
+	}
+	flushed := p.Head < p.durable
+	if e, known := p.echoes[p.Head]; known {
+		r := e.record()
+		if r.Salt, r.Epoch = p.ring.Salt, p.last.Epoch; p.Head >= p.sealed {
+			r.Epoch = p.epoch
 		}
-		for i := range c.surveys {
-			if holders&(1<<i) != 0 {
-				return i
+		if p.findSums(r, e.Digest) {
+			p.restored = append(p.restored, r)
+			return p.takeUnlessTorn(r)
+		}
+		if flushed || !p.vouched(p.Head) {
+			p.missing = append(p.missing, r)
+			p.take(r, make([]uint8, r.end()-r.Position))
+			return true
+		}
+	}
+	switch offset := p.ring.diskOffset(p.Head); {
+	case flushed:
+		p.noteGap(fmt.Errorf("no cache disk has the write log's flushed record at byte %d", offset), p.Head)
+	case p.vouched(p.Head):
+		return false
+	case p.last.hasTrail: // so the headers would know of a cancel record that was answered
+		p.noteGap(unreadableEnd(offset), 0)
+	default:
+		p.noteGap(unreadableEnd(offset), p.Head)
+	}
+	if next == nil {
+		return false
+	}
+	resumeAt := next.Position
+	for position := range p.echoes {
+		if position > p.Head {
+			resumeAt = min(resumeAt, position)
+		}
+	}
+	p.holders, p.Head = append(p.holders, make([]uint8, resumeAt-p.Head)...), resumeAt
+	return true
+}
+
+func unreadableEnd(diskOffset int64) error {
+	return fmt.Errorf("no cache disk can read the write log at byte %d, where flushed writes may be", diskOffset)
+}
+
+func (p *replay) nextRecord() *record {
+	for position := p.Head + 1; position < p.Tail+p.ring.Blocks; position++ {
+		if position <= p.durable && p.seek(position) != nil || p.recordAt(position) != nil {
+			return p.recordAt(position)
+		}
+	}
+	return nil
+}
+
+// echoesOf reads a record again, since the scan has no room to keep every trail.
+func (p *replay) echoesOf(r *record) map[int64]echo {
+	for _, s := range p.surveys {
+		if s.hasRecord(r) {
+			if block, err := s.reread(r.Position, 1); err == nil {
+				return echoesIn(block)
 			}
 		}
-		return -1
 	}
-	for position := c.Tail; position < c.Head; {
-		source, count := sourceOf(position), int64(1)
-		for count < min(scanChunkBlocks, c.Head-position, c.ring.untilWrap(position)) && sourceOf(position+count) == source {
-			count++
+	return nil
+}
+
+// findSums gives a record the checksums of what a disk has behind it, and reports whether they are right.
+func (p *replay) findSums(r *record, digest uint32) bool {
+	r.sums = make([]uint32, r.dataBlocks())
+	return r.Kind == cancelRecord || slices.ContainsFunc(p.surveys, func(s *survey) bool {
+		for i := range r.sums {
+			position := r.Position + 1 + int64(i)
+			if s.look(position); !s.readable(position) {
+				return false
+			}
+			r.sums[i] = s.sums[position%p.ring.Blocks]
 		}
-		if source >= 0 {
-			if chunk, err := c.surveys[source].reread(position, count); err != nil && own < 0 {
-				target.Fail(fmt.Errorf("the write log could not be copied to it: %w", err))
-				return
-			} else if err == nil && blockdev.WriteAt(target, chunk, c.ring.diskOffset(position)) != nil {
-				return
+		return digestOf(r.sums) == digest
+	})
+}
+
+// assess lists the damage to blocks that no later record has replaced.
+func (p *replay) assess() {
+	var missing, unreadable, doubtful []entry
+	for _, r := range p.missing {
+		for position := r.Position + 1; position < r.end(); position++ {
+			if p.index.at(position).live {
+				p.Gap = cmp.Or(p.Gap, fmt.Errorf("no cache disk has the write log's record at byte %d", p.ring.diskOffset(r.Position)))
+				missing = append(missing, p.index.entryAt(position))
+				p.index.remove(position)
 			}
 		}
-		position += count
 	}
-	_ = blockdev.Flush(target) // a failure fails the drive
+	for _, position := range p.index.positions {
+		if p.holders[position-p.Tail] == 0 {
+			unreadable = append(unreadable, p.index.entryAt(position))
+		}
+		if position < p.doubtBefore {
+			doubtful = append(doubtful, p.index.entryAt(position))
+		}
+	}
+	p.Missing, p.Unreadable, p.Doubtful = spansOf(missing), spansOf(unreadable), spansOf(doubtful)
 }

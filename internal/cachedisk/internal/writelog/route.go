@@ -6,15 +6,22 @@ import "slices"
 const (
 	// One record is at most this, so that a batch is never much longer than planned.
 	recordShare = 16
-	// Data leaves this free for cancel records, which must not wait for a drain that is stuck.
-	cancelShare = 16
-	// Of that, this is only for the cancel records that free a stuck drain.
-	remedyShare = 2 * cancelShare
+	// Data leaves this free for cancel records, which must not wait for a drain that is stuck. As
+	// much again is only for getting past bad blocks.
+	reserveShare = 32
 	// Writers are held to the drain's pace once less than this is free.
 	pacedShare = 4
 )
 
 func pacedBlocks(ringBlocks int64) int64 { return ringBlocks - ringBlocks/pacedShare }
+
+// remedyBlocks has a floor, so that the smallest ring can carry a few bad blocks too.
+func remedyBlocks(ringBlocks int64) int64 { return max(ringBlocks/reserveShare, 8) }
+
+// reservedFromData is the room that no client's data takes.
+func reservedFromData(ringBlocks int64) int64 {
+	return remedyBlocks(ringBlocks) + ringBlocks/reserveShare
+}
 
 // route is what becomes of a change now.
 type route uint8
@@ -36,11 +43,13 @@ func routeOf(c *change, state *condition, r room, x *index) route {
 	switch blocks := 1 + c.end - c.first; {
 	case state.finished.Load():
 		return pastLog
-	case state.broken != nil:
+	case state.holding:
+		return wait
+	case state.broken:
 		// A record that was not answered may yet be replayed, so no change is safe until
 		// the members have disowned the log.
-	case !c.direct && !state.retiring && state.stuck == nil:
-		if r.freeBlocks-blocks >= r.ringBlocks/cancelShare && r.backlogBlocks+blocks <= pacedBlocks(r.ringBlocks) {
+	case !c.direct && !state.retiring && state.obstacle() == nil:
+		if r.freeBlocks-blocks >= reservedFromData(r.ringBlocks) && r.backlogBlocks+blocks <= pacedBlocks(r.ringBlocks) {
 			return intoLog
 		}
 	default:
@@ -48,13 +57,13 @@ func routeOf(c *change, state *condition, r room, x *index) route {
 		if len(held) == 0 {
 			return pastLog
 		}
-		// The last of the ring is for overwriting the blocks on which the drain is stuck.
-		// Nothing else can free room then.
-		if r.freeBlocks > r.ringBlocks/remedyShare || r.freeBlocks > 0 && slices.ContainsFunc(held, func(e entry) bool { return x.at(e.position).damaged }) {
+		// Overwriting the bad blocks is all that can free a log which they have jammed.
+		remedies := state.obstacle() != nil && slices.ContainsFunc(held, func(e entry) bool { return e.wasBad })
+		if r.freeBlocks > remedyBlocks(r.ringBlocks) || r.freeBlocks > 0 && remedies {
 			return overLog
 		}
 	}
-	if state.stuck != nil {
+	if state.obstacle() != nil {
 		return refuse
 	}
 	return wait

@@ -6,12 +6,12 @@ func TestRoutes(t *testing.T) {
 	const ring, damaged, held, absent = 1024, 6, 7, 100
 	x := newIndex(ring)
 	x.apply(sampleRecord())
-	x.at(x.positions[damaged]).damaged = true
+	x.setFlaw(x.positions[damaged], unreadable)
 	empty, paced := room{ring, ring, 0}, room{ring, ring / 2, pacedBlocks(ring)}
-	onlyCancels, onlyRemedies, full := room{ring, ring / cancelShare, 0}, room{ring, ring / remedyShare, 0}, room{ring, 0, 0}
-	sound, retiring, stuck := &condition{}, &condition{retiring: true}, &condition{stuck: errDamagedBlock}
-	broken, hopeless := &condition{broken: errFreed}, &condition{broken: errFreed, stuck: errDamagedBlock}
-	finished := &condition{broken: errFreed}
+	onlyCancels, onlyRemedies, full := room{ring, reservedFromData(ring), 0}, room{ring, remedyBlocks(ring), 0}, room{ring, 0, 0}
+	sound, retiring, stuck := &condition{}, &condition{retiring: true}, &condition{jammed: ErrBadBlock}
+	broken, hopeless := &condition{broken: true}, &condition{broken: true, stuck: errFreed}
+	finished := &condition{broken: true}
 	finished.finished.Store(true)
 	for _, c := range []struct {
 		name   string
@@ -32,6 +32,7 @@ func TestRoutes(t *testing.T) {
 		{"the last room is for damaged blocks", damaged, false, stuck, onlyRemedies, overLog},
 		{"the last room is for no others", held, false, stuck, onlyRemedies, refuse},
 		{"a cancel record needs a block", damaged, false, stuck, full, refuse},
+		{"nothing passes bad blocks that are logged again", absent, true, &condition{holding: true}, empty, wait},
 		{"nothing passes a broken log", absent, true, broken, empty, wait},
 		{"nothing waits for one that is also stuck", absent, true, hopeless, empty, refuse},
 		{"everything passes a finished log", held, false, finished, full, pastLog},

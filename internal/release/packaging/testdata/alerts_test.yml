@@ -10,6 +10,7 @@ tests:
       - {series: 'ssrd_member_state{slot="1", state="missing"}', values: 0x29 1x40}
       - {series: 'ssrd_member_state{slot="0", state="active"}', values: 1x70}
       - {series: 'ssrd_member_errors_total{slot="2"}', values: 0x29 1x40}
+      - {series: 'ssrd_write_log_bad_bytes', values: 0x29 4096x40}
       - {series: 'ssrd_cache_disks_state{state="stuck"}', values: 0x29 1x40}
       - {series: 'ssrd_cache_disks_state{state="writeback"}', values: 1x29 0x40}
       - {series: 'ssrd_cache_disk_state{path="x", state="failed"}', values: 0x29 1x40}
@@ -31,6 +32,7 @@ tests:
           - {labels: '{alertname="SsrdClientErrors"}', value: 1}
           - {labels: '{alertname="SsrdMemberOut"}', value: 1}
           - {labels: '{alertname="SsrdMemberErrors"}', value: 1}
+          - {labels: '{alertname="SsrdLogBadBlocks"}', value: 1}
           - {labels: '{alertname="SsrdLogStuck"}', value: 1}
           - {labels: '{alertname="SsrdCacheDiskOut"}', value: 1}
           - {labels: '{alertname="SsrdCacheDiskErrors"}', value: 2}
