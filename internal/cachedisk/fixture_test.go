@@ -1,11 +1,13 @@
 package cachedisk_test
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"ssrd/internal/cachedisk"
@@ -41,6 +43,36 @@ func TestOldFormatsStillRead(t *testing.T) {
 		r := unpackRig(t, fixturePath("warm", version)).open()
 		r.learnContent(warmChecksum)
 		r.wantHits(hotBytes / lineBytes)
+	}
+}
+
+// The program of the release eaeed3b was killed with these writes in a log that had wrapped, over
+// older data on the members of a RAID 0.
+func TestADirtyLogOfTheReleaseIsReplayedWhole(t *testing.T) {
+	for name, change := range map[string]func(*rig){
+		"from both disks":      func(*rig) {},
+		"from the first":       func(r *rig) { delete(r.ssds, "y") },
+		"from a read-only one": func(r *rig) { delete(r.ssds, "x"); r.protect("y") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := unpackRig(t, "testdata/release-eaeed3b-killed.tar.gz")
+			for _, w := range []struct {
+				offset, length int
+				fill           byte
+			}{
+				{0, 7 * mib, 0x11}, {mib + 512, 30 * kib, 0xa1}, {2 * mib, 256 * kib, 0xa2}, {2*mib + 4*kib, 4 * kib, 0xa3},
+				{2*mib + 8*kib, 4 * kib, 0}, {3*mib + 1024, 512, 0xa4}, {31 * mib, 8 * kib, 0xa5},
+			} {
+				copy(r.want[w.offset:], bytes.Repeat([]byte{w.fill}, w.length))
+			}
+			if slices.ContainsFunc(r.readMembers(), func(m []byte) bool { return bytes.Contains(m, r.want[2*mib:][:512]) }) {
+				t.Fatal("the log is drained already")
+			}
+			change(r)
+			r.open().check(0, volumeBytes)
+			r.close()
+			r.checkMembers()
+		})
 	}
 }
 
