@@ -19,6 +19,8 @@ const (
 	asOwnMember
 	asSuccessor
 	asFormerMember
+	// asOldCopy is the slot's own member, gone back in time. All of it is compared, and nothing erased first.
+	asOldCopy
 	// asDonor is only read from, for blocks that no member has.
 	asDonor
 )
@@ -70,6 +72,9 @@ func (r *roster) offerDonor(slot int, d *inspect.Disk) (taskID int) {
 
 func (r *roster) catchUp(slot int, d *inspect.Disk, way entry) error {
 	members := &r.mirrorOf(slot).Members
+	if way == asOldCopy {
+		clear(d.Bitmaps[:]) // which count as all set
+	}
 	if way == asFormerMember {
 		if err := members.Reinstate(slot); err != nil {
 			return err

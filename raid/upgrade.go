@@ -15,7 +15,7 @@ import (
 // Upgrade gives a stopped array the newest format and a checksum table, without moving data or
 // changing its size. Member files are extended if need be. Writes and scrubs then fill the table, or
 // convert the checksums that it has. If it is cut short, the array still opens, and it can be run again.
-// A member that is out meanwhile is rebuilt in full.
+// A member that is out meanwhile is upgraded when it returns.
 func Upgrade(diskNames []string) error { return upgrade(Config{Disks: diskNames}) }
 
 func upgrade(config Config) error {
@@ -33,7 +33,7 @@ func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
 		switch d := seated[i]; {
 		case seat.Extra && !seat.Successor:
 		case d == nil && !seat.Extra && !recordedAsOut(i, seated):
-			return fmt.Errorf("slot %d is missing, and would have to be rebuilt in full; list all of the array's disks. If that one is gone, serve the array once without it", i)
+			return fmt.Errorf("slot %d is missing; list all of the array's disks. If that one is gone, serve the array once without it", i)
 		case d == nil:
 			whole = false
 		case !isFile(d.Name) && d.Device.Info().SizeBytes < roomBytes:

@@ -33,6 +33,9 @@ func (r *roster) vet(o offer) (way entry, effects []Effect, err error) {
 	if err := d.CheckSize(r.volume.metadata.Geometry().MemberBytes()); err != nil {
 		return 0, nil, err
 	}
+	if effect.Action = fmt.Sprintf("is overwritten in full, for slot %d", o.slot); way == asOldCopy {
+		return way, []Effect{effect}, nil
+	}
 	if way != asNewMember {
 		return way, []Effect{{Disk: d.Name, Action: fmt.Sprintf("gets what it lacks, for slot %d", o.slot)}}, nil
 	}
@@ -40,7 +43,6 @@ func (r *roster) vet(o offer) (way entry, effects []Effect, err error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	effect.Action = fmt.Sprintf("is overwritten in full, for slot %d", o.slot)
 	return way, withHolder(effect, s, o.slot, swap), nil
 }
 
@@ -75,7 +77,8 @@ func (r *roster) judgeOurs(o offer, s mirror.Snapshot) (entry, inspect.Holding) 
 	}
 	holding := assembly.Judge(&assembly.Disk{Name: d.Name, Found: d.Found}, account)
 	// A disk that has been counting generations elsewhere starts afresh.
-	inStep := holding.Content == overwrite.Behind && known != nil && known.Slot == o.slot && d.Generation <= account.Generation && d.Geometry == account.Geometry
+	fits := known != nil && known.Slot == o.slot && d.Generation <= account.Generation && d.SameRegions(account.Geometry)
+	inStep := fits && holding.Content == overwrite.Behind
 	replaced := d.Own().Joined > 0 && (known == nil || known.Role >= metadata.Former)
 	holderWorks := s.InSlot(o.slot).State.Online()
 	switch {
@@ -96,6 +99,8 @@ func (r *roster) judgeOurs(o offer, s mirror.Snapshot) (entry, inspect.Holding) 
 		return asSuccessor, r.unlessStranger(o, holding, account)
 	case inStep && known.Role == metadata.Donor && !holderWorks:
 		return asFormerMember, holding
+	case fits && known.Role == metadata.InSlot && holding.Content == overwrite.Stale && !d.HeadLost:
+		return asOldCopy, holding
 	case replaced:
 		return asNewMember, holds(overwrite.Needed, "was in slot %d, and may hold blocks that its pair has lost since", d.Slot)
 	case known != nil && known.Slot == o.slot:

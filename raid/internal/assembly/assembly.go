@@ -117,7 +117,7 @@ func Assemble(disks []*Disk, options Options) (*Plan, error) {
 		return nil, err
 	}
 	for i, seat := range plan.Seats {
-		if d := seat.Disk; seat.Serves() && seat.State == superblock.Rebuilding && (a.rolledBack(d) || d.HeadLost || d.Geometry != plan.Geometry) {
+		if d := seat.Disk; seat.Serves() && seat.State == superblock.Rebuilding && (a.rolledBack(d) || d.HeadLost || !d.SameRegions(plan.Geometry)) {
 			plan.Seats[i].FullSync, plan.Seats[i].Behind = true, seat.Behind || a.rolledBack(d) || d.HeadLost
 		}
 	}

@@ -15,6 +15,8 @@ type anchor struct {
 	Hash          uint64
 	// MayHaveLost is false if the table records no lost block.
 	MayHaveLost bool
+	// Outdated is set from the loss of a log, or the making of the first, until no region is stale.
+	Outdated bool
 }
 
 func (a anchor) encode(raw []byte) {

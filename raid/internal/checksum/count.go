@@ -53,7 +53,7 @@ func (t *Table) countBatch(numbers []int64, hole, cache bool) (unequal []int64, 
 	defer t.mu.Unlock()
 	t.index.counted = max(t.index.counted, numbers[len(numbers)-1]+1)
 	for i, p := range found {
-		number, unread := numbers[i], slices.ContainsFunc(images, func(m *image) bool { return m.errs[i] != nil })
+		number, unread := numbers[i], anyUnread(images, i)
 		differ := slices.ContainsFunc(images, func(m *image) bool { return !bytes.Equal(m.page(i), images[0].page(i)) })
 		if cached, ok := t.cache.Peek(number); ok {
 			p.keepNewer(cached)
@@ -65,7 +65,7 @@ func (t *Table) countBatch(numbers []int64, hole, cache bool) (unequal []int64, 
 		if t.index.entry(number).stamp != noStamp {
 			continue
 		}
-		if t.index.note(number, p, unread && p.validSectors() == 0); cache && p.validSectors() > 0 || t.cache.Contains(number) {
+		if t.index.note(number, p, unread); !unread && cache && p.validSectors() > 0 || t.cache.Contains(number) {
 			t.cache.Add(number, p)
 		}
 	}

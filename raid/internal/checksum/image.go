@@ -176,6 +176,10 @@ func unanswered(images []*image, index int) (outage error) {
 	return outage
 }
 
+func anyUnread(images []*image, index int) bool {
+	return slices.ContainsFunc(images, func(m *image) bool { return m.errs[index] != nil })
+}
+
 func numbersFrom(first, end int64) (numbers []int64) {
 	for number := first; number < end; number++ {
 		numbers = append(numbers, number)

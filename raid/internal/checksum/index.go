@@ -44,7 +44,7 @@ type entry struct {
 	// These count blocks.
 	covered, weak, lost uint16
 	seen                bool
-	// unread pages count as blank for reads, but the disks may yet turn out to hold sums there.
+	// unread is set if some active member could not read the page, and so may have a newer one.
 	unread bool
 }
 
@@ -56,7 +56,10 @@ func (x *index) entry(number int64) entry {
 }
 
 // blank reports whether every sum of the page is known to be Unknown.
-func (e entry) blank() bool { return e.seen && e.covered == 0 }
+func (e entry) blank() bool { return e.settled() && e.covered == 0 }
+
+// settled reports whether the entry is that of the newest version.
+func (e entry) settled() bool { return e.seen && !e.unread }
 
 // summaries returns those of a page, or nil.
 func (x *index) summaries(number int64) *[pageGroups]summary {
@@ -85,6 +88,9 @@ func (x *index) unstamp(number int64) {
 func (x *index) note(number int64, p *page, unread bool) {
 	before, s := x.entry(number), x.shelves[number/shelfPages]
 	now := entry{stamp: p.stamp(), seen: true, unread: unread}
+	if unread {
+		now.stamp = noStamp
+	}
 	var sums [pageBlocks]Sum
 	if p.validSectors() > 0 {
 		for i := range sums {

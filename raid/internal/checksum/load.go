@@ -93,9 +93,10 @@ func (t *Table) loadOf(number int64) *load {
 func (l *load) run(t *Table) {
 	drives, active := t.config.Members()
 	var err error
+	var images []*image
 	pages := l.readKnown(t, drives[:active])
 	if pages == nil {
-		_, pages, err = t.store.readAll(numbersFrom(l.first, l.first+int64(len(l.pages))), drives[:active], active, false)
+		images, pages, err = t.store.readAll(numbersFrom(l.first, l.first+int64(len(l.pages))), drives[:active], active, false)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -109,8 +110,8 @@ func (l *load) run(t *Table) {
 			continue
 		}
 		// A page that has been seen may be in the midst of being written.
-		if t.cache.Add(number, l.pages[i]); !t.index.entry(number).seen && t.waiting.updates[number] == nil {
-			t.index.note(number, l.pages[i], false)
+		if t.cache.Add(number, l.pages[i]); !t.index.entry(number).settled() && t.waiting.updates[number] == nil {
+			t.index.note(number, l.pages[i], anyUnread(images, i))
 		}
 	}
 	l.err = err

@@ -117,7 +117,7 @@ func (s *logStore) settle() (complete bool, err error) {
 	defer s.turn.take()()
 	t := s.table
 	t.mu.Lock()
-	head := t.log.closePage()
+	head, outdated := t.log.closePage(), t.outdated
 	t.mu.Unlock()
 	// A member that comes online later may miss these writes, and so is not counted as confirmed.
 	drives, _ := t.config.Members()
@@ -127,7 +127,7 @@ func (s *logStore) settle() (complete bool, err error) {
 	t.mu.Lock()
 	before, next := s.anchored, s.anchored
 	next.Token, next.Tail, next.Settled = t.log.token, t.log.tail, max(t.log.tail, min(head, s.written))
-	next.MayHaveLost = t.mayHaveLost()
+	next.MayHaveLost, next.Outdated = t.mayHaveLost(), outdated || before.Outdated && next.Settled < head
 	pages := t.log.snapshot(next.Tail)[:next.Settled-next.Tail]
 	t.mu.Unlock()
 	var places []memberRing

@@ -20,6 +20,7 @@ func (s *logStore) replay(empty bool) (whole bool, err error) {
 	newest, found, err := r.readAnchor(drives[:active])
 	if !found || empty {
 		t.mayHideLost = !found || newest.MayHaveLost || newest.Tail < newest.Settled
+		t.outdated = !empty
 		return empty, err
 	}
 	copies, err := r.readPages(drives[:active], newest)
@@ -33,6 +34,7 @@ func (s *logStore) replay(empty bool) (whole bool, err error) {
 		return false, nil
 	}
 	t.log.tail, t.log.pages, t.mayHideLost = newest.Tail, pages, newest.MayHaveLost
+	t.outdated = newest.Outdated
 	s.anchored, s.written = newest, t.log.head()
 	columnBytes := t.store.place().ColumnBytes()
 	for _, page := range pages {

@@ -59,11 +59,13 @@ type Table struct {
 	measured bool // or else seekTime is a guess
 	// mayHideLost is set while pages that have not been seen may have lost blocks.
 	mayHideLost bool
+	// outdated is the anchor's.
+	outdated bool
 }
 
 // New does no I/O. Upkeep.Open must follow.
 func New(c Config) *Table {
-	t := &Table{config: c, loads: map[int64]*load{}, seekTime: hardDiskSeek, mayHideLost: true}
+	t := &Table{config: c, loads: map[int64]*load{}, seekTime: hardDiskSeek, mayHideLost: true, outdated: true}
 	t.cache, _ = simplelru.NewLRU[int64, *page](1, nil) // the size is positive
 	t.cache.Resize(c.CachePages)                        // which may be zero
 	t.index.shelves = map[int64]*shelf{}
@@ -127,8 +129,7 @@ func (t *Table) add(r record) {
 
 // blank reports whether a page has nothing but Unknown sums. It needs mu.
 func (t *Table) blank(number int64) bool {
-	e := t.index.entry(number)
-	return t.waiting.updates[number] == nil && e.blank() && !e.unread
+	return t.waiting.updates[number] == nil && t.index.entry(number).blank()
 }
 
 // BlankBytes measures how much from the start of a range is known to have no checksums.
@@ -148,7 +149,7 @@ func (t *Table) MayBeLost(offset, length int64) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for p := range partsOf(offset, int(length/blockdev.BlockBytes)) {
-		if e := t.index.entry(p.number); e.lost > 0 || !e.seen && t.mayHideLost || t.waiting.updates[p.number].within(p.from, p.to).hasLost() {
+		if e := t.index.entry(p.number); e.lost > 0 || e.unread || !e.seen && t.mayHideLost || t.waiting.updates[p.number].within(p.from, p.to).hasLost() {
 			return true
 		}
 	}

@@ -70,6 +70,20 @@ func (u *Upkeep) Open(history History) (whole bool, err error) {
 // Logs reports whether there is a log.
 func (u *Upkeep) Logs() bool { return u.log != nil }
 
+// Outdated reports whether the sum of a block in a stale region may be older than its last flushed write.
+func (u *Upkeep) Outdated() bool {
+	u.table.mu.Lock()
+	defer u.table.mu.Unlock()
+	return u.table.outdated
+}
+
+// NoteNoneStale ends that, where there is a log. The next Secure records it.
+func (u *Upkeep) NoteNoneStale() {
+	u.table.mu.Lock()
+	defer u.table.mu.Unlock()
+	u.table.outdated = u.log == nil
+}
+
 // Unlogged reports whether Log has work to do.
 func (u *Upkeep) Unlogged() bool {
 	if u.log == nil {

@@ -143,9 +143,9 @@ func (w *Writer) NoteWrite() {
 	w.written.Store(true)
 }
 
-// Commit returns once the state of every seat is durable on every online member.
+// Commit returns once the state of every seat is durable on every online member, and no round is due.
 func (w *Writer) Commit() error {
-	if !w.Pending() {
+	if !w.Pending() && !w.hasSpareRounds() {
 		return nil
 	}
 	return w.commits.Do(w.writeRounds)
@@ -160,7 +160,7 @@ func (w *Writer) Advance() error {
 	w.mu.Lock()
 	w.spareRounds = roundsPerChange
 	w.mu.Unlock()
-	return w.commits.Do(w.writeRounds)
+	return w.Commit()
 }
 
 func (w *Writer) writeRounds() error {

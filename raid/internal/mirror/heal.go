@@ -24,7 +24,8 @@ var errStillUnreadable = errors.New("a block cannot be read although it has just
 type healing struct {
 	*window
 	step Step
-	// pinning rewrites trimmed blocks on every copy, so that their content stays as it was read.
+	// pinning is for a window of one block. If that was trimmed, it is rewritten so that it stays as it was
+	// read. A copy that is being rebuilt needs that too, since it may have had the block before the trim.
 	pinning  bool
 	found    Findings
 	receipts []Receipt
@@ -35,13 +36,13 @@ func (h *healing) run() error {
 	var failure error
 	for i := range h.replicas {
 		r := &h.replicas[i]
-		if !r.current() && !h.background {
+		if !r.current() && !h.background && !h.pinned() {
 			continue
 		}
 		due := make([]bool, len(h.blocks))
 		for index, b := range h.blocks {
 			due[index] = b.good != nil && (b.Rewrite.Has(i) || h.step.Allocated && !r.current() ||
-				r.Lost.Overlaps(h.offsetOf(index), blockdev.BlockBytes) || h.pinning && h.sum(index).Found() == checksum.Trimmed)
+				r.Lost.Overlaps(h.offsetOf(index), blockdev.BlockBytes) || h.pinned())
 		}
 		healed := false
 		if slices.Contains(due, true) && !h.mirror.ReadOnly && !drive.IsOutage(r.err) {
@@ -55,6 +56,8 @@ func (h *healing) run() error {
 	}
 	return failure
 }
+
+func (h *healing) pinned() bool { return h.pinning && h.sum(0).Found() == checksum.Trimmed }
 
 // flushSources reports false if a copy that unverified blocks come from has lost writes
 // without saying so yet. It must not spread that loss.
@@ -155,7 +158,7 @@ func (h *healing) judge(r *replica, err error) error {
 	case r.Link.MarkWorn():
 		m.announceWorn(r.Copy, fmt.Sprintf("at member offset %d, %v", m.DataOffset+h.offset, err))
 	}
-	if !r.current() || (h.Contested || h.Stale) && r.err == nil && !errors.Is(err, errStillUnreadable) {
+	if !r.current() && h.background || (h.Contested || h.Stale) && r.err == nil && !errors.Is(err, errStillUnreadable) {
 		return errMembersChanged // if it could not be dropped, its bytes may now be the true ones
 	}
 	return nil

@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -17,9 +18,10 @@ import (
 )
 
 // A block is lost when no copy has it. The table records that beside its checksum, by which a copy that
-// turns up later is recognised. A copy that was being rebuilt holds other bytes there. Where no checksum
-// would show that, its superblock marks the block as one that it lacks. Its source gets no mark: if that
-// ever reads the block again, the block is back.
+// turns up later is recognised. A copy that was being rebuilt holds other bytes there. So its superblock
+// marks the block as one that it lacks: always where no checksum would show that, and otherwise while they
+// are few, in case the table is damaged. Its source gets no mark: if that ever reads the block again, the
+// block is back.
 
 // maxDamagedRanges bounds what a mirror remembers, for status, of blocks with no good copy.
 const maxDamagedRanges = 1024
@@ -72,14 +74,14 @@ func (h *healing) settleGaps() error {
 	if h.found.UnreadableBytes += gaps.Bytes(); len(gaps) > 0 && !h.sourcesAnswer() {
 		return h.explainGap()
 	}
-	var unmarked blockset.Set
-	for i := range h.replicas {
-		// The rest of the room is for writes that split a range.
-		if marks := h.lacking(i); len(marks) > 0 && !m.editLost(h.replicas[i].Link, m.maxLostRanges()*3/4, marks.Union) {
-			unmarked = marks.Union(unmarked)
-		}
+	err := h.confirmLosses()
+	if errors.Is(err, errMembersChanged) {
+		return err
 	}
-	err := h.settleSums(func(index int) bool { return unmarked.Overlaps(h.offsetOf(index), blockdev.BlockBytes) })
+	unmarked := h.markLacking()
+	if err == nil {
+		err = h.settleSums(func(index int) bool { return unmarked.Overlaps(h.offsetOf(index), blockdev.BlockBytes) })
+	}
 	for _, gap := range m.damage.replace(h.offset, h.length, gaps) {
 		source, at := h.replicas[0], m.layout.VolumeOffset(m.Column, gap.Offset)
 		m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.Slot)
@@ -94,8 +96,47 @@ func (h *healing) settleGaps() error {
 	return err
 }
 
-// lacking lists the gaps in which background work must keep a copy from being believed later.
-func (h *healing) lacking(which int) (marks blockset.Set) {
+// confirmLosses precedes the recording of new ones. That must not outlast the write whose checksum it
+// keeps, nor follow from a write that the last member has lost: the older bytes would be good.
+func (h *healing) confirmLosses() error {
+	m, anyNew := h.mirror, false
+	for index, b := range h.blocks {
+		anyNew = anyNew || b.good == nil && !h.sum(index).Lost()
+	}
+	if !anyNew || h.want == nil || m.ReadOnly {
+		return nil
+	}
+	err := m.Flush()
+	if !h.Stale && !m.view().InSync(membership.StaleBitmap, h.offset, h.length) {
+		return errMembersChanged
+	}
+	return err
+}
+
+// markLacking returns the blocks that need a mark on some copy, and for which that has no room.
+func (h *healing) markLacking() (unmarked blockset.Set) {
+	m, room := h.mirror, h.mirror.maxLostRanges()
+	for i, r := range h.replicas {
+		needed, spare := h.lacking(i)
+		// The rest of the room is for writes that split a range.
+		if len(needed) > 0 && !m.editLost(r.Link, room*3/4, needed.Union) {
+			unmarked = needed.Union(unmarked)
+		}
+		if len(spare) > 0 {
+			m.editLost(r.Link, room*3/4, func(lost blockset.Set) blockset.Set {
+				if more := spare.Union(lost); more.Bytes() <= int64(room/2)*blockdev.BlockBytes { // however they are split
+					return more
+				}
+				return lost
+			})
+		}
+	}
+	return unmarked
+}
+
+// lacking lists the gaps in which background work must keep a copy from being believed later. Where the
+// checksum does that, a mark is spare.
+func (h *healing) lacking(which int) (needed, spare blockset.Set) {
 	r := &h.replicas[which]
 	for index, b := range h.blocks {
 		if b.good != nil || !h.background {
@@ -108,10 +149,12 @@ func (h *healing) lacking(which int) (marks blockset.Set) {
 		})
 		failsChecksum := e.Verifiable() && (!e.Weak || content != nil && !h.sum(index).Matches(content))
 		if outranked || !r.current() && !failsChecksum {
-			marks = marks.With(at, blockdev.BlockBytes)
+			needed = needed.With(at, blockdev.BlockBytes)
+		} else if !r.current() {
+			spare = spare.With(at, blockdev.BlockBytes)
 		}
 	}
-	return marks
+	return needed, spare
 }
 
 func (m *Mirror) maxLostRanges() int {
@@ -161,9 +204,7 @@ func (h *healing) unmarkLost(r *replica) {
 func (r *Request) reviveLost() error {
 	m := r.mirror
 	err := m.Flush()
-	if err != nil {
-		r.recordUnflushedSums()
-	} else if r.recordSums(false); m.Table != nil {
+	if r.recordSums(err != nil); err == nil && m.Table != nil {
 		err = m.Table.Upkeep.Persist(r.lock.Start, r.lock.End-r.lock.Start)
 	}
 	// A copy that still lacks a block has not gained it by a write of part of it.

@@ -80,8 +80,6 @@ type Mirror struct {
 	Table *checksum.Table
 
 	history checksum.History
-	// sumsLogged is set if even a stale checksum is that of the block's last flushed write, or newer.
-	sumsLogged bool
 	// adoptedBlocks matched no checksum after a crash, and were taken on trust.
 	adoptedBlocks atomic.Int64
 

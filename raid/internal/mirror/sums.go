@@ -88,23 +88,6 @@ func (r *Request) recordSums(failed bool) {
 	}
 }
 
-// recordUnflushedSums follows a write over lost blocks whose flush has failed. They stay lost, but
-// will be recognised by their new bytes.
-func (r *Request) recordUnflushedSums() {
-	for i, sum := range r.replaced {
-		if sum.Lost() && r.Op == blockdev.OpWrite {
-			r.replaced[i] = r.sums[i].AsLost()
-		} else if sum.Lost() && r.covers(r.lock.Start+int64(i)*blockdev.BlockBytes) {
-			r.replaced[i] = checksum.Zeros.AsLost()
-		}
-	}
-	r.recordSums(true)
-}
-
-func (r *Request) covers(blockOffset int64) bool {
-	return r.Offset <= blockOffset && blockOffset+blockdev.BlockBytes <= r.Offset+r.Length
-}
-
 // logs reports whether a flush must be preceded by the checksums of what it covers.
 func (m *Mirror) logs() bool { return m.Table != nil && m.Table.Upkeep.Logs() }
 
@@ -125,6 +108,7 @@ func (h *healing) settleSums(hopeless func(index int) bool) error {
 		switch {
 		case b.good == nil && hopeless(index):
 			sums[index] = checksum.Hopeless
+		case b.good == nil && stale && !h.background: // it is only unreadable, and the resync may need its checksum
 		case b.good == nil && stale:
 			sums[index] = checksum.Unknown.AsLost()
 		case b.good == nil:

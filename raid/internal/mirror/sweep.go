@@ -33,6 +33,7 @@ func (s *Sweeper) Sweep(eager bool, goOn func() bool) error {
 	quiet := s.traffic.Requests(m) == 0
 	var sweep membership.Sweep
 	m.Members.apply(func(c *membership.Column) { sweep = c.BeginSweep(eager) })
+	m.noteIfNoneStale()
 	var tableErr error
 	if len(sweep.Idle[membership.StaleBitmap]) > 0 {
 		due := eager || quiet || m.logs() || m.Table.Upkeep.Due()

@@ -48,10 +48,11 @@ func (m *Mirror) Start() error {
 		if err != nil {
 			return err
 		}
-		if m.sumsLogged = whole && m.logs(); !whole {
+		if !whole {
 			m.Logger.Error("the log of checksums is damaged, so the whole column is unverified until its resync", "slot", m.Column*m.Width)
 			m.Members.apply(func(c *membership.Column) { c.Bitmaps[membership.StaleBitmap].SpoilAll() })
 		}
+		m.noteIfNoneStale()
 	}
 	if m.ReadOnly {
 		return nil
@@ -63,4 +64,10 @@ func (m *Mirror) Start() error {
 		return err
 	}
 	return m.Table.Upkeep.Secure(m.Open)
+}
+
+func (m *Mirror) noteIfNoneStale() {
+	if m.Table != nil && m.view().Unsynced[membership.StaleBitmap].Bytes == 0 {
+		m.Table.Upkeep.NoteNoneStale()
+	}
 }

@@ -36,6 +36,8 @@ type window struct {
 	arbiter.Evidence
 	// unsynced is set if the copies in the slots may differ.
 	unsynced bool
+	// outdated is set if a stale checksum may be older than a flushed write.
+	outdated bool
 	want     []checksum.Sum // nil without checksums
 	blocks   []block
 }
@@ -99,6 +101,7 @@ func (w *window) open() {
 	}
 	w.unsynced, w.Contested = !view.InSync(membership.PairBitmap, w.offset, w.length), contested(view)
 	w.Stale, w.blocks = !view.InSync(membership.StaleBitmap, w.offset, w.length), make([]block, w.length/blockdev.BlockBytes)
+	w.outdated = w.Stale && m.Table.Upkeep.Outdated()
 }
 
 func (w *window) close() {
@@ -135,7 +138,7 @@ func (w *window) evidence(block int) arbiter.Evidence {
 	switch {
 	case sum.Found() == checksum.Trimmed:
 		e.Checksum = arbiter.Trimmed
-	case e.Stale && (e.Weak || !w.mirror.sumsLogged):
+	case e.Stale && (e.Weak || w.outdated):
 		// It may be older than a flushed write, and would favour a copy that has dropped that.
 	case sum.Known():
 		e.Checksum = arbiter.Known

@@ -105,6 +105,12 @@ func (g Geometry) SameStriping(other Geometry) bool {
 	return g.Mirrors == other.Mirrors && g.Members == other.Members && g.ChunkBytes == other.ChunkBytes
 }
 
+// SameRegions reports whether bitmaps mean the same under two geometries of an array. They do across
+// an upgrade, and not across a growth.
+func (g Geometry) SameRegions(other Geometry) bool {
+	return g.VolumeBytes == other.VolumeBytes && g.RegionBytes == other.RegionBytes
+}
+
 // WithTable places a new checksum table on members of a size. It reports false if there
 // is no room.
 func (g Geometry) WithTable(memberBytes int64) (Geometry, bool) {

@@ -10,8 +10,8 @@ func (s *Superblock) Unused() []blockset.Range {
 	if s.FirstVolumeBytes != 0 {
 		first.VolumeBytes = s.FirstVolumeBytes
 	}
-	// Growth leaves a small member's table behind.
-	if s.Table.Offset == nearTableOffset || s.FirstVolumeBytes != 0 && nearTableOffset+first.TableBytes() <= partitionOffset {
+	// Growth leaves a small member's table behind, and one that missed an upgrade may get the table first.
+	if s.Table.Offset == nearTableOffset || (s.FirstVolumeBytes != 0 || s.Table.Offset == 0) && nearTableOffset+first.TableBytes() <= partitionOffset {
 		return []blockset.Range{{Offset: start, Length: nearTableOffset - start}, {Offset: partitionOffset, Length: nearLogOffset - partitionOffset}}
 	}
 	return []blockset.Range{{Offset: start, Length: nearLogOffset - start}}
