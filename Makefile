@@ -13,10 +13,10 @@ test:
 	.ci/test
 
 simulate:
-	@.ci/simulate TestSimulation $(if $(SEED),-seed=$(SEED),-seeds=$(SEEDS) -first=$(FIRST)) -faults=$(FAULTS)
+	@.ci/simulate TestSimulation $(if $(SEED),-seed=$(SEED),-seeds=$(SEEDS) -first=$(FIRST))
 
 repeatable:
-	@.ci/simulate TestSeedsRepeat -seeds=$(SEEDS) -first=$(FIRST) -faults=$(FAULTS)
+	@.ci/simulate TestSeedsRepeat -seeds=$(SEEDS) -first=$(FIRST)
 
 boot-test:
 	.ci/with-tools go test -tags boot -count 1 -timeout 2h -v ./internal/rig/boottest

@@ -44,6 +44,8 @@ type touch struct {
 	*spot
 	sectors uint8
 	whole   bool
+	// ofData is false for the table and its log.
+	ofData bool
 }
 
 func (w *world) touches(d *disk, r *blockdev.Request) (touches []touch) {
@@ -52,10 +54,13 @@ func (w *world) touches(d *disk, r *blockdev.Request) (touches []touch) {
 	}
 	for place, end := w.placesOf(r); place < end; place++ {
 		sectors := sectorsAt(r, offsetOf(place))
-		touches = append(touches, touch{&d.spots[place], sectors, sectors == 0xff})
+		touches = append(touches, touch{&d.spots[place], sectors, sectors == 0xff, true})
 	}
 	if len(touches) == 0 && w.touchesTable(d, r) {
-		touches = append(touches, touch{&d.table, 1, true})
+		touches = append(touches, touch{&d.table, 1, true, false})
+	}
+	for i, end := d.sumLog.pagesOf(r); i < end; i++ {
+		touches = append(touches, touch{&d.sumLog.pages[i].spot, 0xff, true, false})
 	}
 	return touches
 }
@@ -63,6 +68,7 @@ func (w *world) touches(d *disk, r *blockdev.Request) (touches []touch) {
 // complete lets a disk answer a request, as well as its condition allows.
 func (w *world) complete(d *disk, op *testdisk.Op, inject bool) {
 	r := &op.Request
+	d.sumLog.extend(d, r)
 	touches := w.touches(d, r)
 	// ssrd looks at a disk that has returned before it goes on with it.
 	if d.reopened && !op.Doomed() && (r.Op != blockdev.OpRead || len(touches) > 0 || d.cache != nil && w.touchesRing(r)) {
@@ -73,7 +79,10 @@ func (w *world) complete(d *disk, op *testdisk.Op, inject bool) {
 	if w.log != nil && !w.killed {
 		w.logf("  %s: %s: %v", d.name, w.describe(d, r), err)
 	}
-	w.routine = err == nil && len(touches) > 0 && touches[0].spot != &d.table
+	w.routine = err == nil && len(touches) > 0 && touches[0].ofData
+	if r.Op == blockdev.OpRead {
+		w.noteSumLogRead(d, r, err != nil)
+	}
 	switch {
 	case err != nil:
 		w.failRequest(d, op, touches, err)
@@ -120,7 +129,7 @@ func isMetadata(d *disk, r *blockdev.Request, touches []touch) bool {
 	if d.cache != nil {
 		return r.Offset < ringOffset
 	}
-	return len(touches) == 0 || touches[0].spot == &d.table
+	return len(touches) == 0 || !touches[0].ofData
 }
 
 // failRequest lets a change land in part. A flush may lose what it should have saved.
@@ -156,6 +165,10 @@ func (w *world) noteFailure(d *disk, r *blockdev.Request, touches []touch) {
 			if d.spots[place].bad != 0 || end == place+1 {
 				w.noteUnreadable(d, place)
 			}
+			// An NBD server reads a sector in order to write a part of it.
+			if d.remote && d.column >= 0 && r.Length == int64(d.options.SectorBytes) && !w.hasChecksums() && w.blocks[w.blockAt(d.column, place)].changing > 0 {
+				w.noteFault(d)
+			}
 		}
 		if len(touches) == 0 {
 			w.noteFault(d)
@@ -178,6 +191,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 		w.fail(fmt.Errorf("%s belongs to a clone, and is written to", d.name))
 	}
 	w.checkOverwrite(d, op)
+	w.noteSumLogWrite(d, op)
 	first, end := w.placesOf(r)
 	if d.column >= 0 && d.dropped.overlaps(extentOf(r)) {
 		w.noteDropped(d, r)
@@ -187,7 +201,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 	if w.touchesTable(d, r) {
 		w.countTableWrite(d)
 	}
-	if r.Op == blockdev.OpWrite && len(touches) > 0 && d.column >= 0 && w.lying() && w.oneIn(12) && w.isWorthDamaging(d, first, end) {
+	if r.Op == blockdev.OpWrite && len(touches) > 0 && d.column >= 0 && w.lying() && w.oneIn(lieOdds(r)) && w.isWorthDamaging(d, first, end) {
 		w.miswrite(d, op)
 		return
 	}
@@ -195,6 +209,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 		if t.flawedSince(w.now) {
 			t.flawedAt = w.now
 		}
+		t.awaitsRead = true
 		t.bad, t.damaged, t.droppedCopy = t.bad&^t.sectors, t.damaged && !t.whole, t.droppedCopy && !t.whole
 	}
 	d.noteSuperblock(op.Data())
@@ -225,6 +240,8 @@ func (w *world) describe(d *disk, r *blockdev.Request) string {
 		return fmt.Sprintf("%s of superblock %d at %d", text, binary.LittleEndian.Uint64(r.Buffers[0][72:]), r.Offset)
 	case w.touchesTable(d, r):
 		return text + " of the table"
+	case isInSumLog(r):
+		return text + describeSumLog(r)
 	}
 	return fmt.Sprintf("%s at %d+%d", text, r.Offset, r.Length)
 }

@@ -30,6 +30,8 @@ type block struct {
 	// and rewrittenAt when it was answered. A crash leaves durableRewrite.
 	rewrite, rewrittenAt, durableRewrite moment
 	rewritten                            tick // of that answer
+	// weak is set while its checksum may be a CRC32C.
+	weak bool
 	trust
 }
 
@@ -38,6 +40,8 @@ type column struct {
 	// inDoubt means that the volume cannot know whether they have lost writes, and
 	// lostWrites that they really may have.
 	inDoubt, lostWrites bool
+	// unsoundAt is when none last had a sound table.
+	unsoundAt moment
 }
 
 func (w *world) newBlocks() {
@@ -51,14 +55,14 @@ func (w *world) newBlocks() {
 	}
 	w.promised.extend(count*blockCells, first)
 	w.stored.extend(count*blockCells, first)
-	w.blocks = slices.Repeat([]block{{trust: trust{verifiedFrom: verifiedFrom, logged: verifiedFrom == 0}}}, count)
+	w.blocks = slices.Repeat([]block{{weak: w.format == 2 && w.checksums, trust: trust{verifiedFrom: verifiedFrom, logged: verifiedFrom == 0}}}, count)
 	if w.growth {
 		count = w.shape.columns() * growthBytes / blockBytes
 		w.promised.extend(count*blockCells, undefined)
 		w.stored.extend(count*blockCells, undefined)
 		w.blocks = append(w.blocks, slices.Repeat([]block{{trust: trust{verifiedFrom: never}}}, count)...)
 	}
-	w.columns = make([]column, w.shape.columns())
+	w.columns, w.unlogged = make([]column, w.shape.columns()), make([]time.Duration, w.shape.columns())
 	for range w.columns {
 		w.recent = append(w.recent, make([]time.Duration, w.regionOf(w.places()-1)+1))
 	}
@@ -91,12 +95,14 @@ func (w *world) beginChange(r *request) {
 	}
 }
 
-func (w *world) endChange(r *request) {
+func (w *world) endChange(r *request, unfinished bool) {
 	if r.FUA {
 		w.durableChanges--
 	}
 	for b, end := r.blocks(); b < end; b++ {
-		w.blocks[b].changing--
+		if w.blocks[b].changing--; unfinished && r.covers(b) {
+			w.noteUnfinished(b)
+		}
 		w.noteChanging(b)
 	}
 }
@@ -112,7 +118,8 @@ func (w *world) noteRewritten(r *request) {
 			state.durableRewrite = state.rewrite
 		}
 		if r.Op == blockdev.OpWrite {
-			w.verify(b)
+			state.weak = state.weak && !w.hasSumLog()
+			w.verify(b, r.sentAt)
 		}
 		w.noteChecksumDue(b, r)
 	}
@@ -200,6 +207,7 @@ func (w *world) join(d *disk, slot int) {
 	d.column, d.slot = slot/w.mirrors, slot
 	w.displaceOthers(d)
 	w.checkCopiesKept(d)
+	w.tally.count(fullLostLists, exceeds(len(w.status.Lost), w.limits.LostRanges))
 	for place := range d.spots {
 		w.noteDoubt(d, place)
 	}
@@ -252,7 +260,7 @@ func (w *world) takeSecondBitmap(column int) {
 	}
 }
 
-// forgetFormerMembers follows a growth or an upgrade, which end the tracking of their regions.
+// forgetFormerMembers follows a growth, which ends the tracking of their regions.
 // Checksums still apply.
 func (w *world) forgetFormerMembers(column int) {
 	for _, d := range w.disks {
@@ -334,13 +342,14 @@ func (w *world) anyColumnDown(since moment) bool {
 // so that the other's bytes stand. That takes a superblock in every column.
 func (w *world) needsRecord(b int, since moment) bool {
 	column, place := w.locate(b)
-	working := 0
+	working, dirty := 0, w.dirtyRegions(column)&(1<<w.regionOf(place)) != 0
 	for _, d := range w.disks {
 		if d.column == column && d.isActive() && d.troubledAt < since && d.roleFrom <= since {
 			working++
 		}
+		dirty = dirty || d.column == column && !d.isActive() && d.caughtLying // it may differ anywhere
 	}
-	return working < w.mirrors && w.dirtyRegions(column)&(1<<w.regionOf(place)) != 0
+	return working < w.mirrors && dirty
 }
 
 // goodCopy returns a disk that could have supplied a block at every moment since then, with
@@ -368,7 +377,7 @@ func (w *world) isKnownCurrent(d *disk, b int, since moment) bool {
 	case d.currentFrom[w.regionOf(place)] <= since:
 		return true
 	}
-	return d.served && d.role == out && w.checksumNamesValue(b, since)
+	return d.served && d.role == out && !w.blocks[b].weak && w.checksumNamesValue(b, since)
 }
 
 // noteUnreadable follows a failed read. Where mirrors may differ and neither can be read, the

@@ -13,8 +13,6 @@ var (
 	corruptions  = situation("silent corruptions of data")
 	corruptReads = situation("disk reads of corrupt, verified data")
 	tableDamages = situation("damaged checksum tables")
-
-	excuseUnreadCopy = excuse("a member that becomes active without a copy that it dropped")
 )
 
 // lying reports whether disks may corrupt data now. Without checksums nothing is promised.
@@ -47,12 +45,14 @@ func (w *world) touchesTable(d *disk, r *blockdev.Request) bool {
 	return w.hasTable(d) && r.Op != blockdev.OpFlush && r.Offset <= d.tableOffset && d.tableOffset < r.Offset+r.Length
 }
 
-// rot damages a disk's data or its table.
+// rot damages a disk's data, its table or the log of that.
 func (w *world) rot(d *disk) {
 	if w.hasTable(d) && w.oneIn(6) {
 		w.logf("%s rots in its table", d.name)
 		w.damageTable(d)
 		w.rotSector(d, d.tableOffset)
+	} else if len(d.sumLog.pages) > 0 && w.oneIn(6) {
+		w.rotSumLog(d)
 	} else if place := w.anyPlace(); w.isWorthDamaging(d, place, place+1) {
 		w.rotBlock(d, place)
 	}
@@ -62,6 +62,7 @@ func (w *world) rotBlock(d *disk, place int) {
 	w.logf("%s rots in block %d", d.name, w.blockAt(d.column, place))
 	w.tally[corruptions]++
 	w.damage(d, place)
+	d.caughtLying = d.caughtLying || d.spots[place].awaitsRead // it may be a repair that is about to be read back
 	w.rotSector(d, offsetOf(place)+w.random.Int64N(blockSectors)*sectorBytes)
 }
 
@@ -84,12 +85,27 @@ func (w *world) isWorthDamaging(d *disk, first, end int) bool {
 	return true
 }
 
+// lieOdds are longer for the log, which is written so often that a mirror would seldom stay in.
+func lieOdds(r *blockdev.Request) int {
+	if isInSumLog(r) {
+		return 40
+	}
+	return 12
+}
+
 // miswrite acknowledges a write of data or checksums, and drops it or puts it elsewhere.
 func (w *world) miswrite(d *disk, op *testdisk.Op) {
+	if isInSumLog(&op.Request) || w.touchesTable(d, &op.Request) {
+		d.miswroteSumsAt = w.now
+	}
 	if w.noteDropped(d, &op.Request); w.oneIn(2) {
 		data := op.Data()[:min(len(op.Data()), blockBytes)]
 		target := blockdev.Request{Op: blockdev.OpWrite, Offset: d.tableOffset, Length: int64(len(data)), Buffers: [][]byte{data}}
-		if !w.hasTable(d) || !w.oneIn(4) {
+		switch n := w.random.IntN(5); {
+		case n == 0 && w.hasTable(d):
+		case n == 1 && len(d.sumLog.pages) > 0:
+			target.Offset = sumLogOffset + int64(w.anySumLogPage(d))*blockBytes
+		default:
 			target.Offset = offsetOf(w.anyPlace())
 		}
 		w.logf("  %s instead does a %s", d.name, w.describe(d, &target))
@@ -117,7 +133,7 @@ func (w *world) checkCopiesKept(d *disk) {
 		b := w.blockAt(d.column, place)
 		if d.spots[place].droppedCopy && !w.isCurrent(d.Peek(offsetOf(place), blockBytes), b) && w.isVouchedFor(d, b, w.now) &&
 			w.goodCopy(b, d.roleFrom+1, nil) != nil {
-			w.failIfExposed(lyingSuccessorPasses, excuseUnreadCopy, fmt.Errorf("%s is active, though it has dropped the copy of block %d", d.name, b))
+			w.fail(fmt.Errorf("%s is active, though it has dropped the copy of block %d", d.name, b))
 		}
 		d.spots[place].droppedCopy = false
 	}
@@ -163,11 +179,14 @@ func (w *world) damageRange(d *disk, r *blockdev.Request) {
 	if w.touchesTable(d, r) {
 		w.damageTable(d)
 	}
+	for i, end := d.sumLog.pagesOf(r); i < end; i++ {
+		w.damageSumLog(d, i)
+	}
 }
 
 func (w *world) damage(d *disk, place int) {
 	d.spots[place].damaged, d.spots[place].wasDamaged = true, true
-	if b := w.blockAt(d.column, place); w.blocks[b].verifiedFrom == never {
+	if b := w.blockAt(d.column, place); w.blocks[b].verifiedFrom == never || w.blocks[b].weak && w.records {
 		w.giveUp(b)
 	}
 }
@@ -183,7 +202,7 @@ func (w *world) noteRead(d *disk, r *blockdev.Request) {
 		w.countTableRead()
 	}
 	for place, end := w.placesOf(r); place < end; place++ {
-		if d.spots[place].damaged && !w.isCorrupted(w.blockAt(d.column, place)) {
+		if d.spots[place].awaitsRead = false; d.spots[place].damaged && !w.isCorrupted(w.blockAt(d.column, place)) {
 			w.tally[corruptReads]++
 		}
 	}

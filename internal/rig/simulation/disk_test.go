@@ -42,6 +42,9 @@ type disk struct {
 	spots       []spot // for each block of its data
 	table       spot   // the sector of checksums for them
 	tableOffset int64  // 0 without checksums
+	sumLog      sumLog
+	// miswroteSumsAt is when it last happened to drop a write of either.
+	miswroteSumsAt moment
 	run
 
 	column, slot int // -1 until it has been a member
@@ -59,9 +62,8 @@ type disk struct {
 	forgotten bool
 	// currentFrom says since when the bitmaps have shown each region to be current here.
 	// It is for disks that are not active.
-	currentFrom  []moment
-	staleRegions uint64 // as marked on this disk at the cuts since the last start
-	foreign      bool   // it belongs to a clone
+	currentFrom []moment
+	foreign     bool // it belongs to a clone
 }
 
 // run is what has befallen a disk since the last cut.
@@ -85,6 +87,7 @@ type spot struct {
 	// repair is known to be durable.
 	damaged, wasDamaged bool
 	droppedCopy         bool   // it has dropped what a rebuild or a swap wrote here
+	awaitsRead          bool   // it has not been read since it was written
 	flawedAt            moment // when it was last bad or damaged, or failed a read
 	doubtedAt           moment // when the volume may have marked it as lost
 }
@@ -350,10 +353,17 @@ func (w *world) prepareLoss(d *disk) {
 			w.damage(d, place)
 		}
 	}
-	if offset := d.tableOffset; offset != 0 {
-		d.table.wasDamaged = d.table.damaged || d.table.wasDamaged && d.Volatile(offset)
-		d.table.damaged = d.table.wasDamaged
+	if d.tableOffset != 0 {
+		d.table.undoRepair(d.Volatile(d.tableOffset))
 	}
+	for i := range d.sumLog.pages {
+		d.sumLog.pages[i].undoRepair(d.Volatile(sumLogOffset + int64(i)*blockBytes))
+	}
+}
+
+func (s *spot) undoRepair(volatile bool) {
+	s.wasDamaged = s.damaged || s.wasDamaged && volatile
+	s.damaged = s.wasDamaged
 }
 
 func (w *world) cure(d *disk) {
@@ -373,6 +383,10 @@ func (w *world) addBadSector(d *disk) {
 	if w.hasTable(d) && w.oneIn(16) {
 		w.logf("%s has a bad sector in its table", d.name)
 		d.table.bad = 1
+		return
+	}
+	if len(d.sumLog.pages) > 0 && w.oneIn(12) {
+		w.spoilSumLog(d)
 		return
 	}
 	w.spoilSector(d, w.anyPlace())

@@ -7,8 +7,8 @@
 //	level       driven by                 judged by
 //	clients     client, workload          history (what was promised), excuses
 //	the volume  the layers above, at tap  history (what was stored), excuses
-//	members     disk, remote, damage      copies (which disks hold a block), overwrite,
-//	                                      trust (where damage may go unnoticed)
+//	members     disk, remote, damage,     copies (which disks hold a block), overwrite,
+//	            sumlog                    trust (where damage may go unnoticed)
 //	cache disks cachedisk, cachedamage    logcopies (which hold the log), logwatch
 //
 // The other files drive it:
@@ -24,5 +24,4 @@
 //	operator   replace, fail, scrub, grow and the like
 //	workshop   the operator's mistakes, made on copies of the disks
 //	tally      the situations that must be reached, and the excuses
-//	faults     what ssrd is known to get wrong
 package simulation

@@ -14,8 +14,7 @@ import (
 
 // drill is a story about one active member.
 type drill struct {
-	held  event
-	fault fault // that it exposes, if any
+	held event
 	// It may need a mirror or the lack of one, and checksums.
 	mirrors   int
 	checksums bool
@@ -23,21 +22,21 @@ type drill struct {
 }
 
 func newDrill(name event, d drill) drill {
-	d.held = situationOf(d.fault, "drill: "+name)
+	d.held = situation("drill: " + name)
 	return d
 }
 
 var drills = []drill{
 	newDrill("a member restored from before a stop or a start", drill{mirrors: 2, run: (*world).restoreEarlierRun}),
-	newDrill("a member restored from moments ago", drill{fault: oldTableOverwritesMirror, mirrors: 2, checksums: true, run: (*world).restoreRecent}),
-	newDrill("a member restored from minutes ago", drill{fault: oldMemberPassesForCurrent, run: (*world).restoreDistant}),
-	newDrill("an old page of the table", drill{fault: oldTablePageGivesEIO, mirrors: 2, checksums: true, run: (*world).restoreTablePage}),
-	newDrill("an old version of a sealed block", drill{fault: oldSealedBlockPasses, checksums: true, run: (*world).outdateSealedBlock}),
-	newDrill("a member that drops writes for a while", drill{fault: lyingDiskIsTakenBack, mirrors: 2, checksums: true, run: (*world).dropWrites}),
-	newDrill("a repair that is not kept", drill{fault: repairDoesNotStick, mirrors: 2, checksums: true, run: (*world).dropRepair}),
-	newDrill("a new member that drops writes", drill{fault: lyingSuccessorPasses, checksums: true, run: (*world).swapForLiar}),
-	newDrill("a stuck sector in the table", drill{fault: stuckTableBlocksRebuild, checksums: true, run: (*world).stickTableSector}),
-	newDrill("a trim during a swap", drill{fault: trimDuringSwap, mirrors: 1, checksums: true, run: (*world).trimDuringSwap}),
+	newDrill("a member restored from moments ago", drill{mirrors: 2, checksums: true, run: (*world).restoreRecent}),
+	newDrill("a member restored from minutes ago", drill{run: (*world).restoreDistant}),
+	newDrill("an old page of the table", drill{mirrors: 2, checksums: true, run: (*world).restoreTablePage}),
+	newDrill("an old version of a sealed block", drill{checksums: true, run: (*world).outdateSealedBlock}),
+	newDrill("a member that drops writes for a while", drill{mirrors: 2, checksums: true, run: (*world).dropWrites}),
+	newDrill("a repair that is not kept", drill{mirrors: 2, checksums: true, run: (*world).dropRepair}),
+	newDrill("a new member that drops writes", drill{checksums: true, run: (*world).swapForLiar}),
+	newDrill("a stuck sector in the table", drill{checksums: true, run: (*world).stickTableSector}),
+	newDrill("a trim during a swap", drill{mirrors: 1, checksums: true, run: (*world).trimDuringSwap}),
 	newDrill("a rebuild from a worn member", drill{mirrors: 2, run: (*world).rebuildFromWorn}),
 }
 
@@ -45,7 +44,7 @@ var drills = []drill{
 func (w *world) holdDrill() {
 	members := slices.DeleteFunc(slices.Clone(w.disks), func(d *disk) bool { return !d.isActive() })
 	fitting := slices.DeleteFunc(slices.Clone(drills), func(d drill) bool {
-		return d.fault != "" && !w.exposes(d.fault) || d.mirrors != 0 && d.mirrors != w.mirrors || d.checksums && !w.hasChecksums()
+		return d.mirrors != 0 && d.mirrors != w.mirrors || d.checksums && !w.hasChecksums()
 	})
 	if len(fitting) == 0 || w.cache != nil || slices.ContainsFunc(members, func(d *disk) bool { return d.table.flawedSince(w.now) }) {
 		return

@@ -24,16 +24,13 @@ var (
 	firstFlag     = flag.Int("first", 0, "the first of them")
 	seedFlag      = flag.Int("seed", -1, "run only this seed, and print its events")
 	processesFlag = flag.Int("processes", 0, "share the seeds among this many other processes")
-	faultsFlag    faultSet
 )
-
-func init() { flag.Var(&faultsFlag, "faults", "switch on these known faults, or all") }
 
 // TestSimulation runs the seeds that the flags ask for. docs/simulation.md says what a seed
 // does and what it requires.
 func TestSimulation(t *testing.T) {
 	if *seedFlag >= 0 {
-		if _, err := runSeed(t, *seedFlag, faultsFlag, os.Stdout); err != nil {
+		if _, err := runSeed(t, *seedFlag, os.Stdout); err != nil {
 			t.Fail() // the events have the reason
 		}
 		return
@@ -50,7 +47,7 @@ func TestSimulation(t *testing.T) {
 		}
 	})
 	t.Logf("%d seeds from %d:%v", ran, *firstFlag, counts)
-	for _, name := range counts.neglected(ran, faultsFlag) {
+	for _, name := range counts.neglected(ran) {
 		t.Errorf("hardly ever reached: %s", name)
 	}
 	if slices.Sort(failed); len(failed) > 0 {
@@ -103,7 +100,7 @@ func newBatch(t *testing.T) repeatable.Batch {
 		Processes: *processesFlag,
 		FailFast:  flag.Lookup("test.failfast").Value.String() == "true",
 		Seed: func(seed int, events io.Writer) (map[string]int, error) {
-			counts, err := runSeed(t, seed, faultsFlag, events)
+			counts, err := runSeed(t, seed, events)
 			named := map[string]int{}
 			for name, count := range counts {
 				named[string(name)] = count
@@ -116,14 +113,14 @@ func newBatch(t *testing.T) repeatable.Batch {
 func seededRandom(seed int) *rand.Rand { return rand.New(rand.NewPCG(uint64(seed), 1)) }
 
 // runSeed writes the events as they happen, unless events is nil.
-func runSeed(t *testing.T, seed int, faults faultSet, events io.Writer) (counts tally, failure error) {
+func runSeed(t *testing.T, seed int, events io.Writer) (counts tally, failure error) {
 	// Seeds share images. One that made its own would differ from the same seed later in a batch.
-	if s := newScenario(seededRandom(seed), faults); !s.blank && images[s.shape] == nil {
+	if s := newScenario(seededRandom(seed)); !s.blank && images[s.shape] == nil {
 		repeatable.Run(t, 0, func(*testing.T) { _, failure = s.image() })
 	}
 	counts = tally{}
 	repeatable.Run(t, uint64(seed), func(*testing.T) {
-		w := newWorld(seededRandom(seed), faults, counts, newEventLog(events))
+		w := newWorld(seededRandom(seed), counts, newEventLog(events))
 		defer seam.Set(w.seams(w.openDisk))()
 		w.run()
 		failure = errors.Join(failure, w.failure)

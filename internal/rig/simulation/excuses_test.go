@@ -2,11 +2,12 @@ package simulation
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/drive"
 )
 
 var (
@@ -16,7 +17,7 @@ var (
 	excuseLostWrites   = excuse("a failed change after a last member may have lost writes")
 	excuseUnrecordable = excuse("a failed read of mirrors that may differ")
 	excuseUnflushed    = excuse("a column that goes back to its last flush")
-	excuseUnkeptTable  = excuse("a failed change while a last member does not keep its table")
+	excuseUnkeptTable  = excuse("a failed change while a last member keeps dropping writes of checksums")
 	excusePrefetch     = excuse("a failed prefetch of a block that a member lacks")
 
 	excuseDrainRefused = excuse("a failed change after the members have failed the log")
@@ -106,10 +107,9 @@ func (w *world) reasonNotToChange(r *request, err error) event {
 		return excuseLostWrites
 	case w.lacksRest(r):
 		return excuseNoCopy
-	case w.isListFull(err.Error()) && !w.exposes(writeIntoLostRangeFails):
+	case w.isListFull(err.Error()) && !w.hasSumLog():
 		return excuseFullList
-	case !w.exposes(stuckTableBlocksRebuild) && strings.Contains(err.Error(), "does not keep what is written to its checksum table") &&
-		slices.ContainsFunc(w.disks, func(d *disk) bool { return d.table.flawedSince(r.sentAt) }):
+	case errors.Is(err, drive.ErrNotKept) && slices.ContainsFunc(w.disks, func(d *disk) bool { return d.isActive() && d.miswroteSumsAt >= r.sentAt }):
 		return excuseUnkeptTable
 	}
 	return ""

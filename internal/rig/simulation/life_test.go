@@ -50,7 +50,7 @@ func (w *world) live() {
 	w.useClones()
 	defer w.cut()
 	faultOdds := pick(w.random, 15, 60, noFaults)
-	if w.format == 1 && !w.upgraded && w.oneIn(2) && !w.upgrade(faultOdds) {
+	if w.wantsUpgrade() && !w.upgrade(faultOdds) {
 		return
 	}
 	if w.startAnyhow(faultOdds); !w.serving() {
@@ -184,7 +184,6 @@ func (w *world) kill(power bool) {
 		w.setAbsent(d, true)
 		d.losesAll = d.cache == nil && membersLoseAll || d.cache != nil && cacheDisksLoseAll
 		w.disconnect(d, power)
-		d.staleRegions |= d.bitmap(staleBitmapOffset)
 	}
 	if power || w.lostUnflushed {
 		w.mayLose(never)

@@ -14,14 +14,14 @@ import (
 var (
 	uncachedTableReads = situation("overflow: reads of a table that does not fit its cache")
 	waitsForTable      = situation("overflow: changes that wait for the table")
-	fullLostLists      = situation("overflow: seeds that fill a list of lost blocks")
+	fullLostLists      = situation("overflow: rebuilds that end with more lost ranges than a superblock holds")
 	unlistedDamage     = situation("overflow: damaged ranges that status has no room for")
 	forgottenRuns      = situation("overflow: starts that push a run out of the lineage")
 	forgottenFormers   = situation("overflow: former members forgotten")
 	bypassingStreams   = situation("overflow: lives in which a stream went past the log")
 
-	excuseFullList     = excuse("a failed change while the list of lost blocks is full")
-	excuseStoppedByBad = excuse("a rebuild that many lost blocks have stopped")
+	excuseFullList     = excuse("a failed change while the list of lost blocks is full, without XXH3")
+	excuseStoppedByBad = excuse("a rebuild that many lost blocks keep from ending, without checksums")
 )
 
 // newLimits lowers each limit in half of the seeds, so far that a tiny volume overflows it.
@@ -44,11 +44,7 @@ func exceeds(count, limit int) bool { return limit > 0 && count > limit }
 
 // isListFull reports whether a message blames the lowered limit on lost blocks.
 func (w *world) isListFull(message string) bool {
-	full := w.limits.LostRanges > 0 && strings.Contains(message, "no room for more ranges of lost blocks")
-	if full {
-		w.tally[fullLostLists] = 1
-	}
-	return full
+	return w.limits.LostRanges > 0 && strings.Contains(message, "no room for more ranges of lost blocks")
 }
 
 func (w *world) countTableRead() {

@@ -8,14 +8,18 @@ import (
 )
 
 var (
-	replacements   = situation("replacements")
-	cancelledSwaps = situation("swaps cancelled")
-	formerNamed    = situation("former members named")
-	scrubs         = situation("scrubs")
-	stoppedScrubs  = situation("scrubs stopped")
-	growths        = situation("growths")
-	upgrades       = situation("upgrades")
-	cutsInUpgrade  = situation("cuts in an upgrade")
+	replacements     = situation("replacements")
+	cancelledSwaps   = situation("swaps cancelled")
+	formerNamed      = situation("former members named")
+	scrubs           = situation("scrubs")
+	stoppedScrubs    = situation("scrubs stopped")
+	growths          = situation("growths")
+	upgrades         = situation("upgrades")
+	weakUpgrades     = situation("upgrades of checksums of format 2")
+	degradedUpgrades = situation("upgrades without a member")
+	staleUpgrades    = situation("upgrades with stale regions")
+	conversions      = situation("upgrades that a scrub has completed")
+	cutsInUpgrade    = situation("cuts in an upgrade")
 )
 
 // operate does something that an operator might. Any of it may be refused.
@@ -147,13 +151,35 @@ func (w *world) grow() {
 	})
 }
 
-// upgrade gives a stopped array checksums. It reports false if the cut comes first.
+// wantsUpgrade lets an array with checksums of format 2 live with them first.
+func (w *world) wantsUpgrade() bool {
+	switch {
+	case w.upgraded || w.blank:
+		return false
+	case w.status.State == raid.StateDegraded || w.status.State == raid.StateRebuilding:
+		return w.format < 3 || !w.checksums
+	case w.format == 1:
+		return w.oneIn(2)
+	case w.format == 2 && w.checksums:
+		return w.oneIn(2) && (w.starts > 0 || w.oneIn(3))
+	}
+	return !w.checksums && w.oneIn(8)
+}
+
+// upgrade gives a stopped array the newest format. It reports false if the cut comes first.
 func (w *world) upgrade(faultOdds int) bool {
 	w.logf("upgrade")
 	config, checkMark := w.config, w.dropMark()
 	w.copies.attached = false // it drops a mark that has no log
-	for column := range w.columns {
-		w.forgetFormerMembers(column)
+	stale := slices.ContainsFunc(w.disks, func(d *disk) bool { return d.isActive() && d.bitmap(staleBitmapOffset) != 0 })
+	degraded := false
+	for _, d := range w.disks {
+		if d.column >= 0 && !d.displaced && !d.isActive() && !w.oneIn(4) {
+			w.logf("%s is absent", d.name)
+			w.setAbsent(d, true)
+			defer w.setAbsent(d, false)
+			degraded = true
+		}
 	}
 	w.call(func() error { return raid.Upgrade(config.Disks) }, func(err error) {
 		checkMark(err)
@@ -161,9 +187,12 @@ func (w *world) upgrade(faultOdds int) bool {
 			w.upgraded = true
 			w.noteOpenedWithoutLog()
 			w.tally[upgrades]++
+			w.tally.count(weakUpgrades, w.checksums)
+			w.tally.count(degradedUpgrades, degraded)
+			w.tally.count(staleUpgrades, w.checksums && stale)
 		}
 	})
-	if !w.await(40*w.members, 10*faultOdds) {
+	if !w.await(80*w.members, 10*faultOdds) {
 		w.tally[cutsInUpgrade]++
 		return false
 	}

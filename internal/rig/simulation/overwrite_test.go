@@ -11,7 +11,6 @@ import (
 var (
 	excuseLateWrite   = excuse("a late write to a disk that was dropped")
 	excuseBlindRepair = excuse("the last good copy overwritten while unverified")
-	excuseWorseOff    = excuse("a copy overwritten that would have won without checksums")
 )
 
 // checkOverwrite judges a change to a disk that is or was a member, also during a start or a command.
@@ -44,10 +43,8 @@ func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
 			w.fail(fmt.Errorf("the last copy of flushed data in block %d, on %s, is overwritten with value %v", b, d.name, v))
 		case !w.winsWithoutChecksums(d, b):
 			excused = excuseBlindRepair
-		case w.exposes(resyncPrefersDroppedWrite):
-			w.fail(fmt.Errorf("block %d on %s is overwritten with value %v; without checksums it would have been kept", b, d.name, v))
 		default:
-			excused = excuseWorseOff
+			w.fail(fmt.Errorf("block %d on %s is overwritten with value %v; without checksums it would have been kept", b, d.name, v))
 		}
 	}
 	w.tally.count(excused, excused != "")

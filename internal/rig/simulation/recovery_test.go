@@ -43,9 +43,12 @@ func (w *world) recover() {
 		w.fail(fmt.Errorf("every block has a good copy, yet %d bytes are listed as lost", w.status.LostBytes))
 	}
 	w.compareMirrors(false)
-	if w.failure == nil && slices.ContainsFunc(w.disks, (*disk).isFlawed) {
+	mixed := w.hasSumLog() && w.status.Checksums.WeakBytes > 0
+	if w.failure == nil && (mixed || slices.ContainsFunc(w.disks, (*disk).isFlawed)) {
 		w.scrubFully()
-		w.compareMirrors(true)
+		if w.compareMirrors(true); mixed {
+			w.requireConverted()
+		}
 	}
 	if w.failure == nil && w.drills {
 		w.holdDrill()
@@ -74,7 +77,7 @@ func (w *world) startToRecover() bool {
 // restoreRedundancy reports whether the array is clean.
 func (w *world) restoreRedundancy() bool {
 	stopped := func() bool {
-		return w.idle() && slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return w.isListFull(t.Error) })
+		return !w.hasChecksums() && w.idle() && slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return w.isListFull(t.Error) })
 	}
 	for slot := range w.members {
 		// A rebuild has to wait for a swap in its pair.
@@ -93,10 +96,8 @@ func (w *world) restoreRedundancy() bool {
 		w.tally.count(excuseBadTable, w.status.State != raid.StateClean)
 		return w.failure == nil
 	}
-	if err := fmt.Errorf("the array never became clean: it is %s, with %+v", w.status.State, w.status.Tasks[max(0, len(w.status.Tasks)-2):]); ended {
-		w.failIfExposed(badSectorsStopTheCopy, excuseStoppedByBad, err)
-	} else {
-		w.fail(err)
+	if w.tally.count(excuseStoppedByBad, ended); !ended {
+		w.fail(fmt.Errorf("the array never became clean: it is %s, with %+v", w.status.State, w.status.Tasks[max(0, len(w.status.Tasks)-2):]))
 	}
 	return false
 }
@@ -129,6 +130,13 @@ func (w *world) scrubFully() {
 	w.call(func() error { _, err := w.volume.Scrub(true); return err }, w.fail)
 	if w.finish(); !w.runUntil(w.idle) {
 		w.fail(fmt.Errorf("a scrub never ended: %+v", w.status.Tasks[len(w.status.Tasks)-1]))
+	}
+}
+
+// requireConverted follows a scrub of an array that was upgraded from format 2.
+func (w *world) requireConverted() {
+	if w.tally[conversions]++; w.status.Checksums.WeakBytes > 0 {
+		w.fail(fmt.Errorf("a scrub has left checksums of format 2: %+v", *w.status.Checksums))
 	}
 }
 

@@ -34,7 +34,7 @@ func (w *world) restore(d *disk, snapshot *testdisk.Disk) {
 	w.logf("%s returns to its snapshot", d.name)
 	d.Restore(snapshot)
 	d.forgetRegions()
-	d.staleRegions, d.caughtLying = d.staleRegions|d.bitmap(staleBitmapOffset), true
+	d.caughtLying = true
 }
 
 // whileAway does something to a member, while the array is down or while the member is
@@ -123,6 +123,7 @@ func (w *world) restoreDistant(d *disk) {
 // restoreTablePage leaves the data right on both mirrors.
 func (w *world) restoreTablePage(d *disk) {
 	page := d.Peek(d.tableOffset, blockBytes)
+	w.records = false // or the checksums of format 2 would stay as they are
 	w.writeSomeBlocksOf(d)
 	w.rest()
 	if bytes.Equal(page, d.Peek(d.tableOffset, blockBytes)) {

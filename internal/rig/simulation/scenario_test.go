@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"ssrd/array"
@@ -25,6 +24,7 @@ const (
 	mirrorBitmapOffset = 8 << 10
 	thirdBitmapOffset  = 12 << 10
 	staleBitmapOffset  = 16 << 10
+	sumLogOffset       = 768 << 10
 	dataOffset         = 1 << 20
 	superblockMagic    = "ssrdRAID"
 )
@@ -67,13 +67,13 @@ type scenario struct {
 	limits seam.Limits
 }
 
-func newScenario(random *rand.Rand, faults faultSet) scenario {
+func newScenario(random *rand.Rand) scenario {
 	oneIn := func(n int) bool { return random.IntN(n) == 0 }
 	s := scenario{
 		shape: shape{
 			members: []int{2, 2, 2, 4, 4, 6}[random.IntN(6)], mirrors: 2, columnBytes: 48 << 10, windowBytes: 8 << 10,
 			chunkBytes: 4 << 10 << random.IntN(3), regionBytes: 8 << 10 << random.IntN(2),
-			roomy: !oneIn(4), format: 2, checksums: !oneIn(5), filled: !oneIn(4),
+			roomy: !oneIn(4), format: 3, checksums: !oneIn(5), filled: !oneIn(4),
 		},
 		remotes: oneIn(3), decay: oneIn(2), clones: oneIn(16),
 	}
@@ -86,12 +86,14 @@ func newScenario(random *rand.Rand, faults faultSet) scenario {
 	switch {
 	case oneIn(12):
 		s.blank, s.filled = true, false
-	case oneIn(7):
+	case oneIn(10):
 		s.format, s.checksums = 1, false
+	case oneIn(4):
+		s.format = 2
 	}
 	s.lies, s.growth = oneIn(2), s.roomy && oneIn(5)
 	s.mistakes, s.drills, s.limits = oneIn(3), oneIn(2) || s.mirrors == 1, newLimits(random)
-	s.records = oneIn(3) && (slices.Contains(faults, oldSealedBlockPasses) || !s.checksums && s.format > 1)
+	s.records = oneIn(3)
 	if oneIn(2) {
 		s.addCache(random)
 	}
@@ -139,7 +141,7 @@ type diskOpener = func(name string, options member.Options) (blockdev.Device, er
 func (s shape) seams(open diskOpener) seam.Seams {
 	return seam.Seams{
 		OpenDisk: open, ListDisks: func() []member.BlockDevice { return nil },
-		RegionBytes: s.regionBytes, WindowBytes: s.windowBytes,
+		Format: max(s.format, 2), RegionBytes: s.regionBytes, WindowBytes: s.windowBytes,
 	}
 }
 

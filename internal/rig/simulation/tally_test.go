@@ -20,14 +20,6 @@ func situation(name event) event {
 	return name
 }
 
-// exposedBy has the situations that come up only with a known fault switched on.
-var exposedBy = map[event]fault{}
-
-func situationOf(f fault, name event) event {
-	exposedBy[name] = f
-	return situation(name)
-}
-
 const excusePrefix = "excused: "
 
 // excuse names a reason for which an error, a refusal, or old or wrong bytes may pass.
@@ -55,10 +47,9 @@ func (t tally) String() string {
 }
 
 // neglected lists the situations that a run has hardly reached. A short one proves nothing.
-func (t tally) neglected(seeds int, on faultSet) []event {
+func (t tally) neglected(seeds int) []event {
 	return slices.DeleteFunc(slices.Clone(situations), func(name event) bool {
-		f := exposedBy[name]
-		return seeds < 1000 || t[name] >= seeds/100 || f != "" && !slices.Contains(on, f)
+		return seeds < 1000 || t[name] >= seeds/100
 	})
 }
 
@@ -69,7 +60,7 @@ func (t tally) count(name event, reached bool) {
 	}
 }
 
-func TestManualListsExcusesAndFaults(t *testing.T) {
+func TestManualListsExcuses(t *testing.T) {
 	manual, err := os.ReadFile("../../../docs/simulation.md")
 	if err != nil {
 		t.Fatal(err)
@@ -77,11 +68,6 @@ func TestManualListsExcusesAndFaults(t *testing.T) {
 	for _, name := range excuses {
 		if row := "| " + strings.TrimPrefix(string(name), excusePrefix) + " |"; !strings.Contains(string(manual), row) {
 			t.Errorf("the manual lacks the row %q", row)
-		}
-	}
-	for _, name := range knownFaults {
-		if !strings.Contains(string(manual), "`"+string(name)+"`") {
-			t.Errorf("the manual lacks the fault %s", name)
 		}
 	}
 }

@@ -26,7 +26,7 @@ func (w *world) tap(v *raid.Volume) tap {
 		w.config.SizeBytes, w.openedAt = 0, w.now
 		w.observeVolume(true)
 		w.noteRun()
-		if w.upgraded && !w.hasChecksums() {
+		if w.upgraded && !w.hasSumLog() {
 			w.fail(errors.New("an upgrade has been undone"))
 		}
 	})
@@ -106,7 +106,7 @@ func (w *world) checkWritten(r *request, written []value) {
 
 func (w *world) endAtVolume(r *request, shown []value, err error) {
 	if r.change != nil {
-		w.endChange(r)
+		w.endChange(r, w.killed || err != nil && !isNoFault(r, err))
 		if r.Op == blockdev.OpTrim && w.mirrors == 1 {
 			w.unverify(r.blocks())
 		}

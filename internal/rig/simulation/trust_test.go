@@ -14,6 +14,9 @@ var (
 	excuseUnverified = excuse("a block corrupted while unverified")
 	excuseUnsettled  = excuse("a block corrupted in a stale region")
 	excuseOnTrust    = excuse("a block taken on trust, with no good copy after a crash")
+	excuseWeak       = excuse("a sealed block corrupted under a CRC32C")
+	excuseStaysLost  = excuse("a lost block whose overwrite was not finished")
+	excuseUnmarked   = excuse("a lost block that only a damaged table knew of")
 
 	damageAtCuts = situation("cuts with damage beside a recent write")
 	lostAtCuts   = situation("cuts with a lost block beside a recent write")
@@ -41,10 +44,10 @@ type trust struct {
 	knownLost  bool
 }
 
-// verify notes that a block's checksum applies, unless its column is in no state for that.
-func (w *world) verify(b int) {
+// verify notes that a block's checksum applies, unless its column has been in no state for that.
+func (w *world) verify(b int, since moment) {
 	switch column, _ := w.locate(b); {
-	case !w.hasChecksums() || w.columns[column].inDoubt || !w.hasSoundTable(column, w.now):
+	case !w.hasChecksums() || w.columns[column].inDoubt || !w.hasSoundTable(column, w.now) || w.columns[column].unsoundAt >= since:
 	case w.blocks[b].stale:
 		w.blocks[b].refreshing = true
 	default:
@@ -82,6 +85,8 @@ func (w *world) giveUp(b int) {
 	w.logf("block %d is corrupt and unverified", b)
 	switch state := &w.blocks[b]; {
 	case w.isCorrupted(b):
+	case state.weak && w.records && state.verifiedFrom != never:
+		w.tally[excuseWeak]++
 	case state.onTrust:
 		w.tally[excuseOnTrust]++
 	case state.stale:
@@ -136,6 +141,29 @@ func (w *world) noteChecksumsFlushed(sent tick, sentAt moment) {
 	}
 }
 
+// mayBeLost reports false if some active member has been able to supply a block ever since it was written.
+func (w *world) mayBeLost(b int) bool {
+	column, place := w.locate(b)
+	return !w.anyActive(column, func(d *disk) bool {
+		return !d.spots[place].flawedSince(w.blocks[b].rewrittenAt+1) && w.isVouchedFor(d, b, w.now)
+	})
+}
+
+// noteUnfinished follows a change that has failed or was cut. A block that may have been recorded as lost
+// stays so, since nothing tells the new bytes from damage.
+func (w *world) noteUnfinished(b int) {
+	if !w.hasChecksums() || !w.mayBeLost(b) {
+		return
+	}
+	column, place := w.locate(b)
+	w.tally[excuseStaysLost]++
+	for _, d := range w.disks {
+		if d.column == column {
+			d.spots[place].doubtedAt = w.now
+		}
+	}
+}
+
 // isCalm reports whether nothing keeps the volume from storing what it knows.
 func (w *world) isCalm() bool {
 	return w.serving() && !w.killed && !w.readOnly && w.hasChecksums() && w.status.Checksums.StaleBytes == 0 &&
@@ -145,7 +173,8 @@ func (w *world) isCalm() bool {
 
 // passCalmTime lets regions cease to be recent.
 func (w *world) passCalmTime(duration time.Duration) {
-	for _, regions := range w.recent {
+	for column, regions := range w.recent {
+		w.unlogged[column] -= duration
 		for region := range regions {
 			regions[region] -= duration
 		}
@@ -172,9 +201,22 @@ func (w *world) observeChecksums(starting bool) {
 	if starting {
 		w.noteCrash()
 	}
+	if !w.hasSumLog() {
+		for b := range w.blocks {
+			w.blocks[b].weak = true
+		}
+		for column := range w.unlogged {
+			w.unlogged[column] = recentTime
+		}
+	}
 	for column := range w.columns {
-		if sound := w.hasSoundTable(column, w.now); !sound || w.columns[column].inDoubt {
-			w.unverifyColumn(column, func(b int) bool { return !sound || !w.exposes(killRevivesLostBlock) || w.mayBeAdopted(b) })
+		sound := w.hasSoundTable(column, w.now)
+		if !sound {
+			w.columns[column].unsoundAt = w.now
+			w.giveUpUnmarked(column)
+		}
+		if !sound || w.columns[column].inDoubt {
+			w.unverifyColumn(column, func(b int) bool { return !sound || w.mayBeAdopted(b) })
 		}
 	}
 	w.observeLostBlocks()
@@ -185,20 +227,39 @@ func (w *world) observeChecksums(starting bool) {
 		state := &w.blocks[b]
 		if state.stale, state.onTrust = false, false; state.refreshing {
 			if state.refreshing = false; w.goodCopy(b, w.startedAt, (*disk).isActive) != nil {
-				w.verify(b)
+				w.verify(b, w.now)
 			}
 		}
 	}
 }
 
-// observeTrust gives up the blocks on trust that no member has. Nothing tells their damage from a
-// write that the crash cut off before its checksum.
+// observeTrust gives up the checksums of blocks on trust that no member has. Nothing tells damage there
+// from a write that the crash cut off before its checksum, nor a former member's copy from an old one.
 func (w *world) observeTrust() {
 	for b := range w.blocks {
-		if w.blocks[b].onTrust && w.isDamaged(b) && w.goodCopy(b, w.openedAt, (*disk).isActive) == nil {
-			w.giveUp(b)
+		if w.blocks[b].onTrust && w.goodCopy(b, w.openedAt, (*disk).isActive) == nil {
+			if w.isDamaged(b) {
+				w.giveUp(b)
+			}
 			w.blocks[b].stale = true
 			w.unverify(b, b+1)
+		}
+	}
+}
+
+// giveUpUnmarked follows the loss of a column's table, which was all that said of some lost blocks
+// that a rebuilt member lacks them. Only a lowered limit leaves them without a mark in its superblock.
+func (w *world) giveUpUnmarked(column int) {
+	for place := 0; w.limits.LostRanges > 0 && place < w.usedPlaces(); place++ {
+		b := w.blockAt(column, place)
+		lacks := func(d *disk) bool {
+			return d.column == column && d.role != out && !w.isCurrent(d.Peek(offsetOf(place), blockBytes), b) &&
+				(!w.isVouchedFor(d, b, w.now) || !d.isActive() && w.goodCopy(b, d.roleFrom+1, (*disk).isActive) == nil)
+		}
+		if w.mayBeLost(b) && !w.isCorrupted(b) && slices.ContainsFunc(w.disks, lacks) {
+			w.tally[excuseUnmarked]++
+			w.stored.add(cellsOf(b), w.now, corrupted)
+			w.promised.add(cellsOf(b), w.now, corrupted)
 		}
 	}
 }
@@ -215,29 +276,26 @@ func (w *world) observeLostBlocks() {
 	}
 }
 
-// noteCrash opens the window for the regions that were being written at the cut.
+// noteCrash opens the window for the regions that were being written at the cut, or for a whole
+// column if nothing says which those were.
 func (w *world) noteCrash() {
-	marked, unknown := make([]uint64, len(w.columns)), make([]bool, len(w.columns))
-	for _, d := range w.disks {
-		if d.role != out {
-			marked[d.column], d.staleRegions = marked[d.column]|d.staleRegions, 0
-			unknown[d.column] = unknown[d.column] || d.erredInMetadata
+	for column, regions := range w.recent {
+		unknown := slices.ContainsFunc(w.disks, func(d *disk) bool { return d.column == column && d.role != out && d.erredInMetadata })
+		if !w.hasSoundSumLog(column) {
+			w.unlogged[column], unknown = recentTime, true
+		}
+		for region := 0; unknown && region < len(regions); region++ {
+			regions[region] = recentTime
 		}
 	}
 	for b := range int(w.sizeBytes / blockBytes) {
-		column, place := w.locate(b)
-		state, open := &w.blocks[b], marked[column]&(1<<w.regionOf(place)) != 0 || unknown[column]
-		if unknown[column] {
-			w.recent[column][w.regionOf(place)] = recentTime
-		}
-		if w.exposes(killRevivesLostBlock) {
-			open = w.mayBeAdopted(b)
-		}
-		switch known := state.verifiedFrom != never || state.refreshing; {
-		case !open:
-		case state.logged && w.exposes(resyncPrefersDroppedWrite):
+		column, _ := w.locate(b)
+		switch state := &w.blocks[b]; {
+		case !w.mayBeAdopted(b):
+		case state.logged && !state.weak && w.unlogged[column] <= 0:
 			state.onTrust = true
 		default:
+			known := state.verifiedFrom != never || state.refreshing
 			state.stale = true
 			w.unverify(b, b+1)
 			state.refreshing = known

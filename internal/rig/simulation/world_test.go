@@ -24,7 +24,6 @@ const never moment = math.MaxInt
 type world struct {
 	scenario
 	random *rand.Rand
-	faults faultSet // the known ones that are switched on
 	config raid.Config
 	now    moment
 	process
@@ -46,6 +45,7 @@ type world struct {
 	blocks                 []block
 	columns                []column
 	recent                 [][]time.Duration // for how much longer each region of each column counts as that
+	unlogged               []time.Duration   // for how much longer each column's stale checksums may be older than a flush
 	clone                  *clone
 	marks                  *markHistory // nil in a seed that sets none by hand
 	copies                 logCopies
@@ -99,9 +99,9 @@ type process struct {
 
 func (p *process) serving() bool { return p.array != nil || p.cache != nil }
 
-func newWorld(random *rand.Rand, faults faultSet, counts tally, log *eventLog) *world {
+func newWorld(random *rand.Rand, counts tally, log *eventLog) *world {
 	w := &world{
-		scenario: newScenario(random, faults), random: random, log: log, faults: faults, tally: counts,
+		scenario: newScenario(random), random: random, log: log, tally: counts,
 		now: 1, writes: 1, sentAt: map[value]moment{},
 	}
 	if !w.cached && w.oneIn(2) {
