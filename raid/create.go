@@ -222,7 +222,7 @@ func fitGeometry(config Config, geometry *superblock.Geometry, members []*inspec
 		}
 	}
 	if given && roomBytes < geometry.RoomyBytes() {
-		lacks = append(lacks, "a backup superblock at the end of each member", "a margin for a slightly smaller replacement")
+		lacks = append(lacks, "a backup superblock at the end of each member", "a label that shows other tools that all of the disk is taken", "a margin for a slightly smaller replacement")
 	}
 	if len(lacks) > 0 {
 		config.Logger.Warn("the volume leaves its members no room for some safeguards; a smaller --size would", "lacks", strings.Join(lacks, "; "))
@@ -270,7 +270,7 @@ func writeFirstGeneration(config Config, plan *assembly.Plan, members []*inspect
 	}
 	for i, d := range members {
 		content.Slot, content.Member, content.BackupOffset = i, plan.Seats[i].Member, plan.BackupOffset(d.Device.Info().SizeBytes)
-		if err := writeSuperblock(config, d, &content, superblock.PrimaryOffset); err != nil {
+		if err := writeSuperblock(config, d, &content, superblock.Beside(plan.Geometry.Label(d.Device.Info()), superblock.PrimaryOffset)); err != nil {
 			return err
 		}
 	}

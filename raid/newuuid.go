@@ -82,7 +82,7 @@ func renameLeftOut(config Config, name string, former, fresh superblock.UUID) er
 	}
 	d.Array, d.Cache = fresh, superblock.CacheMark{}
 	// The copy that was read goes last, so that a torn write always leaves one.
-	for _, offset := range []int64{d.NextOffset(d.BackupOffset), d.Offset} {
+	for _, offset := range []int64{superblock.Beside(d.Geometry.Label(d.Device.Info()), d.NextOffset(d.BackupOffset)), d.Offset} {
 		if err := writeSuperblock(config, d, d.Superblock, offset); err != nil {
 			return err
 		}

@@ -22,8 +22,10 @@ func (r *rig) wantLabel(name string) {
 	disk := r.disks[name]
 	mbr, sector := disk.Peek(0, 512), int64(512)
 	start, length := int64(binary.LittleEndian.Uint32(mbr[454:]))*sector, int64(binary.LittleEndian.Uint32(mbr[458:]))*sector
-	// The second half of the partition may hold the log of checksums.
-	if mbr[510] != 0x55 || mbr[511] != 0xaa || mbr[450] != 0xda || length == 0 || start+length > superblock.DataOffset || !probe.IsZero(disk.Peek(start, length/2)) {
+	s := r.superblockOf(name)
+	endsInData := start+length > superblock.DataOffset && start+length < s.RoomyBytes()
+	// The log of checksums may follow the partition's first 124 KiB.
+	if mbr[510] != 0x55 || mbr[511] != 0xaa || mbr[450] != 0xda || length == 0 || endsInData || !probe.IsZero(disk.Peek(start, 124*kib)) {
 		r.Fatalf("the label of %s is %x", name, mbr[446:])
 	}
 }

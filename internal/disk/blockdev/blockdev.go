@@ -77,6 +77,8 @@ type Info struct {
 	Discards bool
 	// Rotational is set when the disk says that it has to seek.
 	Rotational bool
+	// Image is set for a regular file. Other tools take its sectors to have 512 bytes, whatever SectorBytes is.
+	Image bool
 }
 
 // Device is safe for concurrent use. Requests in flight are not ordered.

@@ -74,7 +74,7 @@ func (f *file) measure(stat fs.FileInfo, o Options) error {
 		f.info.FastZero = zeroesFast(wholeDisk(sysfsFolder(stat)))
 		f.info.Discards = f.disk.queueNumber("discard_max_bytes") > 0
 	} else {
-		sectorBytes = directAlignment(f.fd)
+		sectorBytes, f.info.Image = directAlignment(f.fd), true
 		f.info.FastZero = punchesHoles(f.fd)
 		f.info.Discards = f.info.FastZero
 		_ = addFlag(f.fd, unix.O_NOATIME) // saves journal writes, but only the owner may

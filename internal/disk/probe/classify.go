@@ -65,11 +65,22 @@ func Classify(device blockdev.Device) (Content, error) {
 }
 
 func (e edges) signatureBesideLabel() string {
-	signature := e.signature()
-	if signature == mbrTable && IsLabel(e.head) {
-		return ""
+	if len(e.head) < edgeBytes {
+		e.head = append(slices.Clip(e.head), make([]byte, edgeBytes-len(e.head))...)
 	}
-	return signature
+	head := e.head
+	e.head, e.tail = slices.Clone(head), slices.Clone(e.tail)
+	EraseLabel(e.head, func(offset, length int64) []byte { return head[offset:][:length] })
+	if e.tailOffset() == 0 { // the two ends are the same bytes
+		copy(e.tail, e.head)
+	}
+	for _, sector := range []int{LabelBytes, blockdev.BlockBytes} {
+		backup := e.tail[max(len(e.tail)-sector, 0):]
+		if _, ours := decodeOurHeader(backup); ours {
+			clear(backup)
+		}
+	}
+	return e.signature()
 }
 
 func (e edges) isCacheDisk() bool {
@@ -82,6 +93,6 @@ func (e edges) isCacheDisk() bool {
 
 func (e edges) isMember() bool {
 	const kib = 1024
-	superblocks := []int64{0, 4 * kib, 20 * kib, blockdev.RoundDown(e.sizeBytes) - 512*kib}
+	superblocks := []int64{0, 4 * kib, 20 * kib, 24 * kib, blockdev.RoundDown(e.sizeBytes) - 512*kib}
 	return e.has(memberLabelStart, 0) || slices.ContainsFunc(superblocks, func(offset int64) bool { return e.has(MemberMagic, offset) })
 }

@@ -11,7 +11,7 @@ import (
 
 func TestClassify(t *testing.T) {
 	const sizeBytes = 4 << 20
-	cache, ours := string(probe.CacheLabel([16]byte{1}, blockdev.Info{})), string(probe.MemberLabel([16]byte{1}, blockdev.Info{SectorBytes: 4096}))
+	cache, ours := string(probe.CacheLabel([16]byte{1}, blockdev.Info{})), string(probe.ShortLabel(blockdev.Info{SectorBytes: 4096}).Pieces([16]byte{1})[0].Bytes)
 	repartitioned := cache[:450] + "\x83" + cache[451:]
 	for name, c := range map[string]struct {
 		pieces map[int64]string

@@ -103,7 +103,7 @@ func (e edges) signatures() []signature {
 		{"an LVM physical volume", "LVM2 001", at(24, 512+24, 1024+24, 1536+24)},
 		{"a Ceph BlueStore volume", "bluestore block device", at(0)},
 		{"a qcow2 disk image", "QFI\xfb", at(0)},
-		{"a GPT partition table", "EFI PART", at(512, 4*kib)},
+		{"a GPT partition table", gptMagic, at(512, 4*kib)},
 		{"an XFS file system", "XFSB", at(0)},
 		{"a btrfs file system", "_BHRfS_M", at(64*kib + 64)},
 		{"swap space", "SWAPSPACE2", at(4*kib-10, 8*kib-10, 16*kib-10, 64*kib-10)},
@@ -113,14 +113,13 @@ func (e edges) signatures() []signature {
 		{"a FAT file system", "FAT1", at(54)},
 		{"an ISO 9660 image", "\x01CD001", at(32 * kib)},
 		{"an " + e.extVersion() + " file system", "\x53\xef", at(extSuperblock + 56)},
-		{gptBackup, "EFI PART", at(end-512, end-4*kib)},
-		{mbrTable, bootMark, at(bootMarkOffset)},
+		{gptBackup, gptMagic, at(end-512, end-4*kib)},
+		{"an MBR partition table", bootMark, at(bootMarkOffset)},
 	}
 }
 
 const (
 	gptBackup     = "the backup of a GPT partition table"
-	mbrTable      = "an MBR partition table"
 	extSuperblock = 1024
 )
 

@@ -157,7 +157,7 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 		return Findings{Found: found}, nil
 	}
 	if content := otherUse(device, found); content != "" {
-		found.HeadLost, found.Labelled = true, false
+		found.HeadLost, found.Label = true, probe.Label{}
 		remains, err := withBitmaps(device, found)
 		return Findings{Foreign: content + ", written over a former ssrd member", Remains: &remains}, err
 	}
@@ -166,9 +166,10 @@ func inspect(name string, device blockdev.Device) (f Findings, err error) {
 
 func withBitmaps(device blockdev.Device, found superblock.Found) (f Findings, err error) {
 	f.Found = found
+	lost := found.HeadLost || found.Repaired
 	for i := range f.Bitmaps {
 		image := blockdev.AlignedBuffer(bitmap.Bytes)
-		if found.HeadLost || device.Info().SizeBytes < superblock.DataOffset {
+		if lost || device.Info().SizeBytes < superblock.DataOffset {
 			break
 		}
 		// An unreadable bitmap counts as all set, for good. A link that is down is no reason for that.
@@ -179,7 +180,7 @@ func withBitmaps(device blockdev.Device, found superblock.Found) (f Findings, er
 		}
 	}
 	// A clean stop leaves no checksum stale, and they are needed to find what else was hit.
-	if run, _ := found.Lineage.Latest(); found.HeadLost && run.Stopped {
+	if run, _ := found.Lineage.Latest(); lost && run.Stopped {
 		f.Bitmaps[superblock.BitmapCount-1] = make([]byte, bitmap.Bytes)
 	}
 	return f, nil

@@ -19,8 +19,12 @@ func otherUse(device blockdev.Device, found superblock.Found) string {
 			clear(part)
 		}
 	}
+	probe.EraseEntry(head)
 	if signature := probe.Signature(head); signature != "" {
 		return signature
+	}
+	if signature := probe.Signature(head[probe.CoveringOffset:]); signature != "" {
+		return signature + " in the partition"
 	}
 	strangeBlocks := 0
 	for block := range slices.Chunk(head, blockdev.BlockBytes) {

@@ -63,7 +63,7 @@ func (c *Column) EndSweep(s Sweep) {
 // MoveBackups puts each backup superblock at the end of its disk, whose size is by slot.
 func (c *Column) MoveBackups(g superblock.Geometry, memberBytes map[int]int64) {
 	for _, moved := range c.slots {
-		moved.seat.MoveBackup(g.BackupOffset(memberBytes[moved.Slot]))
+		moved.seat.MoveBackup(g, memberBytes[moved.Slot])
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"ssrd/internal/disk/drive"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/superblock"
 )
@@ -27,7 +28,8 @@ type Disk struct {
 	Drive *drive.Drive
 	// NextOffset is superblock.PrimaryOffset or BackupOffset, in turn.
 	NextOffset, BackupOffset int64
-	NeedsLabel               bool
+	// Label is written unless it is StoredLabel.
+	Label, StoredLabel probe.Label
 }
 
 // Seat is one member's record in the superblocks. Changes to it are durable after the
@@ -41,7 +43,7 @@ type Seat struct {
 	record superblock.Slot
 	lost   blockset.Set
 	disk   Disk // zero unless online
-	stored bool // a complete round has reached it since it was connected
+	stored bool // a complete round has reached it since it was connected, or its label changed
 	// storedBehind is set while a complete round has the member down as Behind.
 	storedBehind bool
 }
@@ -63,7 +65,10 @@ func (w *Writer) HasRoomForExtra() bool {
 }
 
 func (s *Seat) noteStored(write superblockWrite, generation uint64) {
-	s.record.Seen, s.stored, s.disk.NeedsLabel = generation, true, s.disk.NeedsLabel && !write.label
+	s.record.Seen, s.stored = generation, s.disk.Label == write.disk.Label
+	if write.label != nil {
+		s.disk.StoredLabel = write.disk.Label
+	}
 	if s.disk.BackupOffset != write.disk.BackupOffset || write.disk.NextOffset == superblock.PrimaryOffset {
 		s.disk.NextOffset = s.disk.BackupOffset
 	} else {
@@ -143,9 +148,17 @@ func (s *Seat) Distrust() { s.update(func() { s.record.Distrusted = true }) }
 func (s *Seat) SetLost(lost blockset.Set) { s.update(func() { s.lost = lost }) }
 
 // MoveBackup gives the backup superblock a new place. That is written first, so a torn
-// primary never leaves only a backup that cannot be found.
-func (s *Seat) MoveBackup(memberOffset int64) {
+// primary never leaves only a backup that cannot be found. The label follows a round later.
+func (s *Seat) MoveBackup(to superblock.Geometry, memberBytes int64) {
 	s.update(func() {
+		if s.disk.Drive == nil {
+			return
+		}
+		info := s.disk.Drive.Info
+		info.SizeBytes = memberBytes
+		label := to.Label(info)
+		s.disk.Label, s.stored = label, s.stored && label == s.disk.Label
+		memberOffset := to.BackupOffset(memberBytes)
 		if s.disk.BackupOffset != memberOffset {
 			s.disk.BackupOffset, s.disk.NextOffset = memberOffset, memberOffset
 		}

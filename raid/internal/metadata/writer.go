@@ -198,7 +198,7 @@ type superblockWrite struct {
 	seat *Seat
 	disk Disk
 	// label is set if the member has a superblock by now, and still lacks its label.
-	label   bool
+	label   []probe.Piece
 	content superblock.Superblock
 }
 
@@ -216,7 +216,11 @@ func (w *Writer) beginRound() round {
 		}
 		if s.disk.Drive != nil {
 			content.Member, content.Slot, content.BackupOffset, content.Lost = s.record.Member, s.slot, s.disk.BackupOffset, s.lost
-			r.writes = append(r.writes, superblockWrite{s, s.disk, s.disk.NeedsLabel && s.stored, content})
+			write := superblockWrite{seat: s, disk: s.disk, content: content}
+			if s.stored && s.disk.Label != s.disk.StoredLabel {
+				write.label = s.disk.Label.Pieces(content.Member)
+			}
+			r.writes = append(r.writes, write)
 		}
 	}
 	return r
@@ -247,17 +251,17 @@ func (w *Writer) markWritten() {
 // store writes a round. A label goes first, since without it a torn superblock could leave
 // the member's claim as its only valid one.
 func (w *Writer) store(r round) (complete bool, err error) {
-	labels := slices.DeleteFunc(slices.Clone(r.writes), func(write superblockWrite) bool { return !write.label })
-	complete, err = w.writeAll(labels, func(write superblockWrite) ([]byte, int64) {
-		return probe.MemberLabel(write.content.Member, write.disk.Drive.Info), 0
-	})
-	if !complete {
-		return false, err
+	for i, labels := 0, slices.Clone(r.writes); len(labels) > 0; i++ {
+		labels = slices.DeleteFunc(labels, func(write superblockWrite) bool { return len(write.label) <= i })
+		complete, err = w.writeAll(labels, func(write superblockWrite) ([]byte, int64) { return write.label[i].Bytes, write.label[i].Offset })
+		if !complete {
+			return false, err
+		}
 	}
 	return w.writeAll(r.writes, func(write superblockWrite) ([]byte, int64) {
 		block := blockdev.AlignedBuffer(superblock.Bytes)
 		write.content.Encode(block)
-		return block, write.disk.NextOffset
+		return block, superblock.Beside(write.disk.Label, write.disk.NextOffset)
 	})
 }
 

@@ -220,7 +220,8 @@ func (m *Mirror) link(disk inspect.Disk) membership.Disk {
 	rounds := metadata.Disk{Drive: link.Drive}
 	if g := m.Metadata.Geometry(); disk.Superblock != nil {
 		rounds.BackupOffset = g.BackupOffset(link.Info.SizeBytes)
-		rounds.NextOffset, rounds.NeedsLabel = disk.NextOffset(rounds.BackupOffset), g.Format > 1 && !disk.Labelled
+		rounds.NextOffset = disk.NextOffset(rounds.BackupOffset)
+		rounds.Label, rounds.StoredLabel = g.Label(link.Info), disk.Label
 	}
 	return membership.Disk{Disk: disk, Link: link, Rounds: rounds}
 }

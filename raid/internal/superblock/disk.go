@@ -15,8 +15,9 @@ type Found struct {
 	// Superblock is the newest valid copy, and Offset is where that is.
 	*Superblock
 	Offset int64
-	// Labelled is set if the first sector is the label of format 2.
-	Labelled bool
+	// Traces are what is left of a label. Label is zero unless all of it is intact.
+	probe.Traces
+	Label probe.Label
 	// HeadLost is set if nothing at the start of the disk is ours any more.
 	HeadLost bool
 	// Overwritten is set if the first two blocks hold anything that is not ours.
@@ -25,6 +26,8 @@ type Found struct {
 	CopyDamaged bool
 	// Strange is the first two blocks, with zeros for what is ours or cannot be read.
 	Strange []byte
+	// displaced is set if the other place of copy 1 has a superblock, valid or not.
+	displaced bool
 }
 
 // reading gathers the copies on one disk.
@@ -47,8 +50,14 @@ func Read(device blockdev.Device) (Found, error) {
 			return Found{}, err
 		}
 	}
+	first := slices.Clone(r.Strange[:Bytes])
+	r.eraseWhatIsOurs()
 	r.Overwritten = !probe.IsZero(r.Strange)
 	r.HeadLost = r.Superblock == nil && !r.Labelled && r.unreadable == nil
+	displaced, err := r.readDisplaced()
+	if err != nil {
+		return Found{}, err
+	}
 	backups := []int64{tailBackupOffset(size), nearBackupOffset}
 	if r.Superblock != nil && r.BackupOffset != 0 && !slices.Contains(backups, r.BackupOffset) {
 		backups = append(backups, r.BackupOffset) // the disk has grown since
@@ -57,6 +66,10 @@ func Read(device blockdev.Device) (Found, error) {
 		if offset >= nearBackupOffset && offset <= size-Bytes {
 			r.readBackup(offset)
 		}
+	}
+	// One that is older was left behind when the label gave its place back.
+	if displaced != nil && displaced.Generation+1 >= r.Generation {
+		r.valid++
 	}
 	switch r.CopyDamaged = r.valid < 2; {
 	case r.unreadable != nil && (r.Superblock == nil || r.Unfinished()):
@@ -67,6 +80,7 @@ func Read(device blockdev.Device) (Found, error) {
 	case r.Superblock == nil:
 		return Found{}, r.invalid
 	}
+	r.Label = r.intactLabel(first)
 	return r.Found, nil
 }
 
@@ -89,6 +103,7 @@ func (r *reading) readHead(offset int64) error {
 	}
 	s, err := Decode(block)
 	switch {
+	case probe.HasVersionNotice(block):
 	case errors.Is(err, ErrNewer):
 		return err
 	case errors.Is(err, ErrDamaged):
@@ -96,13 +111,42 @@ func (r *reading) readHead(offset int64) error {
 	case err == nil && (offset != 0 || s.Format <= 1):
 		r.take(s, offset)
 	}
-	if offset == 0 && probe.IsLabel(block) {
-		r.Labelled = true
-		clear(block[:probe.LabelBytes])
-	} else if bytes.HasPrefix(block, []byte(magic)) && !probe.HasBootMark(block) {
-		clear(block)
-	}
 	return nil
+}
+
+func (r *reading) eraseWhatIsOurs() {
+	r.Traces = probe.EraseLabel(r.Strange, r.bytesAt)
+	for block := range slices.Chunk(r.Strange, Bytes) {
+		if bytes.HasPrefix(block, []byte(magic)) && !probe.HasBootMark(block) {
+			clear(block)
+		}
+	}
+}
+
+// readDisplaced looks at the other place of copy 1. It returns what is there, uncounted, unless the
+// usual place has a copy too. It fails only for a newer format.
+func (r *reading) readDisplaced() (*Superblock, error) {
+	if r.device.Info().SizeBytes < DataOffset {
+		return nil, nil
+	}
+	block := blockdev.AlignedBuffer(Bytes)
+	if err := r.readBlock(block, displacedOffset); err != nil {
+		r.unreadable = fmt.Errorf("read superblock: %w", err)
+		return nil, nil
+	}
+	s, err := Decode(block)
+	r.displaced = !errors.Is(err, ErrNone)
+	hasUsual := r.Superblock != nil && !r.IsClaim()
+	switch {
+	case errors.Is(err, ErrNewer):
+		return nil, err
+	case err != nil || s.Format < 3 || hasUsual && (r.Member != s.Member || r.Generation >= s.Generation):
+		return nil, nil
+	}
+	if r.Superblock, r.Offset = s, displacedOffset; hasUsual {
+		return nil, nil
+	}
+	return s, nil
 }
 
 // readBackup is wary, since on some members the place holds data.
@@ -130,9 +174,9 @@ func (f Found) MayHaveStored(generation uint64) bool {
 }
 
 // NextOffset is where the next superblock goes, so that a torn write loses nothing: over
-// the older copy, but first of all to a backup whose place is new.
+// the older copy, but first of all to a backup whose place is new. It has yet to pass through Beside.
 func (f Found) NextOffset(backupOffset int64) int64 {
-	if f.Offset == PrimaryOffset || !f.IsClaim() && f.BackupOffset != backupOffset && backupOffset != 0 && !f.CopyDamaged {
+	if f.Offset == PrimaryOffset || f.Offset == displacedOffset || !f.IsClaim() && f.BackupOffset != backupOffset && backupOffset != 0 && !f.CopyDamaged {
 		return backupOffset
 	}
 	return PrimaryOffset
@@ -153,10 +197,12 @@ func Claim(device blockdev.Device) error {
 		return err
 	}
 	// Copy 1 would outrank the claim, so it goes before anything that it describes.
-	if err := zero(device, Bytes, Bytes); err != nil {
-		return err
-	}
 	size := device.Info().SizeBytes
+	for _, offset := range []int64{PrimaryOffset, displacedOffset} {
+		if err := zero(device, offset, min(Bytes, size-offset)); err != nil {
+			return err
+		}
+	}
 	if err := zero(device, BitmapOffset, min(DataOffset, size)-BitmapOffset); err != nil {
 		return err
 	}

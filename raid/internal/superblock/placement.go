@@ -21,6 +21,8 @@ const (
 
 	// nearBackupOffset is for a member of format 2 that has no room for a tail.
 	nearBackupOffset = BitmapOffset + BitmapCount*Bytes
+	// displacedOffset is that of copy 1 if the label has its place: see Beside.
+	displacedOffset = nearBackupOffset + Bytes
 	// The checksum table of a small member may lie from nearTableOffset up to the partition.
 	nearTableOffset = 64 << 10
 	partitionOffset = probe.PartitionOffset

@@ -2,10 +2,14 @@ package superblock
 
 import "ssrd/raid/internal/blockset"
 
-// Unused lists the parts of a member's first MiB that are zeroed when it joins, and never written.
+// Unused lists the parts of a member's first MiB that are zeroed when it joins, and never written, but
+// for the entries of a GPT.
 // The place of a small log is never one: an upgrade writes there first, and growth leaves it behind.
-func (s *Superblock) Unused() []blockset.Range {
-	const start = nearBackupOffset + Bytes
+func (f Found) Unused() []blockset.Range {
+	s, start := f.Superblock, int64(displacedOffset)
+	if f.displaced {
+		start += Bytes
+	}
 	first := s.Geometry
 	if s.FirstVolumeBytes != 0 {
 		first.VolumeBytes = s.FirstVolumeBytes
