@@ -270,7 +270,7 @@ func writeFirstGeneration(config Config, plan *assembly.Plan, members []*inspect
 	}
 	for i, d := range members {
 		content.Slot, content.Member, content.BackupOffset = i, plan.Seats[i].Member, plan.BackupOffset(d.Device.Info().SizeBytes)
-		if err := writeSuperblock(config, d, &content, superblock.Beside(plan.Geometry.Label(d.Device.Info()), superblock.PrimaryOffset)); err != nil {
+		if err := writeSuperblock(config, d, &content, superblock.Beside(plan.Label(d.Device.Info()), superblock.PrimaryOffset)); err != nil {
 			return err
 		}
 	}

@@ -145,7 +145,7 @@ func eraseGPT(head []byte, read func(offset, length int64) []byte) (state gptSta
 			}
 			// Entries that the header does not vouch for are what a cut has left.
 			entries := read(offset, entriesBytes)
-			if crc32.ChecksumIEEE(entries) == h.EntriesChecksum && !(isOurEntry(entries) && IsZero(entries[gptEntryBytes:])) {
+			if crc32.ChecksumIEEE(entries) == h.EntriesChecksum && (!isOurEntry(entries) || !IsZero(entries[gptEntryBytes:])) {
 				return foreignGPT
 			}
 			clear(header[:gptHeaderBytes])

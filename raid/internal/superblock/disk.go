@@ -140,7 +140,7 @@ func (r *reading) readDisplaced() (*Superblock, error) {
 	switch {
 	case errors.Is(err, ErrNewer):
 		return nil, err
-	case err != nil || s.Format < 3 || hasUsual && (r.Member != s.Member || r.Generation >= s.Generation):
+	case s == nil || s.Format < 3 || hasUsual && (r.Member != s.Member || r.Generation >= s.Generation):
 		return nil, nil
 	}
 	if r.Superblock, r.Offset = s, displacedOffset; hasUsual {
