@@ -13,6 +13,7 @@ import (
 	"ssrd/internal/disk/member"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
+	"ssrd/raid/internal/superblock"
 )
 
 // peers lists the host's block devices among which the array's members may turn up: none
@@ -133,8 +134,49 @@ func sameDisk(x, y string) bool {
 	return x == y || first != nil && second != nil && os.SameFile(first, second)
 }
 
+// openReplacements looks among the host's block devices for the members that a replacement brought in,
+// and that no configuration has named since. To a copy of an array, the original's disks look like its
+// own. So they are taken only if no disk here has a twin, and if they can serve just as they are.
+func (c Config) openReplacements(disks []*inspect.Disk) (found []*inspect.Disk) {
+	if c.UUID != "" || c.Degraded || !slices.ContainsFunc(disks, (*inspect.Disk).HoldsArray) {
+		return nil
+	}
+	listed := c.witnesses(disks)
+	wanted := func(member superblock.Slot) bool {
+		return member.Unlisted && !slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return w.Member == member.Member })
+	}
+	if !slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return slices.ContainsFunc(w.Slots, wanted) }) {
+		return nil
+	}
+	names := map[superblock.UUID]string{}
+	for _, w := range listed {
+		names[w.Member] = w.Name
+	}
+	for _, d := range c.look(pathsOf(c.peersAtStart)) {
+		if !d.HoldsArray() || d.Identity != listed[0].Identity {
+			continue
+		}
+		if name, seen := names[d.Member]; seen && !sameDisk(name, d.Name) {
+			inspect.CloseAll(found)
+			return nil
+		}
+		if names[d.Member] = d.Name; !d.IsExtra() && wanted(d.Own()) {
+			found = append(found, c.opener().OpenOne(d.Name))
+		}
+	}
+	made, err := c.decide(slices.Concat(disks, found), "")
+	if err != nil || slices.ContainsFunc(found, func(d *inspect.Disk) bool { seat, _ := made.seatOf(d); return seat.State != superblock.Active }) {
+		inspect.CloseAll(found)
+		return nil
+	}
+	for _, d := range found {
+		c.Logger.Warn("found a member that is not listed; add it to --disks, or use --uuid", "slot", d.Slot, "disk", d.Name)
+	}
+	return found
+}
+
 // findUnlisted looks among the host's block devices for the members that a refused start has missed.
-// They serve only for advice: to a copy of an array, the original's disks look like its own.
+// They serve only for advice.
 func (c Config) findUnlisted(disks []*inspect.Disk, refusal error) []*inspect.Disk {
 	if c.UUID != "" || !errors.Is(refusal, assembly.ErrUncovered) && !errors.Is(refusal, assembly.ErrInDoubt) {
 		return nil

@@ -103,20 +103,21 @@ func (r *roster) addNew(o offer) error {
 	if err := d.Claim(config.HangTimeout); err != nil {
 		return err
 	}
+	unlisted := config.UUID == "" && config.originOf(d.Name) == overwrite.Found
 	if !config.searched && config.originOf(d.Name) == overwrite.Found {
 		config.Logger.Warn("list the new member in --disks before the next start", "slot", slot, "disk", d.Name)
 	}
 	if swap {
-		return m.Members.Swap(slot, *d, false)
+		return m.Members.Swap(slot, *d, unlisted)
 	}
 	if successorOf(s, slot) != nil {
 		if err := m.Members.ForgetExtra(false); err != nil {
 			return err
 		}
 	}
-	err = m.Members.Rebuild(slot, *d, false)
+	err = m.Members.Rebuild(slot, *d, unlisted)
 	if e := m.Snapshot().Extra; errors.Is(err, membership.ErrSlotServed) && (e == nil || !e.State.Online()) {
-		return m.Members.Swap(slot, *d, false)
+		return m.Members.Swap(slot, *d, unlisted)
 	}
 	return err
 }

@@ -87,6 +87,8 @@ func open(config Config, how opening) (v *Volume, err error) {
 		if err := how.prepare(disks); err != nil {
 			return nil, err
 		}
+	} else if how.pick == "" {
+		disks = append(disks, config.openReplacements(disks)...)
 	}
 	switch {
 	case slices.ContainsFunc(disks, (*inspect.Disk).HoldsArray): // spares may have taken over every slot

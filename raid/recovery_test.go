@@ -102,6 +102,8 @@ func TestACopyDoesNotTakeTheOriginalsUnlistedMember(t *testing.T) {
 		r.clone("a", "copy")
 		r.plugHost()
 		check, original := r.untouched("a", "new"), slices.Clone(r.want)
+		r.config.Disks = []string{"copy"}
+		r.refusesToOpen()
 		r.config.Degraded = true
 		r.restartOn("copy")
 		r.put("new", r.pull("new")) // nor if it is plugged in now
@@ -113,13 +115,48 @@ func TestACopyDoesNotTakeTheOriginalsUnlistedMember(t *testing.T) {
 	})
 }
 
+func TestAListFromBeforeAReplacementStillStartsTheArray(t *testing.T) {
+	for _, level := range []Level{Level0, Level10} {
+		withVolume(t, level, 2, func(r *rig) {
+			r.addBlank("new")
+			r.replace(1, "new")
+			r.plugHost()
+			for range 2 {
+				r.fill()
+				r.restart()
+				r.wantPaths("a", "new")
+				r.converge()
+			}
+		})
+	}
+}
+
+func TestAnUnlistedBackupOfAReplacementIsLeftAlone(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		r.addBlank("new")
+		r.replace(1, "new")
+		r.fill()
+		r.clone("new", "backup")
+		r.fill()
+		r.close()
+		r.pull("new")
+		r.plugHost()
+		check := r.untouched("backup")
+		r.open()
+		r.fill()
+		check()
+	})
+}
+
 func TestARefusalOffersAMemberThatIsNotListed(t *testing.T) {
 	for _, level := range []Level{Level0, Level10} {
 		withVolume(t, level, 2, func(r *rig) {
 			r.addBlank("new")
 			r.replace(1, "new")
 			r.fill()
+			r.restartOn("a", "new") // from now on a list without it is taken at its word
 			r.close()
+			r.config.Disks = []string{"a", "b"}
 			r.plugHost()
 			if step := r.follow("ssrd serve --disks a,b,new"); !strings.Contains(step.GivesUp, "new") {
 				r.Errorf("%+v", step)

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"ssrd/internal/base/memory"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/checksum"
@@ -107,6 +108,7 @@ func (c Config) memberOf(plan *assembly.Plan, seat assembly.Seat, d *inspect.Dis
 		}
 		return m
 	}
+	m.Record.Unlisted = seat.Unlisted && c.originOf(d.Name) == overwrite.Found
 	switch m.Disk.Disk = *d; {
 	case m.Role >= metadata.Former:
 		m.Disk.Device = nil

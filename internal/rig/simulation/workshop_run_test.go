@@ -29,6 +29,8 @@ func (c shopStart) routeOf(d *shopDisk) route {
 		return listed
 	case c.uuid != "":
 		return found
+	case d.set != nil && slices.ContainsFunc(c.disks, func(named *shopDisk) bool { return named.set == d.set }):
+		return found // a replacement, beside the very disks that it last ran with
 	}
 	return stray
 }

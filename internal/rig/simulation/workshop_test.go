@@ -174,7 +174,7 @@ type route int
 const (
 	// listed is by name, in --disks or in ssrd replace.
 	listed route = iota
-	// found is by --uuid, and stray is in no way that the operator has asked for.
+	// found is by --uuid or as a replacement, and stray is in no way that the operator has asked for.
 	found
 	stray
 )

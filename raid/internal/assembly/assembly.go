@@ -224,7 +224,7 @@ func (a *assembler) extraSeat(source *Disk) (Seat, bool) {
 func (a *assembler) seat(slot int, source *Disk) Seat {
 	overruled := a.outdated(source)
 	if slot == source.Slot {
-		record := superblock.Slot{Member: source.Member, State: superblock.Active, Joined: source.Own().Joined, Seen: source.Generation}
+		record := superblock.Slot{Member: source.Member, State: superblock.Active, Joined: source.Own().Joined, Seen: source.Generation, Unlisted: source.Own().Unlisted}
 		if overruled {
 			// Joining afresh voids all that was said against it.
 			record.Joined = a.disks[0].Generation + 1
