@@ -69,6 +69,26 @@ func TestAnIdleOriginalIsNotOverwrittenFromAUsedClone(t *testing.T) {
 	}
 }
 
+func TestABackupIsLeftAloneThoughItsOwnStartsHideThatItIsOne(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.close()
+		r.clone("b", "backup")
+		r.restartOn("a", "b")
+		r.config.Degraded = true
+		r.use([]string{"a"}, 1+superblock.MaxRuns)
+		r.restartOn("backup")
+		r.restartOn("backup")
+		r.close()
+		check := r.untouched("backup")
+		r.restartOn("a", "backup")
+		r.idle()
+		if m := r.member(1); m.State != MemberFailed || !strings.Contains(m.Problem, "too many starts") {
+			r.Errorf("%+v", m)
+		}
+		check()
+	})
+}
+
 func TestACopyFromTheSameRunIsRebuiltOnlyIfListed(t *testing.T) {
 	withVolume(t, Level10, 4, func(r *rig) {
 		uuid := r.volume.Status().UUID
