@@ -1,11 +1,14 @@
 package checksum
 
 import (
+	"encoding/hex"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+
+	"github.com/zeebo/xxh3"
 
 	"ssrd/internal/disk/drive"
 )
@@ -68,6 +71,25 @@ func TestEveryFlushedSumSurvivesAPowerCut(t *testing.T) {
 			}
 		})
 	}
+}
+
+// One block in 4 billion is like this one, which was solved for.
+func TestABlockWhoseHashEqualsTheSumOfZerosIsLoggedLikeAnyOther(t *testing.T) {
+	block := make([]byte, blockBytes)
+	_, _ = hex.Decode(block[4016:], []byte("2b16be58855255018ff8b8d1a0fb087c"))
+	_, _ = hex.Decode(block[4080:], []byte("8f1b8ccad031ce450a05f13c160428af"))
+	sum := XXH3.Of(block)
+	if Sum(uint32(xxh3.Hash(block))) != Zeros || sum != (Zeros+3)|xxh3Flag || !sum.Matches(block) || sum.Matches(make([]byte, blockBytes)) {
+		t.Fatalf("the hash %#x gives the sum %#x", xxh3.Hash(block), sum)
+	}
+	withColumn(t, 3, func(c *column) {
+		sums := []Sum{sum, Zeros, sum, sum.AsLost(), Zeros.AsLost()}
+		c.Set(0, sums)
+		c.flush()
+		c.cutPower()
+		c.reopen()
+		c.want(0, sums...)
+	})
 }
 
 func TestDamageToTheLogIsMadeGoodOrNoticed(t *testing.T) {

@@ -83,10 +83,15 @@ func (h Hash) Of(block []byte) Sum {
 	if h == CRC32C {
 		return unreserved(crc32.Checksum(block, castagnoli))
 	}
-	if hash := xxh3.Hash(block); hash != xxh3OfZeros {
-		return unreserved(uint32(hash)) | xxh3Flag
+	hash := xxh3.Hash(block)
+	if hash == xxh3OfZeros {
+		return Zeros
 	}
-	return Zeros
+	sum := unreserved(uint32(hash))
+	if sum == Zeros {
+		sum += firstKnown // the log and the summaries know zeros by their value alone
+	}
+	return sum | xxh3Flag
 }
 
 // Append adds the checksum of each whole block in the buffers, wherever they are cut.
