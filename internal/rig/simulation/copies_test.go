@@ -101,7 +101,7 @@ func (w *world) endChange(r *request, unfinished bool) {
 	}
 	for b, end := r.blocks(); b < end; b++ {
 		if w.blocks[b].changing--; unfinished && r.covers(b) {
-			w.noteUnfinished(b)
+			w.noteUnfinished(b, r.change)
 		}
 		w.noteChanging(b)
 	}

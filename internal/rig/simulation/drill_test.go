@@ -18,7 +18,9 @@ type drill struct {
 	// It may need a mirror or the lack of one, and checksums.
 	mirrors   int
 	checksums bool
-	run       func(*world, *disk)
+	// favoured ones fit few seeds.
+	favoured bool
+	run      func(*world, *disk)
 }
 
 func newDrill(name event, d drill) drill {
@@ -36,7 +38,7 @@ var drills = []drill{
 	newDrill("a repair that is not kept", drill{mirrors: 2, checksums: true, run: (*world).dropRepair}),
 	newDrill("a new member that drops writes", drill{checksums: true, run: (*world).swapForLiar}),
 	newDrill("a stuck sector in the table", drill{checksums: true, run: (*world).stickTableSector}),
-	newDrill("a trim during a swap", drill{mirrors: 1, checksums: true, run: (*world).trimDuringSwap}),
+	newDrill("a trim during a swap", drill{mirrors: 1, checksums: true, favoured: true, run: (*world).trimDuringSwap}),
 	newDrill("a rebuild from a worn member", drill{mirrors: 2, run: (*world).rebuildFromWorn}),
 }
 
@@ -50,6 +52,9 @@ func (w *world) holdDrill() {
 		return
 	}
 	chosen := fitting[w.random.IntN(len(fitting))]
+	if i := slices.IndexFunc(fitting, func(d drill) bool { return d.favoured }); i >= 0 && w.oneIn(5) {
+		chosen = fitting[i]
+	}
 	w.logf("%s", chosen.held)
 	w.tally[chosen.held]++
 	w.drilling = true

@@ -40,6 +40,9 @@ func (w *world) recover() {
 	w.submitAudit()
 	w.finish()
 	if w.rewriteUnreadable(); w.status.LostBytes > 0 {
+		w.rest() // status goes by the table, which lags behind a log that was replayed
+	}
+	if w.status.LostBytes > 0 {
 		w.fail(fmt.Errorf("every block has a good copy, yet %d bytes are listed as lost", w.status.LostBytes))
 	}
 	w.compareMirrors(false)

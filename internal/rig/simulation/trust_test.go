@@ -151,17 +151,29 @@ func (w *world) mayBeLost(b int) bool {
 
 // noteUnfinished follows a change that has failed or was cut. A block that may have been recorded as lost
 // stays so, since nothing tells the new bytes from damage.
-func (w *world) noteUnfinished(b int) {
-	if !w.hasChecksums() || !w.mayBeLost(b) {
+func (w *world) noteUnfinished(b int, c *change) {
+	column, place := w.locate(b)
+	if !w.hasChecksums() || !w.mayBeLost(b) || !w.anyActive(column, func(d *disk) bool { return w.holdsPartOf(d, b, c) }) {
 		return
 	}
-	column, place := w.locate(b)
 	w.tally[excuseStaysLost]++
 	for _, d := range w.disks {
 		if d.column == column {
 			d.spots[place].doubtedAt = w.now
 		}
 	}
+}
+
+func (w *world) holdsPartOf(d *disk, b int, c *change) bool {
+	_, place := w.locate(b)
+	content := d.Peek(offsetOf(place), blockBytes)
+	for i, all := range w.stored.cells[b*blockCells:][:blockCells] {
+		held := cellValue(content[cellOffset(i):], b*blockCells+i)
+		if slices.ContainsFunc(all, func(v version) bool { return v.change == c && (v.value == held || v.value == undefined) }) {
+			return true
+		}
+	}
+	return false
 }
 
 // isCalm reports whether nothing keeps the volume from storing what it knows.
