@@ -109,7 +109,7 @@ func (w *world) open() {
 	if config.SizeBytes == 0 { // so the array exists
 		w.random.Shuffle(len(config.Disks), func(i, j int) { config.Disks[i], config.Disks[j] = config.Disks[j], config.Disks[i] })
 	}
-	w.logf("start %v %v %+v", config.Disks, cacheConfig.Disks, l)
+	w.logf("start %v %v, mode %q, direct %v, read-only %v, salvage %v", config.Disks, cacheConfig.Disks, l.mode, l.direct, l.readOnly, l.salvage != nil)
 	checkMark := w.admitMark(&config)
 	var c *cachedisk.Cache
 	var a *array.Array
