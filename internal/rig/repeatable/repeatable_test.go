@@ -6,6 +6,7 @@ import (
 	"io"
 	oldrand "math/rand"
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -43,6 +44,19 @@ var chances = map[string]func(log io.Writer){
 			for range 4 {
 				<-ticker.C
 				fmt.Fprint(log, id)
+			}
+		})
+	},
+	// A select arms its timers in the order of their channels' addresses.
+	"timers in one select": func(log io.Writer) {
+		together(func(id int) {
+			for range 500 {
+				soon, late := time.After(time.Second), time.After(time.Hour)
+				select {
+				case <-soon:
+					fmt.Fprint(log, id)
+				case <-late:
+				}
 			}
 		})
 	},
@@ -101,9 +115,10 @@ func TestSeedDecides(t *testing.T) {
 				first[seed] = run(seed)
 				distinct[first[seed]] = true
 			}
+			runtime.GC() // so that addresses come in another order
 			for seed, want := range first {
 				if got := run(uint64(seed)); got != want {
-					t.Errorf("seed %d gave\n%s\nand then\n%s", seed, want, got)
+					t.Errorf("seed %d gave\n%.400s\nand then\n%.400s", seed, want, got)
 				}
 			}
 			if len(distinct) == 1 {

@@ -15,7 +15,10 @@ var seededSource string
 var runtimeEdits = []Edit{
 	// Which ready case a select takes, and which of the timers due together fires first.
 	{"runtime/select.go", "cheaprandn(uint32(norder + 1))", "seededChoice(uint32(norder + 1))"},
-	{"runtime/time.go", "t.rand = cheaprand()", "t.rand = seededChoice(1 << 31)"},
+	// A timer draws when it is made: a select arms its timers in the order of their channels' addresses.
+	{"runtime/time.go", "t.arg = arg\n}", "t.arg = arg; t.rand = seededChoice(1 << 31)\n}"},
+	{"runtime/time.go", "t.rand = cheaprand()", "if !seeded.on { t.rand = cheaprand() }"},
+	{"runtime/time.go", "tw.timer.rand < other.timer.rand", "seededRank(tw) < seededRank(other)"},
 
 	// Which goroutine runs next. The count of scheduler calls includes those of earlier seeds.
 	{"runtime/proc.go", "randomizeScheduler && next && randn(2) == 0", "next && seededWaitsItsTurn(gp)"},
