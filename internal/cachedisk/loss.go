@@ -115,7 +115,7 @@ func (a *admission) expectedLoss() Loss {
 func (a *admission) refuseLoss() error {
 	problems := []error{fmt.Errorf("%w, and %w", raid.ErrWriteLog, a.gap())}
 	for _, d := range a.disks {
-		problems = append(problems, withoutAdvice(d.trouble()), a.whyNotCurrent(d))
+		problems = append(problems, a.troubleWith(d))
 	}
 	loss := a.expectedLoss()
 	if listed := (Loss{Lost: loss.Lost, Doubtful: loss.Doubtful}); !listed.None() {
@@ -129,10 +129,10 @@ func (a *admission) refuseLoss() error {
 	return advice.Refuse(errors.Join(problems...), append(steps, a.lossSteps(loss, "To save what is left")...)...)
 }
 
-func (a *admission) whyNotCurrent(d *disk) error {
+func (a *admission) troubleWith(d *disk) error {
 	switch {
-	case d.current || d.trouble() != nil:
-		return nil
+	case d.current || !d.writable():
+		return withoutAdvice(d.trouble())
 	case d.headerErr != nil:
 		return fmt.Errorf("%s is blank", d.name)
 	case d.source && sameEpoch(a.mark, d.found):

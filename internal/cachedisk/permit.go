@@ -30,8 +30,8 @@ func (a *admission) checkMembersKeptUp(d *disk) error {
 	if h.Previous != 0 {
 		confirmed = h.Previous
 	}
-	switch {
-	case !a.owns(d) || h.Set != a.mark.Set || !h.Logging && !(d.current && a.mark.Log):
+	switch hasLog := h.Logging || d.current && a.mark.Log; {
+	case !a.owns(d) || h.Set != a.mark.Set || !hasLog:
 	case sameEpoch(a.mark, h) && h.MarkedTail > a.mark.LogTail:
 		return fmt.Errorf("the log on %s has been drained further %s", d.name, conclusion)
 	case !sameEpoch(a.mark, h) && header.Age(confirmed) >= header.Age(a.mark.Epoch):

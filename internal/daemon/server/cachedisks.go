@@ -60,8 +60,8 @@ func (s *server) limitForce() error {
 // openStorage leaves the cache disks' layer out of the path unless there are any, or the members need them.
 func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 	if len(s.cacheConfig.Disks) == 0 {
-		gcbudget.Start(s.options.CacheBytes, 0)
 		if s.array, err = array.Open(volumeConfig, s.options); err == nil {
+			gcbudget.Start(s.options.CacheBytes, 0)
 			s.extents = s.array.Volume().Extents
 		}
 		if !errors.Is(err, raid.ErrWriteLog) {

@@ -136,7 +136,7 @@ func (d *drain) startRun(b *batch, share float64) *run {
 	for count < unissued && b.unissued[count].block == first+count && (first+count)%d.limits.RunBlocks != 0 {
 		count++
 	}
-	r := &run{batch: b, attempt: d.attempt, entries: b.unissued[:count:count], paidBlocks: b.unpaidBlocks * count / unissued}
+	r := &run{batch: b, attempt: d.attempt, entries: b.unissued[:count:count], paidBlocks: b.unpaidBlocks * count / unissued, manner: provisionally}
 	if d.index.unwritable < d.index.badBlockLimit() || slices.ContainsFunc(r.entries, func(e entry) bool { return e.wasBad }) {
 		r.manner = probing
 	}
