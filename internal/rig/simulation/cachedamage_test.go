@@ -185,7 +185,7 @@ func (w *world) rotCacheByte(victims []*disk, at int64) {
 }
 
 // loseCancellation logs a block, and then changes it past the log. Every copy loses the record
-// which says so, and a later record shows that something is missing.
+// which says so, and a later record or the header shows that something is missing.
 func (w *world) loseCancellation() {
 	block, c := w.anyBlock(), w.copies.listed[0].cache
 	w.writeDurably(block)
@@ -193,7 +193,7 @@ func (w *world) loseCancellation() {
 	w.submitChangeWith(blockdev.OpZero, block, true, nil)
 	w.finish()
 	records := slices.Clone(c.written[before:])
-	for range 2 {
+	for range 2 * w.random.IntN(2) {
 		w.writeDurably(w.anyBlock())
 	}
 	for _, e := range records {

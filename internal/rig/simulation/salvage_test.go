@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -236,6 +237,8 @@ func (w *world) observeBadBlocks(status cachedisk.Status) {
 		return d.State == cachedisk.DiskActive || d.State == cachedisk.DiskWorn
 	}) {
 		w.jammedAt = w.now
+	} else if strings.Contains(status.Problem, "cannot get past") && !w.drainRefused {
+		w.fail(fmt.Errorf("the log could carry its bad blocks, yet it is stuck: %s", status.Problem))
 	}
 }
 
