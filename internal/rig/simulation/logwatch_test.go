@@ -75,7 +75,9 @@ func (w *world) noteSilentLoss() {
 	if since := w.copies.silentLoss(); since != never {
 		w.logf("what is durable since %d may be lost; it is now %d", since, w.now)
 		w.tally[excuseSilentLoss]++
-		w.promised.withdraw(func(c *change) bool { return c.durableAt >= since })
+		// A header vouches for each cancel record, so damage to the ring alone undoes nothing that went past the log.
+		headersHold := len(w.copies.currentDisks(func(d *disk) bool { return d.cache.isFlawedAt(extent{0, cacheHeadersEnd}) })) == 0
+		w.promised.withdraw(func(c *change) bool { return c.durableAt >= since && (!headersHold || !c.wentPastLog()) })
 	}
 }
 

@@ -153,7 +153,7 @@ func (w *world) finishSalvage(loss cachedisk.Loss) {
 		w.fail(fmt.Errorf("the log is whole, yet the loss is %+v", loss))
 	}
 	w.requireReasonFor(loss.Lost)
-	wentPastLog := func(_ int, v version) bool { return v.direct != nil && v.direct.durable != notYet }
+	wentPastLog := func(_ int, v version) bool { return v.wentPastLog() }
 	w.giveUpSpans(slices.Concat(loss.Lost, loss.Doubtful), func(cell int, v version) bool {
 		return wentPastLog(cell, v) || v.value != zeros && w.stored.candidates(cell, floor{sent: w.stored.now, flushedOnly: true})[0].value == v.value
 	})
@@ -168,6 +168,11 @@ func (w *world) finishSalvage(loss cachedisk.Loss) {
 	for _, d := range l.disks {
 		d.cache.abandoned = d.cache.abandoned || d.cache.current
 	}
+}
+
+// wentPastLog reports whether a client's change is durable on the members themselves.
+func (c *change) wentPastLog() bool {
+	return c.durable != notYet && c.direct != nil && c.direct.durable != notYet
 }
 
 // noteSalvaged follows the end of the command.
