@@ -75,7 +75,10 @@ func TestABackupIsLeftAloneThoughItsOwnStartsHideThatItIsOne(t *testing.T) {
 		r.clone("b", "backup")
 		r.restartOn("a", "b")
 		r.config.Degraded = true
-		r.use([]string{"a"}, 1+superblock.MaxRuns)
+		for range superblock.MaxRuns {
+			r.restartOn("a")
+		}
+		r.use([]string{"a"}, 1)
 		r.restartOn("backup")
 		r.restartOn("backup")
 		r.close()

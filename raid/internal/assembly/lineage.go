@@ -109,18 +109,17 @@ func missedItsRun(d superblock.Found, witness *superblock.Superblock) bool {
 	return isCopy(d.Superblock, witness) || !known && !met && last.Generation > d.History().Forgotten && own.Generation > history.Forgotten
 }
 
-// ranApartUnremembered reports whether d last ran without the witness, which has seen that member since
-// then, and no longer remembers where. It may have been d, or else d is a copy whose own starts hide that.
+// ranApartUnremembered reports whether d last ran without its mirror, and the witness has seen d's member
+// since they parted, in runs that it has forgotten. That may have been d, or d is a copy whose own starts hide it.
 func ranApartUnremembered(d, witness *superblock.Superblock) bool {
 	own, started := d.Lineage.Latest()
 	_, met := witness.Lineage.Find(own.Token)
-	ofDisk, ofWitness := witness.RecordOf(d.Slot, d.Member), d.RecordOf(witness.Slot, witness.Member)
-	if !started || met || ofDisk.Member != d.Member || ofWitness.Member != witness.Member {
+	record, mirror := witness.RecordOf(d.Slot, d.Member), d.Slot^1
+	if !started || met || d.Mirrors < 2 || record.Member != d.Member || d.Slots[mirror].Member != witness.Slots[mirror].Member {
 		return false
 	}
-	// As in outlasted, two generations prove nothing.
-	parted := ofWitness.Seen
-	return own.Generation > parted && ofDisk.Seen > parted+2 && witness.Lineage.Forgotten > parted
+	parted := d.Slots[mirror].Seen
+	return own.Generation > parted && record.Seen > parted+2 && witness.Lineage.Forgotten > parted // as in outlasted, two prove nothing
 }
 
 // checkClones comes before all other judgement, which would take a clone for an old copy.
