@@ -2,12 +2,12 @@ package raid
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
 
 	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/member"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
@@ -24,7 +24,7 @@ func (c Config) advise(refusal error, disks, unlisted []*inspect.Disk) error {
 		if step, ok := c.serveStep(slices.Concat(disks, unlisted), false); ok {
 			names := strings.Join(namesOf(unlisted), ", ")
 			step.Purpose = "If the members that are connected but not listed (" + names + ") belong with these"
-			step.GivesUp = joinLosses(step.GivesUp, "the data on "+names+" if that is another copy of the array")
+			step.GivesUp = advice.JoinLosses(step.GivesUp, "the data on "+names+" if that is another copy of the array")
 			steps = append(steps, step)
 		}
 	}
@@ -93,7 +93,7 @@ func (c Config) serveStep(disks []*inspect.Disk, split bool) (step advice.Step, 
 		step.Command = append(step.Command, "--spares", strings.Join(listed.Spares, ","))
 	}
 	if degraded {
-		step.Command, step.GivesUp = append(step.Command, "--degraded"), joinLosses(step.GivesUp, "any newer writes on the members that are left out")
+		step.Command, step.GivesUp = append(step.Command, "--degraded"), advice.JoinLosses(step.GivesUp, "any newer writes on the members that are left out")
 	}
 	if split && degraded { // writing to one half would only widen the split
 		step.Purpose, step.Command, step.GivesUp = "To look at the data of "+activeNames(made), append(step.Command, "--read-only"), ""
@@ -147,18 +147,11 @@ func namesOf(disks []*inspect.Disk) (names []string) {
 
 func lossesOf(effects []Effect) (losses string) {
 	for _, effect := range effects {
-		losses = joinLosses(losses, effect.GivesUp)
+		losses = advice.JoinLosses(losses, effect.GivesUp)
 	}
 	return losses
 }
 
-func joinLosses(first, second string) string {
-	if first == "" || second == "" {
-		return first + second
-	}
-	return fmt.Sprintf("%s, and %s", first, second)
-}
-
 func replaceCommand(slot int, name string) advice.Command {
-	return advice.Ssrd("replace", strconv.Itoa(slot), name)
+	return advice.Ssrd("replace", strconv.Itoa(slot), member.NameInAdvice(name))
 }

@@ -215,7 +215,7 @@ func TestACacheDiskIsNeverOverwritten(t *testing.T) {
 				for offset, piece := range pieces {
 					ssd.Poke(piece, offset)
 				}
-				words := []string{"ssd is an ssrd cache disk", "ssrd wipe ssd"}
+				words := []string{"ssd is an ssrd cache disk", "detach it with ssrd uncache"}
 				r.config.Force, r.config.Disks = true, []string{"a", "ssd"}
 				r.refusesToOpen(words...)
 				r.config.Disks, r.config.Spares = []string{"a", "b"}, []string{"ssd"}

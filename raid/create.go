@@ -77,7 +77,7 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 	}
 	spareEffects, err := config.checkNewSpares(spares, geometry)
 	if err != nil {
-		return nil, withAllLosses(err, disks)
+		return nil, withAllLosses(err, disks, admit)
 	}
 	if _, err := admit(); err != nil {
 		return nil, err
@@ -126,7 +126,7 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 		errs, effects = append(errs, err), append(effects, Effect{d.Name, fmt.Sprintf("is overwritten in full, for slot %d", slot), givesUp})
 	}
 	if err := errors.Join(errs...); err != nil {
-		return nil, withAllLosses(err, disks)
+		return nil, withAllLosses(err, disks, admit)
 	}
 	if err := fitGeometry(config, &geometry, members); err != nil {
 		return nil, err
@@ -134,7 +134,7 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 	geometry.RegionBytes = cmp.Or(config.regionBytes, bitmap.RegionBytes(geometry.ColumnBytes()))
 	spareEffects, err := config.checkNewSpares(spares, geometry)
 	if err != nil {
-		return nil, withAllLosses(err, disks)
+		return nil, withAllLosses(err, disks, admit)
 	}
 	array, err := admit()
 	if err != nil {
@@ -186,19 +186,29 @@ func (c Config) createCommand() advice.Command {
 	return command
 }
 
-// withAllLosses is for the refusal of a new array, whose one --force covers all its disks.
-func withAllLosses(refusal error, disks []*inspect.Disk) error {
+// withAllLosses is for the refusal of a new array, whose one --force covers all its disks, and its cache disks.
+func withAllLosses(refusal error, disks []*inspect.Disk, admit admission) error {
 	var losses string
 	for _, d := range disks {
 		givesUp, _ := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Forced: true}, nil) // a refusal costs nothing
-		losses = joinLosses(losses, givesUp)
+		losses = advice.JoinLosses(losses, givesUp)
+	}
+	_, cacheRefusal := admit()
+	for _, step := range advice.Explain(cacheRefusal).Advice {
+		if forcesStart(step) {
+			losses = advice.JoinLosses(losses, step.GivesUp)
+		}
 	}
 	return advice.Amend(advice.Refuse(refusal), func(step advice.Step) advice.Step {
-		if slices.Contains(step.Command, "--force") {
+		if forcesStart(step) {
 			step.GivesUp = losses
 		}
 		return step
 	})
+}
+
+func forcesStart(step advice.Step) bool {
+	return slices.Contains(step.Command, "--force") && step.Command[1] == "serve"
 }
 
 // fitGeometry sets the volume's size from the smallest member, unless it was given, and

@@ -18,6 +18,7 @@ type decision struct {
 	*assembly.Plan
 	// seated has the disk, or nil, for each seat. others are the rest.
 	seated, others []*inspect.Disk
+	readOnly       bool
 }
 
 // unfitError refuses a start for one listed disk.
@@ -31,7 +32,7 @@ func (e unfitError) Unwrap() error { return e.error }
 // decide needs a disk that holds an array. pick may name one to believe.
 func (c Config) decide(disks []*inspect.Disk, pick string) (*decision, error) {
 	plan, err := assembly.Assemble(c.witnesses(disks), assembly.Options{Degraded: c.Degraded, Pick: pick})
-	made := &decision{Plan: plan}
+	made := &decision{Plan: plan, readOnly: c.ReadOnly}
 	if err == nil {
 		made.seat(disks)
 	}
@@ -120,6 +121,8 @@ func (m *decision) effects() (all []Effect) {
 			if seat.Disk.Reused != "" {
 				effect.GivesUp = ruling.GivesUp
 			}
+		case m.readOnly:
+			effect.Action = "is left as it is: it is out of date, and cannot catch up while read-only"
 		case seat.FullSync:
 			effect.Action, effect.GivesUp = fmt.Sprintf("is overwritten in full, for slot %d", seat.Index), ruling.GivesUp
 		default:
@@ -127,10 +130,28 @@ func (m *decision) effects() (all []Effect) {
 		}
 		all = append(all, effect)
 	}
+	vacant := m.slotsForSpares()
 	for _, d := range m.others {
-		all = append(all, effectOnUnused(d))
+		effect := effectOnUnused(d)
+		if whyUnused(d) == "" && len(vacant) > 0 {
+			effect.Action, vacant = fmt.Sprintf("is a spare, and is overwritten in full, for slot %d", vacant[0]), vacant[1:]
+		}
+		all = append(all, effect)
 	}
 	return all
+}
+
+// slotsForSpares are those that rejoiner.useSpare fills as soon as the array runs.
+func (m *decision) slotsForSpares() (slots []int) {
+	for _, seat := range m.Seats[:m.Members] {
+		awaitsSwap := slices.ContainsFunc(m.Seats[m.Members:], func(extra assembly.Seat) bool {
+			return extra.Serves() && extra.Index/m.Mirrors == seat.Index/m.Mirrors && (extra.Index == seat.Index || seat.Joined > 0)
+		})
+		if !seat.Serves() && !awaitsSwap && !m.readOnly {
+			slots = append(slots, seat.Index)
+		}
+	}
+	return slots
 }
 
 func effectOnUnused(d *inspect.Disk) Effect {

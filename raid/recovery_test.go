@@ -324,9 +324,20 @@ func TestCheckSaysWhatAStartDoesWithEachDisk(t *testing.T) {
 		preview, err = Check(r.config)
 		r.must(err)
 		r.wantEffects(preview.Effects, "a gets what it lacks, for slot 0", "d is left as it is: failed by an operator",
-			"extra is not used: it is blank", "spare is kept as a spare")
+			"extra is not used: it is blank", "spare is a spare, and is overwritten in full, for slot 3")
 		if s := preview.Status; s.State != StateRebuilding || s.Members[0].State != MemberRebuilding {
 			r.Errorf("%+v", s)
+		}
+		r.config.ReadOnly = true
+		preview, err = Check(r.config)
+		r.must(err)
+		r.wantEffects(preview.Effects, "a is left as it is: it is out of date, and cannot catch up while read-only",
+			"d is left as it is: failed by an operator", "extra is not used: it is blank", "spare is kept as a spare")
+		r.config.ReadOnly = false
+		r.open()
+		r.idle()
+		if m := r.member(3); m.Path != "spare" {
+			r.Errorf("%+v", m)
 		}
 	})
 }

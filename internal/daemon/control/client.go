@@ -16,6 +16,7 @@ import (
 
 	"ssrd/internal/daemon/unixsocket"
 	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -62,7 +63,7 @@ func (c *Client) Fail(ctx context.Context, slot int) error {
 
 // Replace starts a rebuild onto a disk, named as seen from this process's folder.
 func (c *Client) Replace(ctx context.Context, slot int, disk string, options raid.ReplaceOptions) (result raid.Replacement, err error) {
-	if disk, err = Locate(disk); err != nil {
+	if disk, err = member.Absolute(disk); err != nil {
 		return result, err
 	}
 	verb := "replace"
@@ -81,7 +82,7 @@ func (c *Client) CancelReplace(ctx context.Context, slot int) error {
 
 // FindSlot returns the slot of a member or successor, named as seen from this process's folder.
 func (c *Client) FindSlot(ctx context.Context, disk string) (slot int, err error) {
-	if disk, err = Locate(disk); err != nil {
+	if disk, err = member.Absolute(disk); err != nil {
 		return 0, err
 	}
 	answer, err := c.send(ctx, "find-slot", request{Disk: []byte(disk)})

@@ -9,8 +9,8 @@ import (
 	"ssrd/array"
 	"ssrd/internal/base/printable"
 	"ssrd/internal/cachedisk"
-	"ssrd/internal/daemon/control"
 	"ssrd/internal/daemon/gcbudget"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -28,7 +28,7 @@ func (s Settings) cacheDiskConfig() (c cachedisk.Config, err error) {
 // checkCacheDiskNames says what the disks' locks would otherwise report as "in use".
 func (s Settings) checkCacheDiskNames() error {
 	for _, disk := range s.CacheDisks {
-		located, err := control.Locate(disk)
+		located, err := member.Absolute(disk)
 		if err != nil {
 			return err
 		}

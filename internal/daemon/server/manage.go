@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"ssrd/internal/daemon/control"
+	"ssrd/internal/disk/member"
 	"ssrd/nbd"
 	"ssrd/raid"
 )
@@ -123,7 +123,7 @@ func isSameDisk(name, located string) bool {
 	if name == "" {
 		return false
 	}
-	path, err := control.Locate(name)
+	path, err := member.Absolute(name)
 	return err == nil && (path == located || isSameFile(path, located))
 }
 

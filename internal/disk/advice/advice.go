@@ -120,16 +120,28 @@ func Amend(err error, change func(Step) Step) error {
 	return &refusal{err, report.Problem, ordered(report.Advice)}
 }
 
+// ordered makes one step of those that differ only in what they give up, since the command gives up all of that.
 func ordered(steps []Step) (result []Step) {
-	for _, harmless := range []bool{true, false} {
-		for _, step := range steps {
-			repeated := slices.ContainsFunc(result, func(earlier Step) bool { return earlier.String() == step.String() })
-			if harmless == (step.GivesUp == "") && !repeated {
-				result = append(result, step)
-			}
+	for _, step := range steps {
+		index := slices.IndexFunc(result, func(earlier Step) bool {
+			return earlier.String() == step.String() || len(step.Command) > 0 && earlier.Purpose == step.Purpose && slices.Equal(earlier.Command, step.Command)
+		})
+		if index < 0 {
+			result = append(result, step)
+		} else if earlier := &result[index]; earlier.GivesUp != step.GivesUp {
+			earlier.GivesUp = JoinLosses(earlier.GivesUp, step.GivesUp)
 		}
 	}
+	slices.SortStableFunc(result, func(x, y Step) int { return min(len(x.GivesUp), 1) - min(len(y.GivesUp), 1) })
 	return result
+}
+
+// JoinLosses makes one phrase for Step.GivesUp of two, of which either may be "".
+func JoinLosses(first, second string) string {
+	if first == "" || second == "" {
+		return first + second
+	}
+	return first + ", and " + second
 }
 
 // Report is an error as it is printed in JSON, or sent over a socket.

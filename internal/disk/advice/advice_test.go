@@ -44,3 +44,12 @@ func TestAmendChangesTextAndData(t *testing.T) {
 		t.Errorf("got %q", err)
 	}
 }
+
+func TestOneCommandNamesAllThatItGivesUp(t *testing.T) {
+	other := wipe
+	other.GivesUp = "its log"
+	steps := Explain(errors.Join(Refuse(io.EOF, wipe), Refuse(io.ErrNoProgress, other))).Advice
+	if len(steps) != 1 || steps[0].GivesUp != "its data, and its log" {
+		t.Errorf("got %+v", steps)
+	}
+}

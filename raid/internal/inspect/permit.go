@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/overwrite"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/superblock"
 )
 
@@ -44,6 +46,9 @@ func (h Holding) Permit(name string, how overwrite.Request, naming advice.Comman
 	switch {
 	case decision.Allowed():
 		return givesUp, nil
+	// Most likely two disks have swapped names, and this one may have the log of the very array.
+	case decision.Verdict == overwrite.NeedsWipe && errors.Is(h.Reason, probe.ErrCacheDisk):
+		return "", advice.Refuse(h.Reason, advice.Step{Purpose: "See whose it is with ssrd scan. To reuse it, detach it with ssrd uncache, or wipe it if its array is gone"})
 	case decision.Verdict == overwrite.NeedsWipe:
 		return "", advice.Refuse(h.Reason, advice.Step{Purpose: "If that is no longer wanted", Command: advice.Ssrd("wipe", name), GivesUp: givesUp})
 	case decision.Verdict == overwrite.Never || naming == nil:

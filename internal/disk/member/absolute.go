@@ -1,4 +1,4 @@
-package control
+package member
 
 import (
 	"net/url"
@@ -6,15 +6,13 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-
-	"ssrd/internal/disk/member"
 )
 
 var relativeParameter = regexp.MustCompile(`(?i)([?&](?:socket|tls-certificates)=)(/|%2F)?`)
 
-// Locate turns a disk's name into one that means the same in any folder.
-func Locate(name string) (string, error) {
-	location, err := member.Resolve(name)
+// Absolute turns a disk's name into one that means the same in any folder.
+func Absolute(name string) (string, error) {
+	location, err := Resolve(name)
 	if err != nil || filepath.IsAbs(location) {
 		return location, err
 	}
@@ -34,4 +32,17 @@ func Locate(name string) (string, error) {
 		}
 		return parameter
 	}), nil
+}
+
+// NameInAdvice is for a command that may be pasted in another folder than this process's, where
+// a relative name would lead to some other file. A name that leads nowhere stays as it is.
+func NameInAdvice(name string) string {
+	absolute, err := Absolute(name)
+	if err == nil && !isURI(name) {
+		_, err = os.Stat(absolute)
+	}
+	if err != nil {
+		return name
+	}
+	return absolute
 }
