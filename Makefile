@@ -1,4 +1,4 @@
-.PHONY: build quick test simulate repeatable boot-test bench bench-cache-disks package
+.PHONY: build quick test simulate repeatable mutants boot-test bench bench-cache-disks package
 
 SEEDS = 1000
 FIRST = 0
@@ -17,6 +17,9 @@ simulate:
 
 repeatable:
 	@.ci/simulate TestSeedsRepeat -seeds=$(SEEDS) -first=$(FIRST)
+
+mutants:
+	@go run ./internal/rig/mutants $(MUTANTS)
 
 boot-test:
 	.ci/with-tools go test -tags boot -count 1 -timeout 2h -v ./internal/rig/boottest
