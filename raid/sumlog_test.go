@@ -182,6 +182,31 @@ func TestALargeLogMovesWithItsTableWhereverGrowthIsCut(t *testing.T) {
 	})
 }
 
+func TestGrowthThatLeavesRoomOnlyForASmallLogBlamesNoMember(t *testing.T) {
+	const columnBytes, grownBytes, smallLogPages = 512 * mib, 1024 * mib, 64
+	withRig(t, Level10, 2, func(r *rig) {
+		r.useDisks(grownBytes+4*mib, columnBytes, testdisk.Options{})
+		r.config.regionBytes, r.config.windowBytes, r.want = 0, 0, make([]byte, 4*block)
+		r.createAs(withChecksums)
+		before := r.superblockOf("a").Table.LogBytes
+		for range smallLogPages {
+			r.write(0, block)
+			r.must(r.volume.mirrors[0].Table.Upkeep.Secure(r.volume.shared.Open)) // which ends a page
+		}
+		r.must(r.volume.Grow(grownBytes))
+		if after := r.superblockOf("a").Table.LogBytes; after >= before {
+			r.Fatalf("the log went from %d to %d bytes", before, after)
+		}
+		r.write(block, block)
+		r.crash()
+		r.config.SizeBytes, r.config.RebuildBytesPerSecond = 0, block
+		if r.open(); r.checksums().StaleBytes >= columnBytes || r.volume.Status().State != StateResyncing {
+			r.Fatalf("%+v", r.volume.Status())
+		}
+		r.verify()
+	})
+}
+
 func TestAWriteThatTheLastMemberLosesMakesNoBlockLost(t *testing.T) {
 	eachChecksumFormat(t, Level0, func(r *rig) {
 		r.write(block, block) // sets the region's bits

@@ -81,6 +81,7 @@ func (s *logStore) capacity() int64 {
 func (s *logStore) write() error {
 	t := s.table
 	return s.writes.Do(func() error {
+		rings := s.rings() // one that is added later may be too small for these pages
 		t.mu.Lock()
 		first, closedEnd, records := max(s.written, t.log.tail), t.log.head(), t.log.appended
 		pages, end := t.log.snapshot(first), s.anchored.Tail+s.capacity()
@@ -95,7 +96,7 @@ func (s *logStore) write() error {
 		t.mu.Unlock()
 		drives, _ := t.config.Members()
 		err := t.config.onEach(drives, func(i int) (_ bool, err error) {
-			for _, r := range s.rings() {
+			for _, r := range rings {
 				if err == nil && len(pages) > 0 {
 					err = r.image(drives[i], first, pages).write(every)
 				}
@@ -115,12 +116,12 @@ func (s *logStore) write() error {
 // anchor. It reports false if the ring had no room for all the records so far.
 func (s *logStore) settle() (complete bool, err error) {
 	defer s.turn.take()()
-	t := s.table
+	// A member or a ring that is added later may miss writes beyond head, and so is not counted as confirmed.
+	t, rings := s.table, s.rings()
+	drives, _ := t.config.Members()
 	t.mu.Lock()
 	head, outdated := t.log.closePage(), t.outdated
 	t.mu.Unlock()
-	// A member that comes online later may miss these writes, and so is not counted as confirmed.
-	drives, _ := t.config.Members()
 	if err := s.write(); err != nil {
 		return false, err
 	}
@@ -130,9 +131,11 @@ func (s *logStore) settle() (complete bool, err error) {
 	next.MayHaveLost, next.Outdated = t.mayHaveLost(), outdated || before.Outdated && next.Settled < head
 	pages := t.log.snapshot(next.Tail)[:next.Settled-next.Tail]
 	t.mu.Unlock()
+	// The log may be moving to a smaller ring, which it fits only after the next lap.
+	rings = slices.DeleteFunc(rings, func(r ring) bool { return r.pages < int64(len(pages)) })
 	var places []memberRing
 	for _, d := range drives {
-		for _, r := range s.rings() {
+		for _, r := range rings {
 			places = append(places, memberRing{d, d.Absences(), r})
 		}
 	}
