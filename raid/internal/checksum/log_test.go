@@ -11,6 +11,8 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"ssrd/internal/disk/drive"
+	"ssrd/internal/disk/probe"
+	"ssrd/raid/internal/superblock"
 )
 
 func (c *column) flush() {
@@ -89,6 +91,43 @@ func TestABlockWhoseHashEqualsTheSumOfZerosIsLoggedLikeAnyOther(t *testing.T) {
 		c.cutPower()
 		c.reopen()
 		c.want(0, sums...)
+	})
+}
+
+func TestAStartAfterLongFillsKeepsToItsMemory(t *testing.T) {
+	withColumn(t, 3, func(c *column) {
+		// That is more than a batch, so making room does not end a lap.
+		c.config.WaitingBytes = 2 * batchPages * pageBlocks * changeBytes
+		c.config.Geometry.VolumeBytes = 6 * columnBytes
+		c.config.Geometry.Table.Offset = superblock.DataOffset // the data is never written
+		c.start(NewLog)
+		for number := range int64(6 * testPages) {
+			c.must(c.Upkeep.MakeRoom())
+			c.Fill(number*superblock.TablePageSpanBytes, superblock.TablePageSpanBytes, Zeros, false)
+		}
+		c.flush()
+		c.cutPower()
+		if c.reopen(); c.waiting.bytes > 5*c.config.WaitingBytes/2 {
+			c.Errorf("%d bytes wait, with a limit of %d", c.waiting.bytes, c.config.WaitingBytes)
+		}
+		for number := range int64(6 * testPages) {
+			c.want(number*pageBlocks, Zeros)
+		}
+	})
+}
+
+func TestAReadOnlyTableWritesNothingToMakeRoom(t *testing.T) {
+	withColumn(t, 3, func(c *column) {
+		c.Fill(0, 4*superblock.TablePageSpanBytes, Zeros, false)
+		c.flush()
+		c.config.ReadOnly = true
+		c.Table = New(c.config)
+		_, err := c.Upkeep.Open(Crashed)
+		c.must(err)
+		c.must(c.Upkeep.MakeRoom())
+		if c.waiting.bytes < c.config.WaitingBytes || !probe.IsZero(c.disks[0].Peek(tableOffset, pageBytes)) {
+			c.Errorf("%d bytes wait, and the others were written", c.waiting.bytes)
+		}
 	})
 }
 

@@ -27,6 +27,9 @@ const (
 	// A lap begins while there is room for the writes that come during it. Should the log reach
 	// brakingRing all the same, writes wait for a batch each, and none for the whole lap.
 	dueMemory, dueRing, brakingRing = 0.75, 0.5, 0.75
+	// A fill is a few bytes in the log, and thousands when a start makes it wait again. The fills in
+	// the log may take replayFactor times the memory for waiting sums.
+	replayFactor = 2
 )
 
 // ErrInterrupted ends long work on the table that was told to stop.
@@ -147,7 +150,7 @@ func (u *Upkeep) Lap(goOn func() bool) error {
 	if t.log != nil {
 		logged = t.log.closePage()
 	}
-	numbers := t.waiting.pages()
+	numbers, filledBlocks := t.waiting.pages(), t.waiting.filledBlocks
 	t.mu.Unlock()
 	slices.Sort(numbers)
 	for len(numbers) > 0 {
@@ -165,6 +168,7 @@ func (u *Upkeep) Lap(goOn func() bool) error {
 	t.mu.Lock()
 	if t.waiting.since = began; t.log != nil {
 		t.log.dropBefore(logged)
+		t.waiting.lappedBlocks = max(t.waiting.lappedBlocks, filledBlocks)
 	}
 	t.mu.Unlock()
 	if u.log == nil {
@@ -205,6 +209,7 @@ func (u *Upkeep) fullness() (memory, ring float64) {
 	t, bytes := u.table, u.table.waiting.bytes
 	if u.log != nil {
 		bytes += int64(max(len(t.log.pages)-1, 0)) * pageBytes
+		bytes = max(bytes, (t.waiting.filledBlocks-t.waiting.lappedBlocks)*changeBytes/replayFactor)
 		ring = float64(t.log.head()-u.log.anchored.Tail) / float64(u.log.capacity())
 	}
 	return float64(bytes) / float64(t.config.WaitingBytes), ring
@@ -233,12 +238,12 @@ func (u *Upkeep) Due() bool {
 	return len(numbers) == 0 || memory >= dueMemory || ring >= dueRing || waited >= lapShare*passesPerLap*cost || u.log == nil && waited >= longestUnlogged
 }
 
-// Full reports whether writes must call MakeRoom first.
+// Full reports whether writes must call MakeRoom first. A read-only table keeps all that it has replayed.
 func (u *Upkeep) Full() bool {
 	u.table.mu.Lock()
 	defer u.table.mu.Unlock()
 	memory, ring := u.fullness()
-	return memory >= 1 || ring >= brakingRing
+	return !u.table.config.ReadOnly && (memory >= 1 || ring >= brakingRing)
 }
 
 // MakeRoom writes a batch if the table is Full, and more until there is memory again. Callers share the work.

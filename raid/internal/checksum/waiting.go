@@ -44,6 +44,8 @@ type waiting struct {
 	updates map[int64]update // by page
 	bytes   int64
 	since   time.Time
+	// filledBlocks counts those of all fills so far, of which lappedBlocks have left the log.
+	filledBlocks, lappedBlocks int64
 }
 
 func (w *waiting) replace(number int64, with update) {
@@ -61,6 +63,9 @@ func (w *waiting) replace(number int64, with update) {
 func (w *waiting) add(r record) {
 	if len(w.updates) == 0 {
 		w.since, w.updates = time.Now(), map[int64]update{} // an old map never shrinks
+	}
+	if r.sums == nil {
+		w.filledBlocks += int64(r.blocks)
 	}
 	for p := range partsOf(r.offset, r.blocks) {
 		u, count := w.updates[p.number], p.to-p.from
