@@ -29,13 +29,13 @@ const (
 may be anywhere, a file system's own structures included.`
 	afterALoss = `The members now count as the whole array. Before you mount it, run fsck, or restore a
 backup. Then check the files that were being written.`
-	disksWereKept      = `No cache disk was changed. To use one again, first run: ssrd wipe --force DISK`
+	disksWereKept      = `The cache disks were not erased. To use one again, first run: ssrd wipe --force DISK`
 	beforeTheNextStart = `Take cache-disks and cache-mode out of the server's settings. If they stay, the next
 start attaches those disks again, or is refused if they are gone or hold other data.`
 )
 
 // stoppedArrayFlags are the flags of serve by which uncache is given an array with no server.
-var stoppedArrayFlags = []string{"disks", "uuid", "spares", "cache-disks", "degraded", "config"}
+var stoppedArrayFlags = []string{"disks", "uuid", "spares", "cache-disks", "degraded", "member-timeout", "config"}
 
 type uncacheOptions struct {
 	server                            serverChoice
@@ -56,7 +56,7 @@ and its cache disks, or the server's configuration file.
 ` + beforeTheNextStart + `
 
 If the log is gone or damaged, --accept-loss lets a stopped array go on without it.
-It saves what it can, lists what it gives up, and never changes a cache disk.
+It saves what it can, lists what it gives up, and erases no cache disk.
 ` + whatIsLost + `
 
 Where a part of the log is missing, the members may be newer than the records before
@@ -155,13 +155,14 @@ func (o *uncacheOptions) uncacheStopped(cmd *cobra.Command) error {
 		fmt.Fprintln(cmd.OutOrStdout(), "The array has no cache disks, so nothing was changed. `ssrd wipe` blanks former ones.")
 		return nil
 	}
-	// A loss is accepted only once the way without one has failed.
-	if o.dryRun {
-		var plan cachedisk.Plan
-		if plan, err = array.Plan(cachedisk.Detach); err == nil {
-			writeDryRun(cmd, plan.Effects)
-		}
-	} else {
+	// A loss is accepted only once the way without one has failed. That way writes to all disks, so it is looked at first.
+	var plan cachedisk.Plan
+	if o.dryRun || o.acceptLoss {
+		plan, err = array.Plan(cachedisk.Detach)
+	}
+	if err == nil && o.dryRun {
+		writeDryRun(cmd, plan.Effects)
+	} else if err == nil {
 		var status *cachedisk.Status
 		if err = interruptibly(cmd, func(ctx context.Context) (err error) {
 			status, err = array.Uncache(ctx, drainFollower(cmd))

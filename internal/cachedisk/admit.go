@@ -67,13 +67,13 @@ func (a *admission) admit(array [16]byte, mark raid.CacheMark) error {
 	if err := a.judgeDisks(a.config.Disks); err != nil {
 		return err
 	}
-	if names, unused := a.search(); !slices.Equal(names, a.config.Disks) {
+	names, unused := a.search()
+	if !slices.Equal(names, a.config.Disks) {
 		if err := a.judgeDisks(names); err != nil {
 			return err
 		}
-	} else {
-		a.unused = unused
 	}
+	a.unused = unused
 	a.readLog()
 	for _, d := range a.disks {
 		a.checkSize(d)
@@ -84,7 +84,7 @@ func (a *admission) admit(array [16]byte, mark raid.CacheMark) error {
 func (a *admission) verdict() error {
 	switch {
 	case a.aim.salvages():
-		return nil
+		return a.checkAllWasRead()
 	case a.gap() != nil:
 		return a.refuseLoss()
 	case isUnset(a.mark):
@@ -143,11 +143,23 @@ func (a *admission) anyCurrent() bool {
 
 // isSource reports whether a disk may have some of the members' log.
 func (a *admission) isSource(d *disk) bool {
-	return a.mark.Log && a.owns(d) && d.found.Set == a.mark.Set && d.found.LogBytes > 0 && (sameEpoch(a.mark, d.found) || a.anyCurrent())
+	if !a.owns(d) || d.found.Set != a.mark.Set || d.found.LogBytes == 0 {
+		return false
+	}
+	return a.mark.Log && (sameEpoch(a.mark, d.found) || a.anyCurrent()) || a.hasOnlyLaterLog(d)
+}
+
+// hasOnlyLaterLog reports whether a disk's log is from a run that the members have missed, as one
+// that had failed before its mirror has, and no disk is of their own epoch.
+func (a *admission) hasOnlyLaterLog(d *disk) bool {
+	return a.checkMembersKeptUp(d) != nil && !slices.ContainsFunc(a.disks, func(other *disk) bool {
+		return a.owns(other) && other.found.Set == a.mark.Set && (sameEpoch(a.mark, other.found) || header.Age(other.found.Epoch) > header.Age(d.found.Epoch))
+	})
 }
 
 func (a *admission) readLog() {
 	var sources []writelog.Source
+	markedTail := a.mark.LogTail
 	for _, d := range a.disks {
 		if d.source = a.isSource(d); !d.source {
 			continue
@@ -157,13 +169,15 @@ func (a *admission) readLog() {
 			source.Standing = writelog.Whole
 		} else if sameEpoch(a.mark, d.found) {
 			source.Standing = writelog.Partial
+		} else if a.hasOnlyLaterLog(d) {
+			source.Standing, markedTail = writelog.Partial, 0 // the mark's may be of another ring
 		}
 		sources = append(sources, source)
 	}
 	if len(sources) > 0 {
 		defer a.showProgress()()
 		slices.SortStableFunc(sources, func(x, y writelog.Source) int { return cmp.Compare(y.Standing, x.Standing) })
-		a.recovered = writelog.Recover(sources, a.mark.LogTail)
+		a.recovered = writelog.Recover(sources, markedTail)
 		if a.aim == AcceptLoss {
 			a.recovered.Omit(a.recovered.Doubtful)
 		}

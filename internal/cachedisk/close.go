@@ -12,6 +12,7 @@ import (
 	"ssrd/internal/cachedisk/internal/readcache"
 	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -56,14 +57,22 @@ func (c *Cache) Detach(ctx context.Context) error {
 	}
 }
 
-// refuseBadBlocks names the members as they are now, since some may have been replaced.
+// refuseBadBlocks names the members as they are now, since some may have been replaced, and so
+// that the names hold in the operator's folder.
 func (c *Cache) refuseBadBlocks(cause error) error {
 	a := *c.admission
 	a.volumeConfig.Disks, a.volumeConfig.Spares = nil, nil
 	for _, m := range c.volume.Status().Members {
 		if m.State == raid.MemberActive || m.State == raid.MemberRebuilding {
-			a.volumeConfig.Disks = append(a.volumeConfig.Disks, m.Path)
+			a.volumeConfig.Disks = append(a.volumeConfig.Disks, member.NameInAdvice(m.Path))
 		}
+		if m.Successor != "" && m.SuccessorProblem == "" {
+			a.volumeConfig.Disks = append(a.volumeConfig.Disks, member.NameInAdvice(m.Successor))
+		}
+	}
+	a.disks = nil
+	for _, d := range c.disks {
+		a.disks = append(a.disks, &disk{name: member.NameInAdvice(d.name)})
 	}
 	return a.refuseBadBlocks(cause, c.log.Stats().BadBlocks)
 }

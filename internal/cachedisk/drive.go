@@ -37,6 +37,8 @@ type cacheDrive struct {
 	fault      atomic.Pointer[error] // the first
 	wrongReads atomic.Int64
 	needsKick  atomic.Bool
+	// cutOff is set once a read has failed for an outage, which says nothing of its sectors.
+	cutOff atomic.Bool
 
 	mu     sync.Mutex
 	header header.Header
@@ -66,7 +68,8 @@ func (c *cacheDrive) Submit(r *blockdev.Request) {
 		r.Completion.Done(err)
 		return
 	} else if err != nil && c.drive.HoldsAbandoned() {
-		r.Completion.Done(fmt.Errorf("%w: %w", blockdev.ErrDisconnected, err)) // which says nothing of the sectors
+		c.cutOff.Store(true)
+		r.Completion.Done(fmt.Errorf("%w: %w", blockdev.ErrDisconnected, err))
 		return
 	}
 	t := &transfer{owner: c, then: r.Completion}
@@ -78,7 +81,9 @@ func (c *cacheDrive) Submit(r *blockdev.Request) {
 // Done takes the drive's answer.
 func (t *transfer) Done(err error) {
 	switch isRead := t.io.Request.Op == blockdev.OpRead; {
-	case isRead && err != nil && !drive.IsOutage(err):
+	case isRead && drive.IsOutage(err):
+		t.owner.cutOff.Store(true)
+	case isRead && err != nil:
 		t.owner.noteWear()
 	case !isRead && err == nil:
 		err = t.owner.failure() // it may lie behind records that were lost

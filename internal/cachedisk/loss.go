@@ -3,12 +3,14 @@ package cachedisk
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -122,11 +124,48 @@ func (a *admission) refuseLoss() error {
 		problems = append(problems, errors.New(listed.Describe(rangesInErrors)))
 	}
 	steps := []advice.Step{{Purpose: "Start with the members and cache disks that last ran together. One current cache disk is enough, and ssrd scan finds it"}}
-	for _, name := range a.unused {
-		names := append([]string{name}, a.config.Disks[min(1, len(a.config.Disks)):]...)
-		steps = append(steps, advice.Step{Purpose: "To go on with the log that " + name + " has", Command: a.command("serve", names)})
-	}
+	_, reaching := a.outOfReach()
+	steps = append(steps, reaching...)
 	return advice.Refuse(errors.Join(problems...), append(steps, a.lossSteps(loss, "To save what is left")...)...)
+}
+
+// checkAllWasRead keeps a loss from being accepted while a disk that is there may have what is missing.
+func (a *admission) checkAllWasRead() error {
+	problems, steps := a.outOfReach()
+	if len(problems) == 0 || a.expectedLoss().None() {
+		return nil
+	}
+	return advice.Refuse(errors.Join(errors.New("nothing was given up, since the write log may still be readable"), errors.Join(problems...)),
+		append(steps, advice.Step{Purpose: "To go on without such a disk, disconnect it, or leave it out of --cache-disks and use no --uuid", GivesUp: "what only that disk has"})...)
+}
+
+// outOfReach lists the disks that are there and have not been read, for no fault of their sectors.
+func (a *admission) outOfReach() (problems []error, steps []advice.Step) {
+	for _, d := range a.disks {
+		switch {
+		case errors.Is(d.problem, member.ErrBusy), errors.Is(d.problem, os.ErrPermission):
+			problems = append(problems, d.problem)
+		case d.source && d.drive.cutOff.Load():
+			problems = append(problems, fmt.Errorf("%s stopped answering while its log was read", d.name))
+			steps = append(steps, advice.Step{Purpose: "Try " + d.name + " again with a longer --member-timeout, or copy it with ddrescue"})
+		}
+	}
+	for _, name := range a.unused {
+		problems = append(problems, fmt.Errorf("%s is a current cache disk, and is not listed", name))
+		steps = append(steps, advice.Step{Purpose: "To go on with the log that " + name + " has", Command: a.command("serve", a.namesWith(name))})
+	}
+	return problems, steps
+}
+
+// namesWith gives a disk a place in the list, which it takes from one that is not current.
+func (a *admission) namesWith(name string) []string {
+	names := []string{name}
+	for _, d := range a.disks {
+		if d.current {
+			return append(names, d.name)
+		}
+	}
+	return append(names, a.config.Disks[min(1, len(a.config.Disks)):]...)
 }
 
 func (a *admission) troubleWith(d *disk) error {

@@ -1,6 +1,7 @@
 package cachedisk
 
 import (
+	"cmp"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -29,7 +30,9 @@ func Check(volumeConfig raid.Config, config Config, aim Aim) (raid.Preview, Plan
 		return raid.Preview{}, Plan{}, err
 	}
 	options := member.Options{Shared: true, Rehearsal: !volumeConfig.ReadOnly && !aim.salvages()}
-	a := &admission{volumeConfig: volumeConfig, config: config, aim: aim, opener: opener{options, config.OpenDisk, unattended()}, logger: volumeConfig.Logger}
+	policy := unattended()
+	policy.hangTimeout = cmp.Or(volumeConfig.HangTimeout, defaultHangTimeout)
+	a := &admission{volumeConfig: volumeConfig, config: config, aim: aim, opener: opener{options, config.OpenDisk, policy}, logger: volumeConfig.Logger}
 	if a.logger == nil {
 		a.logger = slog.New(slog.DiscardHandler)
 	}

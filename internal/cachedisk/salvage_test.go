@@ -14,6 +14,7 @@ import (
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -207,6 +208,70 @@ func TestADiskThatGoesAwayIsNoDamageToAccept(t *testing.T) {
 		r.open().close()
 		r.checkMembers()
 	})
+}
+
+// wantNoSalvage requires a refusal before the operator is asked.
+func (r *rig) wantNoSalvage(phrase string) {
+	r.t.Helper()
+	r.wantError(cachedisk.Salvage(context.Background(), r.volume, r.config, cachedisk.Salvager{
+		Begin: func(cachedisk.Plan) error { return errors.New("a loss was offered") },
+	}), nil, "may still be readable", phrase)
+}
+
+func TestALogThatCannotBeOpenedNowIsNotGivenUp(t *testing.T) {
+	for _, obstacle := range []error{member.ErrBusy, syscall.EACCES} {
+		r := crashedRig(t)
+		delete(r.ssds, "y")
+		open := r.config.OpenDisk
+		r.config.OpenDisk = func(name string, o member.Options) (blockdev.Device, error) {
+			if name == "x" {
+				return nil, obstacle
+			}
+			return open(name, o)
+		}
+		r.wantNoSalvage(obstacle.Error())
+		r.config.OpenDisk = open
+		r.open().check(0, volumeBytes)
+	}
+}
+
+func TestALogBehindASlowSectorIsNotGivenUp(t *testing.T) {
+	withVirtualRig(t, "and a check waits as long as a start", func(r *virtualRig) {
+		r.open().writeSome()
+		r.crashVirtually()
+		r.ssds["y"] = newSSD("y")
+		r.ssds["x"].Intercept(func(op *testdisk.Op) {
+			if op.Request.Op == blockdev.OpRead && op.Request.Offset == logOffset {
+				time.AfterFunc(time.Minute, op.Run)
+			} else {
+				op.Run()
+			}
+		})
+		r.wantNoSalvage("x stopped answering")
+		time.Sleep(time.Minute)
+		r.volume.HangTimeout = 5 * time.Minute
+		_, _, err := cachedisk.Check(r.volume, r.config, cachedisk.Detach)
+		r.must(err)
+		r.wantLoss(r.salvage(false), cachedisk.Loss{})
+		r.checkMembers()
+	})
+}
+
+func TestMembersThatHaveMissedARunCanBeGivenItsLog(t *testing.T) {
+	for _, trustLog := range []bool{false, true} {
+		r := newRig(t, cachedisk.WriteBack)
+		r.open().close()
+		old := r.readMembers()
+		r.open().close()
+		r.open().crash(func() { r.write(8*mib, 4*kib, 1) })
+		r.writeMembers(old)
+		r.wantRefusal(raid.ErrWriteLog, "from a later run", "--trust-log")
+		r.wantLoss(r.salvage(trustLog), cachedisk.Loss{Unlisted: true, Doubtful: span(8*mib, 4*kib), Trusted: trustLog})
+		if !trustLog {
+			clear(r.want)
+		}
+		r.checkMembers()
+	}
 }
 
 func TestALogUnderAFileSystemIsOnlyRead(t *testing.T) {

@@ -76,11 +76,13 @@ func TestRunbookBadBlocksAreOverwritten(t *testing.T) {
 	const listed = "4096 bytes at volume offset 15360000"
 	r.contains(r.run("ssrd serve --config data.yaml --check"), "I/O errors", listed)
 	r.refuses("ssrd uncache --config data.yaml --dry-run", listed, "--accept-loss")
+	r.refuses("ssrd uncache --config data.yaml --accept-loss </dev/null", listed, "nothing was changed")
 	r.serve("--config data.yaml")
 	r.until("the block is found", func() bool { return r.cacheStatus().Log.BadBytes > 0 })
 	r.fails(2, "ssrd status --check")
 	r.contains(r.run("ssrd status"), r.inline("BAD BLOCKS"), listed)
-	r.fails(1, r.inline("ssrd uncache"), listed, "ssrd uncache --accept-loss "+bothMembers+writeThrough)
+	r.fails(1, r.inline("ssrd uncache"), listed, fmt.Sprintf("ssrd uncache --accept-loss --disks %s,%s --cache-disks %s,%s",
+		r.path("a.img"), r.path("b.img"), r.path("x.img"), r.path("y.img")))
 	r.run(`qemu-io -f raw "$uri" -c 'write -P 2 15000k 4k'; ssrd uncache; ssrd status --check; ` + scattered("read", 2))
 }
 
@@ -166,6 +168,7 @@ func TestUUIDFindsCacheDisksAndDoesNotChooseAmongCopies(t *testing.T) {
 	s.run("rm y.img; cp x.img copy.img")
 	flags := "--uuid " + s.scan("a.img b.img")[0].UUID + " --disks a.img,b.img,x.img"
 	s.contains(s.run("ssrd serve --check "+flags), "x.img was found")
+	s.refuses("ssrd uncache --accept-loss --yes "+flags+",copy.img", "may still be readable", "--cache-disks copy.img")
 	before := s.run("cksum copy.img")
 	s.startServer("exec " + s.advised("ssrd serve --socket nbd.sock "+flags+",copy.img", "serve "+flags+",copy.img --cache-disks x.img"))
 	if s.run(scattered("read", 2)); s.run("cksum copy.img") != before {
