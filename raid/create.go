@@ -188,12 +188,17 @@ func (c Config) createCommand() advice.Command {
 
 // withAllLosses is for the refusal of a new array, whose one --force covers all its disks, and its cache disks.
 func withAllLosses(refusal error, disks []*inspect.Disk, admit admission) error {
+	// With a member that cannot be read, the array may well exist, and admit would be told otherwise.
+	unreadable := slices.ContainsFunc(disks, func(d *inspect.Disk) bool { return !d.Spare && d.Device != nil && d.Unusable != nil })
+	var cacheRefusal error
+	if !unreadable {
+		_, cacheRefusal = admit()
+	}
 	var losses string
 	for _, d := range disks {
 		givesUp, _ := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Forced: true}, nil) // a refusal costs nothing
 		losses = advice.JoinLosses(losses, givesUp)
 	}
-	_, cacheRefusal := admit()
 	for _, step := range advice.Explain(cacheRefusal).Advice {
 		if forcesStart(step) {
 			losses = advice.JoinLosses(losses, step.GivesUp)
