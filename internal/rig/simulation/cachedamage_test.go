@@ -27,7 +27,8 @@ func (w *world) touchesRing(r *blockdev.Request) bool {
 // serveOnCacheDisk carries out a request that does not fail, unless the disk lies.
 func (w *world) serveOnCacheDisk(r pendingOp) {
 	d, e := r.disk, extentOf(&r.Request)
-	switch misbehaves := d.cache.lies && w.oneIn(12); {
+	hit := r.Request.Op == blockdev.OpRead && w.serving() && e.start >= ringOffset+w.logBytes
+	switch misbehaves := d.cache.lies && (w.oneIn(12) || hit && w.oneIn(4)); {
 	case r.Request.Op == blockdev.OpRead && slices.ContainsFunc(d.cache.flaws, func(f flaw) bool { return f.unreadable && !f.rewritten && f.overlaps(e) }):
 		w.logf("    meets a bad sector")
 		w.tally[badCacheSectors]++

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"ssrd/internal/base/memory"
 	"ssrd/internal/disk/seam"
 	"ssrd/internal/rig/repeatable"
 )
@@ -114,6 +115,7 @@ func seededRandom(seed int) *rand.Rand { return rand.New(rand.NewPCG(uint64(seed
 
 // runSeed writes the events as they happen, unless events is nil.
 func runSeed(t *testing.T, seed int, events io.Writer) (counts tally, failure error) {
+	memory.LimitBytes() // the first call reads files, which no seed may do
 	// Seeds share images. One that made its own would differ from the same seed later in a batch.
 	if s := newScenario(seededRandom(seed)); !s.blank && images[s.shape] == nil {
 		repeatable.Run(t, 0, func(*testing.T) { _, failure = s.image() })

@@ -28,6 +28,8 @@ const (
 // leadUpToCut chooses what the cut will interrupt or follow.
 func (w *world) leadUpToCut(faultOdds int) {
 	switch n := w.random.IntN(20); {
+	case w.faultyCache && !w.readOnly && w.isLogging() && w.oneIn(6):
+		w.outrunSnapshots()
 	case (faultOdds == noFaults || w.isLogging()) && w.isUntroubled() && w.oneIn(2):
 		w.rideOutOutage()
 	case n < 5:
@@ -45,8 +47,6 @@ func (w *world) leadUpToCut(faultOdds int) {
 		w.work(w.random.IntN(100), faultOdds)
 	case n < 10:
 		w.awaitEmptyLog()
-	case n < 12 && w.faultyCache && w.isLogging():
-		w.outrunSnapshots()
 	case (n == 10 || n == 18) && w.isLogging():
 		w.loseCancellation()
 	case n == 19 && w.isLogging():
@@ -164,6 +164,9 @@ func (w *world) asFlush(name string) *request {
 // noteStop requires that a clean stop leaves a log only if it could not drain it.
 func (w *world) noteStop(sentAt moment, took time.Duration) {
 	w.tally[cleanStops]++
+	for _, d := range w.copies.disks {
+		d.cache.wholeUntil = 0 // the stop is an answer that was given without a disk that had failed
+	}
 	w.promised.flushed(w.promised.now, w.now, false)
 	w.noteFlushed(w.stored.now, sentAt, false)
 	if took < closingDrainTime && w.isCalm() && !w.anyColumnDown(sentAt) {

@@ -73,7 +73,7 @@ func (s *workshop) step() {
 		s.change(func() { x.name, y.name = y.name, x.name })
 	case n == 6:
 		s.newUUID(set)
-	case n == 7 && s.mirrors == 2:
+	case (n == 7 || n >= 17) && s.mirrors == 2:
 		s.split(set)
 	case n < 10:
 		s.replug(s.anyDisk())

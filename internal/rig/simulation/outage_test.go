@@ -22,7 +22,7 @@ var (
 
 // isUntroubled reports whether nothing has gone wrong that could cost a request.
 func (w *world) isUntroubled() bool {
-	return !w.readOnly && w.calls == 0 && !w.decay && !w.lies && !w.anyColumnInDoubt() && w.status.State == raid.StateClean &&
+	return !w.readOnly && w.calls == 0 && !w.decay && !w.lies && !w.anyColumnInDoubt() && w.status.State == raid.StateClean && w.cacheStatus.Log.BadBytes == 0 &&
 		!slices.ContainsFunc(w.allDisks, func(d *disk) bool {
 			return d.faulted || d.role == successor || d.cache != nil && (d.cache.lies || len(d.cache.flaws) > 0)
 		})

@@ -34,7 +34,7 @@ func (w *world) anyLaunch() launch {
 		return launch{}
 	}
 	l := launch{mode: cachedisk.WriteBack, direct: w.oneIn(2)}
-	l.readOnly = w.config.SizeBytes == 0 && (w.oneIn(40) || w.copies.mayExist && w.oneIn(12))
+	l.readOnly = w.config.SizeBytes == 0 && (w.oneIn(40) || w.copies.mayExist && w.oneIn(8))
 	if w.oneIn(5) {
 		l.mode = cachedisk.WriteThrough
 	}

@@ -29,10 +29,15 @@ func (c shopStart) routeOf(d *shopDisk) route {
 		return listed
 	case c.uuid != "":
 		return found
-	case d.set != nil && slices.ContainsFunc(c.disks, func(named *shopDisk) bool { return named.set == d.set }):
-		return found // a replacement, beside the very disks that it last ran with
+	case d.set != nil && slices.ContainsFunc(c.disks, d.continues):
+		return found
 	}
 	return stray
+}
+
+// continues reports whether d last ran with the very disk, and not a copy of it, or has come after it in its array.
+func (d *shopDisk) continues(named *shopDisk) bool {
+	return named.set == d.set || named.set == nil && named.column >= 0 && named.array == d.array && d.runs.contains(named.runs)
 }
 
 func (s *workshop) configOf(start shopStart) raid.Config {
