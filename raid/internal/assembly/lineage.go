@@ -3,6 +3,7 @@ package assembly
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"ssrd/raid/internal/superblock"
 )
@@ -119,7 +120,9 @@ func ranApartUnremembered(d, witness *superblock.Superblock) bool {
 		return false
 	}
 	parted := d.Slots[mirror].Seen
-	return own.Generation > parted && record.Seen > parted+2 && witness.Lineage.Forgotten > parted // as in outlasted, two prove nothing
+	apart := slices.IndexFunc(d.Lineage.Runs, func(run superblock.Run) bool { return run.Generation > parted })
+	// d may have forgotten its first run apart. As in outlasted, two generations past the parting prove nothing.
+	return apart >= 0 && record.Seen >= min(d.Lineage.Runs[apart].Generation, parted+3) && witness.Lineage.Forgotten > parted
 }
 
 // checkClones comes before all other judgement, which would take a clone for an old copy.
