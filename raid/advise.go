@@ -95,7 +95,8 @@ func (c Config) serveStep(disks []*inspect.Disk, split bool) (step advice.Step, 
 	if degraded {
 		step.Command, step.GivesUp = append(step.Command, "--degraded"), advice.JoinLosses(step.GivesUp, "any newer writes on the members that are left out")
 	}
-	if split && degraded { // writing to one half would only widen the split
+	lacksMirror := slices.ContainsFunc(made.Seats[:made.Members], func(seat assembly.Seat) bool { return !seat.Serves() })
+	if split && lacksMirror { // writing to one half would only widen the split
 		step.Purpose, step.Command, step.GivesUp = "To look at the data of "+activeNames(made), append(step.Command, "--read-only"), ""
 	}
 	return step, true

@@ -342,6 +342,18 @@ func TestCheckSaysWhatAStartDoesWithEachDisk(t *testing.T) {
 	})
 }
 
+func TestTheHalvesOfASplitAreOfferedOnlyToBeRead(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.runApart(0, [2]func(){func() { r.write(0, block) }, func() { r.write(block, block) }})
+		_, refusal := Check(r.config)
+		for _, half := range []string{"a", "b"} {
+			if step := r.advised(refusal, "ssrd serve --disks "+half); !slices.Contains(step.Command, "--read-only") {
+				r.Errorf("the advice is: %v", step)
+			}
+		}
+	})
+}
+
 func TestDryRunsChangeNothing(t *testing.T) {
 	withVolume(t, Level10, 2, func(r *rig) {
 		r.runApart(0, [2]func(){func() { r.write(0, block) }, func() { r.write(block, block) }})
