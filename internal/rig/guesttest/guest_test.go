@@ -2,6 +2,10 @@ package guesttest
 
 import (
 	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"os"
@@ -61,6 +65,7 @@ func prepare(t *testing.T) guest.Config {
 	config := guest.Config{Folder: t.TempDir(), MemoryMiB: memoryMiB, Print: func(line string) { t.Log(line) }}
 	share := filepath.Join(config.Folder, "share")
 	err := errors.Join(os.CopyFS(share, os.DirFS("testdata")), testtool.BuildSSRD(t.Context(), filepath.Join(share, "ssrd")))
+	err = errors.Join(err, os.WriteFile(filepath.Join(share, "tls.pem"), selfSignedPair(t), 0o600))
 	for id, sectorBytes := range []int{512, 512, 512, 512, 512, 4096, 4096, 4096, 4096} {
 		path := filepath.Join(config.Folder, fmt.Sprint("disk", id))
 		err = errors.Join(err, os.WriteFile(path, nil, 0o600), os.Truncate(path, diskBytes))
@@ -70,4 +75,16 @@ func prepare(t *testing.T) guest.Config {
 		t.Fatal(err)
 	}
 	return config
+}
+
+// selfSignedPair is a certificate and its key, in PEM.
+func selfSignedPair(t *testing.T) []byte {
+	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour)}
+	certificate, certificateErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	encodedKey, keyErr := x509.MarshalPKCS8PrivateKey(key)
+	if err := errors.Join(certificateErr, keyErr); err != nil {
+		t.Fatal(err)
+	}
+	return append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: encodedKey})...)
 }

@@ -30,8 +30,20 @@ kill_server
 refused "cache disks" ssrd serve "${array[@]}"
 refused "nbd2 is still attached" ssrd uncache --disks sdd,sde --cache-disks sdg,sdh
 [[ $(ssrd scan) == *"cache    current     /dev/sdh"* ]]
-# This start fails after it has marked the members, and before it attaches.
-refused "cannot map" prlimit --data=$((224 << 20)) ssrd serve "${array[@]}" "${cached[@]}" --cache 256M
+refused "needs to map" prlimit --data=$((224 << 20)) ssrd serve "${array[@]}" "${cached[@]}" --cache 256M
+# This start fails after it has marked the members, and before it attaches. It has checked
+# its memory by the time that it waits for the pipe, and is limited only then.
+mkfifo pipe
+ssrd serve "${array[@]}" "${cached[@]}" --cache 256M --tls-cert pipe --tls-key /share/tls.pem 2>late &
+starved=$!
+{
+	read -r _ data_kib _ <<<"$(grep VmData /proc/$starved/status)"
+	prlimit --pid $starved --data=$(((data_kib << 10) + (192 << 20)))
+	cat /share/tls.pem
+} >pipe
+if wait $starved; then fail "a start without memory has succeeded"; fi
+grep -q "cannot map" late || fail "$(cat late)"
+rm pipe late
 serve "${array[@]}" "${cached[@]}"
 grep -q Resumed banner
 wait $copier
