@@ -115,6 +115,22 @@ func TestALostBlockStaysLostOnARebuiltMemberWhoseTableIsDamaged(t *testing.T) {
 	})
 }
 
+func TestALostBlockStaysLostWhileTheTableIsCutOff(t *testing.T) {
+	withRig(t, Level0, 2, func(r *rig) {
+		defer seam.Set(seam.Seams{Limits: seam.Limits{NoTableCache: true}})()
+		r.add("a", rigDiskBytes, testdisk.Options{Remote: true})
+		r.createAs(withChecksums)
+		r.corrupt("a", block)
+		r.verifyExcept(block)
+		_, isTableRead := r.firstTablePage()
+		r.pass(time.Minute)
+		r.disks["a"].FailIf(blockdev.ErrDisconnected, isTableRead)
+		if _, err := r.read(block, block); err == nil {
+			r.Error("the block was served")
+		}
+	})
+}
+
 func TestWritesThatWaitForTheTableOfADeadMemberFailTogether(t *testing.T) {
 	withRig(t, Level0, 2, func(r *rig) {
 		defer seam.Set(seam.Seams{Limits: seam.Limits{WaitingBytes: 1}})()

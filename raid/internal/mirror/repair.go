@@ -139,7 +139,7 @@ func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 	w.gather()
 	afterRead()
 	if tableErr != nil {
-		w.want = nil // what can still be read is better than nothing
+		w.want = nil // what can still be read is better than nothing, unless it may be known to be wrong
 	}
 	postponed := r.search()
 	if err := w.checkReplicas(); err != nil {
@@ -148,7 +148,7 @@ func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 	switch r.Receipts = nil; {
 	case postponed:
 		return Findings{}, ErrPostponed
-	case tableErr != nil && r.background:
+	case tableErr != nil && (r.background || m.Table.MayBeLost(w.offset, w.length)):
 		return Findings{}, tableErr
 	}
 	h := healing{window: w, step: r.step, pinning: r.pinning}
