@@ -91,13 +91,14 @@ func (t *Table) loadOf(number int64) *load {
 }
 
 func (l *load) run(t *Table) {
-	drives, active := t.config.Members()
-	var err error
 	var images []*image
-	pages := l.readKnown(t, drives[:active])
-	if pages == nil {
-		images, pages, err = t.store.readAll(numbersFrom(l.first, l.first+int64(len(l.pages))), drives[:active], active, false)
-	}
+	var pages []*page
+	err := t.config.onCurrentMembers(func(drives []*drive.Drive, active int) (err error) {
+		if pages = l.readKnown(t, drives[:active]); pages == nil {
+			images, pages, err = t.store.readAll(numbersFrom(l.first, l.first+int64(len(l.pages))), drives[:active], active, false)
+		}
+		return err
+	})
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for i := range l.pages {

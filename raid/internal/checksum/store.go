@@ -48,6 +48,16 @@ func (s *store) readAll(numbers []int64, drives []*drive.Drive, active int, back
 	return images, pages, nil
 }
 
+// onCurrentMembers reads once more if a member was dropped meanwhile, or its successor took over.
+func (c *Config) onCurrentMembers(read func(online []*drive.Drive, active int) error) error {
+	drives, active := c.Members()
+	err := read(drives, active)
+	if err != nil && slices.ContainsFunc(drives[:active], (*drive.Drive).Retired) {
+		err = read(c.Members())
+	}
+	return err
+}
+
 // sync applies what waits for the pages, and makes them durable and equal on all online members.
 func (s *store) sync(numbers []int64) error { return s.syncBatch(batchOfPages{numbers: numbers}) }
 
@@ -62,12 +72,14 @@ func (s *store) syncBatch(b batchOfPages) error {
 	numbers := b.numbers
 	defer s.turn.take()()
 	t, places := s.table, *s.places.Load()
-	drives, active := t.config.Members()
-	images, pages, err := s.readAll(numbers, drives, active, !b.dense)
-	if err != nil && slices.ContainsFunc(drives[:active], (*drive.Drive).Retired) {
-		drives, active = t.config.Members() // a successor may have taken over meanwhile
+	var drives []*drive.Drive
+	var images []*image
+	var pages []*page
+	err := t.config.onCurrentMembers(func(online []*drive.Drive, active int) (err error) {
+		drives = online
 		images, pages, err = s.readAll(numbers, drives, active, !b.dense)
-	}
+		return err
+	})
 	if err != nil {
 		return err
 	}

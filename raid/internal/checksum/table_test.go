@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -232,6 +233,21 @@ func TestAPageThatIsKnownIsReadFromOneMember(t *testing.T) {
 		if c.want(0, 10); reads() != before+1 {
 			c.Errorf("%d reads", reads()-before)
 		}
+	})
+}
+
+func TestAMemberThatIsDroppedUnderALoadFailsNoRequest(t *testing.T) {
+	withColumn(t, 2, func(c *column) {
+		c.config.CachePages = 0
+		c.reopen()
+		c.disks[0].FailIf(syscall.EIO, func(r *blockdev.Request) bool { return r.Op == blockdev.OpRead })
+		c.drives[1].Retire()
+		accounts := [][]*drive.Drive{c.drives, c.drives[:1]}
+		c.Table.config.Members = func() (drives []*drive.Drive, active int) {
+			drives, accounts = accounts[0], accounts[1:]
+			return drives, len(drives)
+		}
+		c.want(0, Unknown)
 	})
 }
 
