@@ -3,6 +3,7 @@ package raid
 import (
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -61,18 +62,18 @@ func TestASwapEndsThoughItsOnlySourceHangsOnASector(t *testing.T) {
 		r.add("c", rigDiskBytes, testdisk.Options{})
 		r.open()
 		r.fill()
-		var hung int
+		var hung atomic.Int32
 		r.disks["a"].Intercept(func(op *testdisk.Op) {
 			if q, at := op.Request, int64(superblock.DataOffset+100*kib); q.Op != blockdev.OpRead || at < q.Offset || at >= q.Offset+q.Length {
 				op.Run()
 			} else {
-				hung++
+				hung.Add(1)
 			}
 		})
 		r.replace(0, "c")
 		time.Sleep(20 * time.Minute)
-		if status := r.volume.Status(); status.Members[0].Path != "c" || status.LostBytes != block || hung > 5 {
-			r.Errorf("after %d hangs: %+v", hung, status)
+		if status := r.volume.Status(); status.Members[0].Path != "c" || status.LostBytes != block || hung.Load() > 5 {
+			r.Errorf("after %d hangs: %+v", hung.Load(), status)
 		}
 	})
 }

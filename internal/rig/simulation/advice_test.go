@@ -133,7 +133,7 @@ func (s *workshop) pick(start shopStart, winner *shopDisk) error {
 	// A pick changes only metadata, but whatever was left out of it is then behind.
 	var members []memberID
 	for _, d := range winners {
-		s.judgeWrite(d, past{array: winner.array, runs: d.runs, writes: d.writes}, start.routeOf(d))
+		s.judgeWrite(d, past{array: winner.array, runs: d.runs, writes: d.writes}, s.routes(start)(d))
 		s.spoilt = s.spoilt || d.foreign
 		d.runs, d.writes, d.set, members = known|run, d.writes|run, nil, append(members, d.member)
 	}

@@ -169,7 +169,7 @@ func (w *world) setAway(d *disk, away bool) {
 
 func (w *world) ageCacheDisk(d *disk) {
 	c := d.cache
-	if c.lies = w.oneIn(12); c.snapshot != nil && (c.snapshot.outrun || w.oneIn(3)) {
+	if c.lies = w.oneIn(12); c.snapshot != nil && (c.snapshot.outrun || c.snapshot.at < w.copies.epochAt && !w.oneIn(3) || w.oneIn(3)) {
 		w.rollBackCacheDisk(d)
 	}
 	if !w.copies.mayExist || !c.current {
@@ -185,6 +185,13 @@ func (w *world) ageCacheDisk(d *disk) {
 		d.Poke([]byte("EFI PART"), cacheDiskBytes-sectorBytes)
 		c.littered = true
 		w.tally[copiedLogs]++
+	}
+}
+
+// discreditFailed follows an answer that was given, or could have been, without the disks that have failed.
+func (l *logCopies) discreditFailed() {
+	for _, d := range l.disks {
+		d.cache.wholeUntil = 0
 	}
 }
 

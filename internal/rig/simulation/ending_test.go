@@ -164,9 +164,7 @@ func (w *world) asFlush(name string) *request {
 // noteStop requires that a clean stop leaves a log only if it could not drain it.
 func (w *world) noteStop(sentAt moment, took time.Duration) {
 	w.tally[cleanStops]++
-	for _, d := range w.copies.disks {
-		d.cache.wholeUntil = 0 // the stop is an answer that was given without a disk that had failed
-	}
+	w.copies.discreditFailed()
 	w.promised.flushed(w.promised.now, w.now, false)
 	w.noteFlushed(w.stored.now, sentAt, false)
 	if took < closingDrainTime && w.isCalm() && !w.anyColumnDown(sentAt) {

@@ -63,7 +63,7 @@ func (w *world) live() {
 	if w.growth && !w.readOnly && w.oneIn(2) {
 		w.growOnceClean(faultOdds)
 	}
-	if (w.faultyCache || w.decay) && w.isLogging() && !w.readOnly && w.logBytes <= 192<<10 && w.oneIn(4) {
+	if (w.faultyCache || w.decay) && w.isLogging() && !w.readOnly && w.logBytes <= 192<<10 && w.oneIn(3) {
 		w.lapPastBadBlock()
 	}
 	mostSteps := pick(w.random, 20, 200, 300)

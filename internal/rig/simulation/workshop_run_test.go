@@ -23,21 +23,22 @@ func (c shopStart) mayUse(d *shopDisk) bool {
 	return !d.unplugged && (c.uuid != "" || slices.Contains(c.disks, d))
 }
 
-func (c shopStart) routeOf(d *shopDisk) route {
-	switch {
-	case slices.Contains(c.disks, d):
-		return listed
-	case c.uuid != "":
-		return found
-	case d.set != nil && slices.ContainsFunc(c.disks, d.continues):
-		return found
+func (s *workshop) routes(start shopStart) func(*shopDisk) route {
+	return func(d *shopDisk) route {
+		switch {
+		case slices.Contains(start.disks, d):
+			return listed
+		case start.uuid != "", slices.ContainsFunc(start.disks, func(named *shopDisk) bool { return s.leadsTo(named, d) }):
+			return found
+		}
+		return stray
 	}
-	return stray
 }
 
-// continues reports whether d last ran with the very disk, and not a copy of it, or has come after it in its array.
-func (d *shopDisk) continues(named *shopDisk) bool {
-	return named.set == d.set || named.set == nil && named.column >= 0 && named.array == d.array && d.runs.contains(named.runs)
+// leadsTo reports whether d has run with the very disk that is named, or has come after it in its array.
+func (s *workshop) leadsTo(named, d *shopDisk) bool {
+	together := func(r shopRun) bool { return slices.Contains(r.disks, named) && slices.Contains(r.disks, d) }
+	return slices.ContainsFunc(s.runs, together) || named.set == nil && named.column >= 0 && named.array == d.array && d.runs.contains(named.runs)
 }
 
 func (s *workshop) configOf(start shopStart) raid.Config {
@@ -74,7 +75,7 @@ func (s *workshop) serve(start shopStart) error {
 		s.requireUntouched("a read-only start")
 		return nil
 	}
-	if run.rest(start.routeOf); s.failure == nil {
+	if run.rest(s.routes(start)); s.failure == nil {
 		run.use(start)
 	}
 	if s.oneIn(4) {
@@ -153,7 +154,7 @@ func (r *serving) use(start shopStart) {
 	case d.unplugged:
 		r.replug(d)
 		time.Sleep(2 * time.Second) // for it to be noticed
-		r.rest(start.routeOf)
+		r.rest(r.routes(start))
 	case stranger >= 0 && !r.oneIn(3):
 		r.offer(r.shelf[stranger])
 	case r.oneIn(2):
@@ -251,7 +252,7 @@ func (r *serving) writeSome() map[int]value {
 func (r *serving) record(written map[int]value) {
 	r.rest(func(*shopDisk) route { return found })
 	status, this := r.Status(), runSet(1)<<len(r.runs)
-	run, set := shopRun{written: written}, &diskSet{uuid: status.UUID}
+	run, set := shopRun{written: written, disks: r.taken}, &diskSet{uuid: status.UUID}
 	for _, d := range r.taken {
 		// One that was swapped out has the data from before the writes.
 		if d.set, d.givenUp, d.runs = nil, false, r.sources[0].runs|this; d.column >= 0 && !d.foreign {

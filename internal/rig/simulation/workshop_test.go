@@ -74,6 +74,7 @@ func (s *diskSet) isIntact() bool {
 // shopRun is one start.
 type shopRun struct {
 	members []memberID    // that took part
+	disks   []*shopDisk   // the very ones, and not their copies
 	written map[int]value // by block
 }
 
