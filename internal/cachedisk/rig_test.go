@@ -118,14 +118,18 @@ func isLogRead(request *blockdev.Request) bool {
 }
 
 // holdDrain keeps the log from draining, by holding its reads, until release is called.
-func (r *rig) holdDrain() (release func()) {
+func (r *rig) holdDrain() (release func()) { return r.holdDrainFrom(true) }
+
+// holdDrainFrom may wait for the first write to a cache disk, which follows a start's own reading of the log.
+func (r *rig) holdDrainFrom(now bool) (release func()) {
 	var mu sync.Mutex
 	var held []*testdisk.Op
 	released := false
 	for _, ssd := range r.ssds {
 		ssd.Intercept(func(op *testdisk.Op) {
 			mu.Lock()
-			hold := !released && isLogRead(&op.Request)
+			now = now || op.Request.Op == blockdev.OpWrite
+			hold := now && !released && isLogRead(&op.Request)
 			if hold {
 				held = append(held, op)
 			}
@@ -149,6 +153,16 @@ func (r *rig) holdDrain() (release func()) {
 func (r *rig) crash(writes func()) {
 	release := r.holdDrain()
 	writes()
+	r.kill(release)
+}
+
+// crashAfterStart drains nothing either. The members' files cannot be copied in one instant while they are written.
+func (r *rig) crashAfterStart() {
+	release := r.holdDrainFrom(false)
+	r.open().kill(release)
+}
+
+func (r *rig) kill(release func()) {
 	ssds, members := r.cloneSSDs(), r.readMembers()
 	release()
 	r.close()

@@ -122,7 +122,7 @@ func cancelledRig(t *testing.T, more int64) *rig {
 func TestADamagedCancelRecordIsKnownFromTheNext(t *testing.T) {
 	r := cancelledRig(t, 1)
 	r.damageBoth(4, 1)
-	r.open().crash(func() {})
+	r.crashAfterStart()
 	r.damageBoth(5, 1) // the start has stored the cancel record again, so this is not needed any more
 	r.wantLoss(r.salvage(false), cachedisk.Loss{Unlisted: true, Doubtful: span(8*mib, 4*kib)})
 	clear(r.want[8*mib:])
@@ -302,7 +302,7 @@ func TestEachBlockComesFromADiskThatHasIt(t *testing.T) {
 		"one that has missed a start": func(r *rig) {
 			missed := r.ssds["y"]
 			delete(r.ssds, "y")
-			r.open().crash(func() {})
+			r.crashAfterStart()
 			r.ssds["y"] = missed
 		},
 	} {
