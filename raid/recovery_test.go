@@ -92,6 +92,28 @@ func TestABackupIsLeftAloneThoughItsOwnStartsHideThatItIsOne(t *testing.T) {
 	})
 }
 
+func TestAnOriginalDoesNotCatchUpWithACloneWhoseWritesItLacks(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.close()
+		originals, clones := r.cloneAll()
+		for range superblock.MaxRuns + 1 {
+			r.restartOn(originals...)
+		}
+		r.use(clones, 1)
+		r.config.Degraded = true
+		for range 2 * superblock.MaxRuns {
+			r.restartOn("B")
+		}
+		check := r.untouched("a")
+		r.restartOn("a", "B")
+		r.idle()
+		r.wantState(StateDegraded, MemberFailed, MemberActive)
+		check()
+		r.forceIn(0, "a")
+		r.converge()
+	})
+}
+
 func TestACopyFromTheSameRunIsRebuiltOnlyIfListed(t *testing.T) {
 	withVolume(t, Level10, 4, func(r *rig) {
 		uuid := r.volume.Status().UUID

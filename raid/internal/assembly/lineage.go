@@ -125,6 +125,18 @@ func ranApartUnremembered(d, witness *superblock.Superblock) bool {
 	return apart >= 0 && record.Seen >= min(d.Lineage.Runs[apart].Generation, parted+3) && witness.Lineage.Forgotten > parted
 }
 
+// mayLackWrites reports whether d knows nothing of a run that wrote before the witness last saw d's member.
+// No bitmap covers those writes. Runs that wrote are remembered longest, so this tells where missedItsRun cannot.
+func mayLackWrites(d, witness *superblock.Superblock) bool {
+	own, _ := d.Lineage.Latest()
+	_, met := witness.Lineage.Find(own.Token)
+	record := witness.RecordOf(d.Slot, d.Member)
+	return !met && record.Member == d.Member && slices.ContainsFunc(witness.Lineage.Runs, func(run superblock.Run) bool {
+		_, known := d.Lineage.Find(run.Token)
+		return !known && run.Written && run.Generation <= record.Seen && run.Generation > d.History().ForgottenWritten
+	})
+}
+
 // checkClones comes before all other judgement, which would take a clone for an old copy.
 func checkClones(disks []*Disk) error {
 	for _, d := range disks {

@@ -61,7 +61,9 @@ func judge(d *Disk, current, witnesses []*superblock.Superblock) inspect.Holding
 		return diverged("%s %w", d.Name, ErrOutOfReach)
 	case slices.ContainsFunc(witnesses, func(w *superblock.Superblock) bool { return missedItsRun(d.Found, w) }):
 		return diverged("%s %w", d.Name, errOldCopy)
-	case slices.ContainsFunc(current, func(w *superblock.Superblock) bool { return ranApartUnremembered(d.Superblock, w) }):
+	case slices.ContainsFunc(current, func(w *superblock.Superblock) bool {
+		return ranApartUnremembered(d.Superblock, w) || mayLackWrites(d.Superblock, w)
+	}):
 		return diverged("%s %w", d.Name, ErrOutOfReach)
 	case slices.ContainsFunc(witnesses, func(w *superblock.Superblock) bool { return wentBack(d.Found, w) }):
 		return inspect.Holding{Content: overwrite.Stale, Reason: fmt.Errorf("%s is an old copy of a member", d.Name)}
