@@ -30,6 +30,8 @@ func (s *workshop) routes(start shopStart) func(*shopDisk) route {
 			return listed
 		case start.uuid != "", slices.ContainsFunc(start.disks, func(named *shopDisk) bool { return s.leadsTo(named, d) }):
 			return found
+		case slices.ContainsFunc(start.disks, func(named *shopDisk) bool { return s.seemsToLeadTo(named, d) }):
+			return mistaken
 		}
 		return stray
 	}
@@ -39,6 +41,13 @@ func (s *workshop) routes(start shopStart) func(*shopDisk) route {
 func (s *workshop) leadsTo(named, d *shopDisk) bool {
 	together := func(r shopRun) bool { return slices.Contains(r.disks, named) && slices.Contains(r.disks, d) }
 	return slices.ContainsFunc(s.runs, together) || named.set == nil && named.column >= 0 && named.array == d.array && d.runs.contains(named.runs)
+}
+
+// seemsToLeadTo reports whether d is a replacement that has been through all that the named disk has,
+// while nothing on the host shows that one of the two is a copy.
+func (s *workshop) seemsToLeadTo(named, d *shopDisk) bool {
+	replacement := len(s.runs) > 0 && !slices.Contains(s.runs[0].members, d.member)
+	return replacement && named.column >= 0 && named.array == d.array && d.runs.contains(named.runs) && !s.hasTwins(d.array)
 }
 
 func (s *workshop) configOf(start shopStart) raid.Config {
@@ -174,7 +183,11 @@ func (r *serving) requireNewest(start shopStart) {
 		if d.column < 0 || d.givenUp || !start.mayUse(d) {
 			continue
 		}
-		if source := r.sources[d.column]; d.array == source.array && d.writes != source.writes && d.writes.contains(source.writes) {
+		switch source := r.sources[d.column]; {
+		case d.array != source.array || d.writes == source.writes || !d.writes.contains(source.writes):
+		case r.mayHaveForgotten(d, source.runs):
+			r.tally[excuseForgotten]++
+		default:
 			r.fail(fmt.Errorf("the array serves older data than %v has", d))
 		}
 	}

@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"fmt"
+	"math/bits"
 	"slices"
 	"sync"
 
@@ -14,7 +15,11 @@ import (
 // a cut left them, which work at once and never fail. This file is its oracle. It knows where each
 // disk came from, and judges every disk that a command has written to.
 
-var excuseConsent = excuse("disks overwritten by force, or as the advice said")
+var (
+	excuseConsent   = excuse("disks overwritten by force, or as the advice said")
+	excuseExactCopy = excuse("an exact copy taken for a replacement, or for the disks that it ran with")
+	excuseForgotten = excuse("a disk left alone with newer data, from further back than the lineage reaches")
+)
 
 // runSet has a bit for each start in a workshop.
 type runSet uint64
@@ -175,8 +180,11 @@ type route int
 const (
 	// listed is by name, in --disks or in ssrd replace.
 	listed route = iota
-	// found is by --uuid or as a replacement, and stray is in no way that the operator has asked for.
+	// found is by --uuid or as a replacement.
 	found
+	// mistaken is as a replacement, by disks that nothing tells from those that it ran with.
+	mistaken
+	// stray is in no way that the operator has asked for.
 	stray
 )
 
@@ -196,7 +204,29 @@ func (s *workshop) judgeWrite(d *shopDisk, served past, by route) {
 		s.fail(fmt.Errorf("%v was not listed, and is overwritten", d))
 	case s.isOldCopy(d, served.runs):
 		s.fail(fmt.Errorf("%v is an idle original or a backup, and is overwritten from a copy that was used", d))
+	case by == mistaken:
+		s.tally[excuseExactCopy]++
 	}
+}
+
+// hasTwins reports whether two disks that are plugged in are the same member of an array.
+func (s *workshop) hasTwins(array int) bool {
+	seen := map[memberID]bool{}
+	for _, d := range s.shelf {
+		if d.array == array && d.column >= 0 && !d.unplugged {
+			if seen[d.member] {
+				return true
+			}
+			seen[d.member] = true
+		}
+	}
+	return false
+}
+
+// mayHaveForgotten reports whether an array has had enough starts without d to fill its lineage.
+func (s *workshop) mayHaveForgotten(d *shopDisk, runs runSet) bool {
+	const thisStart = 1
+	return exceeds(bits.OnesCount64(uint64(runs&^d.runs))+thisStart, s.limits.LineageRuns)
 }
 
 // flushedValue is what a block holds on a disk that has these writes.
