@@ -60,7 +60,7 @@ func (r *virtualRig) pause(duration time.Duration) {
 	until := time.Now().Add(duration)
 	for _, ssd := range r.ssds {
 		ssd.Intercept(func(op *testdisk.Op) {
-			time.AfterFunc(time.Until(until), func() {
+			testdisk.At(until, func() {
 				if slices.Contains(ssd.Pending(), op) { // unless it was aborted
 					op.Run()
 				}
