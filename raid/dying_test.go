@@ -115,6 +115,57 @@ func TestALostBlockStaysLostOnARebuiltMemberWhoseTableIsDamaged(t *testing.T) {
 	})
 }
 
+func TestManyLostBlocksStayLostOnARebuiltMemberWhoseTableIsDamaged(t *testing.T) {
+	withLargerMirror(t, func(r *rig) {
+		bad := blocksFrom(0, 316, 2)
+		r.spoil("a", bad...)
+		r.replace(1, "new")
+		r.idle()
+		table, _ := r.firstTablePage()
+		r.close()
+		r.disks["new"].Poke(r.noise(block), table)
+		r.config.Degraded = true
+		r.restartOn("new")
+		r.verifyExcept(bad...)
+	})
+}
+
+func TestManyLostBlocksWithoutChecksumsAreBackOnceTheirSourceReadsThem(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.useDisks(8*mib, 4*mib, testdisk.Options{})
+		r.createAs(noChecksums)
+		r.close()
+		r.must(upgrade(r.config))
+		r.open()
+		r.must(r.volume.Fail(1))
+		r.pull("b")
+		r.add("new", 8*mib, testdisk.Options{})
+		bad := blocksFrom(0, 316, 2)
+		r.spoil("a", bad...)
+		r.replace(1, "new")
+		r.idle()
+		r.wantState(StateClean)
+		r.verifyExcept(bad...)
+		r.disks["a"].Intercept(nil)
+		r.restartOn("a", "new")
+		r.converge()
+		r.wantLost()
+	})
+}
+
+func TestALostBlockStaysLostWhenItsSectorOfTheTableGoesBad(t *testing.T) {
+	withRig(t, Level0, 2, func(r *rig) {
+		defer seam.Set(seam.Seams{Limits: seam.Limits{NoTableCache: true}})()
+		r.createAs(withChecksums)
+		r.corrupt("a", block)
+		r.verifyExcept(block)
+		_, isTableRead := r.firstTablePage()
+		r.pass(time.Minute)
+		r.disks["a"].FailIf(errInjected, isTableRead)
+		r.verifyExcept(block)
+	})
+}
+
 func TestALostBlockStaysLostWhileTheTableIsCutOff(t *testing.T) {
 	withRig(t, Level0, 2, func(r *rig) {
 		defer seam.Set(seam.Seams{Limits: seam.Limits{NoTableCache: true}})()

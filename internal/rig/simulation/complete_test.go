@@ -165,8 +165,8 @@ func (w *world) noteFailure(d *disk, r *blockdev.Request, touches []touch) {
 			if d.spots[place].bad != 0 || end == place+1 {
 				w.noteUnreadable(d, place)
 			}
-			// An NBD server reads a sector in order to write a part of it.
-			if d.remote && d.column >= 0 && r.Length == int64(d.options.SectorBytes) && !w.hasChecksums() && w.blocks[w.blockAt(d.column, place)].changing > 0 {
+			// A remote member reads 512 bytes in order to write a part of them.
+			if d.remote && d.column >= 0 && r.Length == sectorBytes && !w.hasChecksums() && w.blocks[w.blockAt(d.column, place)].changing > 0 {
 				w.noteFault(d)
 			}
 		}

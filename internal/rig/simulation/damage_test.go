@@ -48,14 +48,18 @@ func (w *world) touchesTable(d *disk, r *blockdev.Request) bool {
 // rot damages a disk's data, its table or the log of that.
 func (w *world) rot(d *disk) {
 	if w.hasTable(d) && w.oneIn(6) {
-		w.logf("%s rots in its table", d.name)
-		w.damageTable(d)
-		w.rotSector(d, d.tableOffset)
+		w.rotTable(d)
 	} else if len(d.sumLog.pages) > 0 && w.oneIn(6) {
 		w.rotSumLog(d)
 	} else if place := w.anyPlace(); w.isWorthDamaging(d, place, place+1) {
 		w.rotBlock(d, place)
 	}
+}
+
+func (w *world) rotTable(d *disk) {
+	w.logf("%s rots in its table", d.name)
+	w.damageTable(d)
+	w.rotSector(d, d.tableOffset)
 }
 
 func (w *world) rotBlock(d *disk, place int) {

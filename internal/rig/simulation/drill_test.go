@@ -247,7 +247,7 @@ func (w *world) trimDuringSwap(d *disk) {
 }
 
 // rebuildFromWorn loses most blocks of a column, in one run or in many. All the others must be
-// copied, and the lost ones must take writes in any order.
+// copied. The lost ones must take writes in any order, and stay lost without the table's word.
 func (w *world) rebuildFromWorn(d *disk) {
 	places, stride := w.usedPlaces(), pick(w.random, 1, 2)
 	for _, other := range w.disks {
@@ -265,5 +265,16 @@ func (w *world) rebuildFromWorn(d *disk) {
 	for _, place := range w.random.Perm(places)[:min(places, 12)] {
 		w.writeDurably(cellsOf(w.blockAt(d.column, place)))
 	}
-	w.audit()
+	if w.audit(); w.hasChecksums() {
+		w.rest()
+		w.cut()
+		for _, other := range w.disks {
+			if other.column == d.column && w.hasTable(other) {
+				w.rotTable(other)
+			}
+		}
+		if w.startToRecover() {
+			w.audit()
+		}
+	}
 }

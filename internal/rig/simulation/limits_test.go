@@ -21,7 +21,7 @@ var (
 	bypassingStreams   = situation("overflow: lives in which a stream went past the log")
 
 	excuseFullList     = excuse("a failed change while the list of lost blocks is full, without XXH3")
-	excuseStoppedByBad = excuse("a rebuild that many lost blocks keep from ending, without checksums")
+	excuseStoppedByBad = excuse("a rebuild that cannot end, for many lost blocks that may not have tombstones")
 )
 
 // newLimits lowers each limit in half of the seeds, so far that a tiny volume overflows it.
@@ -45,6 +45,20 @@ func exceeds(count, limit int) bool { return limit > 0 && count > limit }
 // isListFull reports whether a message blames the lowered limit on lost blocks.
 func (w *world) isListFull(message string) bool {
 	return w.limits.LostRanges > 0 && strings.Contains(message, "no room for more ranges of lost blocks")
+}
+
+// needsMarks reports whether tombstones may be no way out for a task. They need format 3, and must not
+// overwrite what may be the last copy of a block.
+func (w *world) needsMarks(t raid.Task) bool {
+	return !w.hasSumLog() || t.Kind == raid.TaskResync || slices.ContainsFunc(w.disks, func(d *disk) bool {
+		for place := 0; d.role != out && !d.isActive() && place < w.usedPlaces(); place++ {
+			b := w.blockAt(d.column, place)
+			if w.goodCopy(b, w.now, (*disk).isActive) == nil && (d.served || d.spots[place].bad != 0 || w.isCurrent(d.Peek(offsetOf(place), blockBytes), b)) {
+				return true
+			}
+		}
+		return false
+	})
 }
 
 func (w *world) countTableRead() {

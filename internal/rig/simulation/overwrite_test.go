@@ -61,6 +61,9 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 		return other.column == d.column && other.spots[place].bad&(1<<(cell%blockCells/sectorCells)) == 0 &&
 			flushed.has(cellValue(other.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell))
 	}
+	if !d.served && flushed.has(zeros) { // a new disk has those by chance
+		return false
+	}
 	return !flushed.has(next) && !flushed.has(undefined) && holds(d) &&
 		!slices.ContainsFunc(w.disks, func(other *disk) bool { return other != d && holds(other) })
 }

@@ -80,7 +80,7 @@ func (w *world) startToRecover() bool {
 // restoreRedundancy reports whether the array is clean.
 func (w *world) restoreRedundancy() bool {
 	stopped := func() bool {
-		return !w.hasChecksums() && w.idle() && slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return w.isListFull(t.Error) })
+		return w.idle() && slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return w.isListFull(t.Error) && w.needsMarks(t) })
 	}
 	for slot := range w.members {
 		// A rebuild has to wait for a swap in its pair.

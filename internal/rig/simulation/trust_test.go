@@ -16,7 +16,6 @@ var (
 	excuseOnTrust    = excuse("a block taken on trust, with no good copy after a crash")
 	excuseWeak       = excuse("a sealed block corrupted under a CRC32C")
 	excuseStaysLost  = excuse("a lost block whose overwrite was not finished")
-	excuseUnmarked   = excuse("a lost block that only a damaged table knew of")
 
 	damageAtCuts = situation("cuts with damage beside a recent write")
 	lostAtCuts   = situation("cuts with a lost block beside a recent write")
@@ -58,7 +57,7 @@ func (w *world) verify(b int, since moment) {
 // unverify opens the window in which damage to these blocks may go unnoticed.
 func (w *world) unverify(first, end int) {
 	for b := first; b < end; b++ {
-		w.blocks[b].trust = trust{verifiedFrom: never, stale: w.blocks[b].stale}
+		w.blocks[b].trust = trust{verifiedFrom: never, stale: w.blocks[b].stale || w.blocks[b].onTrust}
 		if w.isDamaged(b) {
 			w.giveUp(b)
 		}
@@ -225,7 +224,6 @@ func (w *world) observeChecksums(starting bool) {
 		sound := w.hasSoundTable(column, w.now)
 		if !sound {
 			w.columns[column].unsoundAt = w.now
-			w.giveUpUnmarked(column)
 		}
 		if !sound || w.columns[column].inDoubt {
 			w.unverifyColumn(column, func(b int) bool { return !sound || w.mayBeAdopted(b) })
@@ -255,23 +253,6 @@ func (w *world) observeTrust() {
 			}
 			w.blocks[b].stale = true
 			w.unverify(b, b+1)
-		}
-	}
-}
-
-// giveUpUnmarked follows the loss of a column's table, which was all that said of some lost blocks
-// that a rebuilt member lacks them. Only a lowered limit leaves them without a mark in its superblock.
-func (w *world) giveUpUnmarked(column int) {
-	for place := 0; w.limits.LostRanges > 0 && place < w.usedPlaces(); place++ {
-		b := w.blockAt(column, place)
-		lacks := func(d *disk) bool {
-			return d.column == column && d.role != out && !w.isCurrent(d.Peek(offsetOf(place), blockBytes), b) &&
-				(!w.isVouchedFor(d, b, w.now) || !d.isActive() && w.goodCopy(b, d.roleFrom+1, (*disk).isActive) == nil)
-		}
-		if w.mayBeLost(b) && !w.isCorrupted(b) && slices.ContainsFunc(w.disks, lacks) {
-			w.tally[excuseUnmarked]++
-			w.stored.add(cellsOf(b), w.now, corrupted)
-			w.promised.add(cellsOf(b), w.now, corrupted)
 		}
 	}
 }

@@ -55,8 +55,8 @@ func (t *Table) countBatch(numbers []int64, hole, cache bool) (unequal []int64, 
 	for i, p := range found {
 		number, unread := numbers[i], anyUnread(images, i)
 		differ := slices.ContainsFunc(images, func(m *image) bool { return !bytes.Equal(m.page(i), images[0].page(i)) })
-		if cached, ok := t.cache.Peek(number); ok {
-			p.keepNewer(cached)
+		if remembered := t.remembered(number); remembered != nil {
+			p.keepNewer(remembered)
 		}
 		if p.validSectors() > 0 && (unread || differ) {
 			unequal = append(unequal, number)

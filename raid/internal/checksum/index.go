@@ -14,11 +14,15 @@ const (
 	pageSummaryBytes = 4 * pageGroups
 	// maxListedRanges bounds the list of lost blocks for status. Their count has no limit.
 	maxListedRanges = 1024
+	// maxPinnedPages take 1 MiB.
+	maxPinnedPages = 256
 )
 
 // index is what is remembered of every page that has been seen, as it is in the table.
 type index struct {
 	shelves map[int64]*shelf
+	// pinned are pages with lost blocks, so that known damage stays an error if the table goes bad.
+	pinned map[int64]*page
 	// Pages below counted that have not been seen are blank.
 	counted int64
 	totals  Totals
@@ -111,6 +115,9 @@ func (x *index) note(number int64, p *page, unread bool) {
 	x.totals.LostBytes += (int64(now.lost) - int64(before.lost)) * blockdev.BlockBytes
 	if before.lost+now.lost > 0 {
 		x.listLost(number*superblock.TablePageSpanBytes, &sums)
+	}
+	if delete(x.pinned, number); now.lost > 0 && now.stamp != noStamp && len(x.pinned) < maxPinnedPages {
+		x.pinned[number] = p
 	}
 	x.summarise(s, number, &sums)
 }

@@ -115,9 +115,8 @@ func (s *store) applyWaiting(numbers []int64, pages []*page, next version) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for i, number := range numbers {
-		// The cache may still have what the disks have lost.
-		if cached, ok := t.cache.Peek(number); ok {
-			pages[i].keepNewer(cached)
+		if remembered := t.remembered(number); remembered != nil {
+			pages[i].keepNewer(remembered)
 		}
 		pages[i] = t.index.unlessOutdated(number, pages[i])
 		for _, c := range t.waiting.updates[number] {

@@ -23,8 +23,6 @@ const (
 
 	// Zeros is the checksum of a block of zeros under either hash, so holes need no converting.
 	Zeros Sum = 0x98f94189
-	// Hopeless is for a lost block whose copies cannot be told apart. None will match it.
-	Hopeless = firstKnown | xxh3Flag | lostFlag
 
 	flagShift     = 32
 	xxh3Flag  Sum = 1 << flagShift

@@ -1,6 +1,7 @@
 package checksum
 
 import (
+	"cmp"
 	"iter"
 	"sync"
 	"time"
@@ -68,7 +69,7 @@ func New(c Config) *Table {
 	t := &Table{config: c, loads: map[int64]*load{}, seekTime: hardDiskSeek, mayHideLost: true, outdated: true}
 	t.cache, _ = simplelru.NewLRU[int64, *page](1, nil) // the size is positive
 	t.cache.Resize(c.CachePages)                        // which may be zero
-	t.index.shelves = map[int64]*shelf{}
+	t.index.shelves, t.index.pinned = map[int64]*shelf{}, map[int64]*page{}
 	t.store.table, t.store.turn, t.Upkeep.table = t, make(turn, 1), t
 	t.store.places.Store(&[]superblock.Geometry{c.Geometry})
 	if c.Geometry.Table.LogBytes > 0 {
@@ -125,6 +126,12 @@ func (t *Table) add(r record) {
 	if t.waiting.add(r); t.log != nil {
 		t.log.append(r)
 	}
+}
+
+// remembered is a page as it was last seen, or nil. Memory may still have what the disks have lost. It needs mu.
+func (t *Table) remembered(number int64) *page {
+	cached, _ := t.cache.Peek(number)
+	return cmp.Or(cached, t.index.pinned[number])
 }
 
 // blank reports whether a page has nothing but Unknown sums. It needs mu.

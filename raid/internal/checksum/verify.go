@@ -82,6 +82,9 @@ type view struct {
 func (t *Table) viewOf(number int64) view {
 	v := view{update: t.waiting.updates[number]}
 	if v.page, _ = t.cache.Get(number); v.page == nil {
+		v.page = t.index.pinned[number]
+	}
+	if v.page == nil {
 		v.blank, v.summaries = t.index.entry(number).blank(), t.index.summaries(number)
 	}
 	return v

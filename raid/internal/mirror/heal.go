@@ -49,7 +49,7 @@ func (h *healing) run() error {
 			if r.standing == arbiter.Active && !h.flushSources(due) {
 				return errMembersChanged
 			}
-			err := h.mend(i, due)
+			err := h.mend(i, due, h.content())
 			healed, failure = err == nil, cmp.Or(failure, h.judge(r, err))
 		}
 		h.count(i, healed)
@@ -78,8 +78,8 @@ func (h *healing) flushSources(due []bool) bool {
 
 // mend rewrites the blocks that are due on one copy. They count only once they have been read back:
 // at once, or in a hasty step of a rebuild by the holder of the Receipt.
-func (h *healing) mend(replica int, due []bool) error {
-	to, content := &h.replicas[replica], h.content()
+func (h *healing) mend(replica int, due []bool, content []byte) error {
+	to := &h.replicas[replica]
 	if err := h.rewrite(to, due, content); err != nil {
 		return err
 	}

@@ -18,9 +18,9 @@ import (
 )
 
 // A block is lost when no copy has it. The table records that beside its checksum, by which a copy that
-// turns up later is recognised. A copy that was being rebuilt holds other bytes there. So its superblock
-// marks the block as one that it lacks: always where no checksum would show that, and otherwise while they
-// are few, in case the table is damaged. Its source gets no mark: if that ever reads the block again, the
+// turns up later is recognised. A copy that was being rebuilt holds other bytes there, which must not be
+// served even if the table is damaged. So its superblock marks the block as one that it lacks, or, beyond the
+// room for that, the block gets a tombstone. Its source gets neither: if that ever reads the block again, the
 // block is back.
 
 // maxDamagedRanges bounds what a mirror remembers, for status, of blocks with no good copy.
@@ -78,20 +78,21 @@ func (h *healing) settleGaps() error {
 	if errors.Is(err, errMembersChanged) {
 		return err
 	}
-	unmarked := h.markLacking()
 	if err == nil {
-		err = h.settleSums(func(index int) bool { return unmarked.Overlaps(h.offsetOf(index), blockdev.BlockBytes) })
+		err = h.settleSums()
+	}
+	for i := range h.replicas {
+		if err == nil && h.background {
+			err = h.disqualify(i)
+		}
 	}
 	for _, gap := range m.damage.replace(h.offset, h.length, gaps) {
 		source, at := h.replicas[0], m.layout.VolumeOffset(m.Column, gap.Offset)
 		m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.Slot)
 		m.Notify(Event{BlocksLost, source.Slot, source.Name, fmt.Sprintf("%d bytes from volume offset %d have no good copy", gap.Length, at)})
 	}
-	switch {
-	case !h.background:
+	if !h.background {
 		return nil // the good blocks can be served all the same
-	case len(unmarked) > 0 && h.want == nil:
-		return fmt.Errorf("%w: %w", ErrIncomplete, errTooManyLost)
 	}
 	return err
 }
@@ -113,48 +114,59 @@ func (h *healing) confirmLosses() error {
 	return err
 }
 
-// markLacking returns the blocks that need a mark on some copy, and for which that has no room.
-func (h *healing) markLacking() (unmarked blockset.Set) {
-	m, room := h.mirror, h.mirror.maxLostRanges()
-	for i, r := range h.replicas {
-		needed, spare := h.lacking(i)
-		// The rest of the room is for writes that split a range.
-		if len(needed) > 0 && !m.editLost(r.Link, room*3/4, needed.Union) {
-			unmarked = needed.Union(unmarked)
+// disqualify keeps a copy from being believed later in the window's gaps, unless it is their source.
+func (h *healing) disqualify(which int) error {
+	m, r, room := h.mirror, &h.replicas[which], h.mirror.maxLostRanges()
+	kept, expendable := h.lacking(which)
+	// The rest of the room is for writes that split a range.
+	if len(kept) > 0 && !m.editLost(r.Link, room*3/4, kept.Union) {
+		return fmt.Errorf("%w: %w; overwrite those that ssrd status lists, or rebuild onto a new disk in format 3", ErrIncomplete, errTooManyLost)
+	}
+	// A mark is better while they are few, since the operator may want an old version.
+	few := true
+	if len(expendable) == 0 || m.editLost(r.Link, room*3/4, func(lost blockset.Set) blockset.Set {
+		more := expendable.Union(lost)
+		if few = more.Bytes() <= int64(room/2)*blockdev.BlockBytes; few { // however they are split
+			return more
 		}
-		if len(spare) > 0 {
-			m.editLost(r.Link, room*3/4, func(lost blockset.Set) blockset.Set {
-				if more := spare.Union(lost); more.Bytes() <= int64(room/2)*blockdev.BlockBytes { // however they are split
-					return more
-				}
-				return lost
-			})
+		return lost
+	}) && few {
+		return nil
+	}
+	due, content := make([]bool, len(h.blocks)), h.content()
+	for index := range due {
+		if due[index] = expendable.Overlaps(h.offsetOf(index), blockdev.BlockBytes); due[index] {
+			putTombstone(content[index*blockdev.BlockBytes:][:blockdev.BlockBytes], h.offsetOf(index))
 		}
 	}
-	return unmarked
+	return h.judge(r, h.mend(which, due, content))
 }
 
-// lacking lists the gaps in which background work must keep a copy from being believed later. Where the
-// checksum does that, a mark is spare.
-func (h *healing) lacking(which int) (needed, spare blockset.Set) {
+// lacking lists the gaps in which a copy could be believed later, and must not be. Its bytes there are kept if
+// they may be the right ones all the same.
+func (h *healing) lacking(which int) (kept, expendable blockset.Set) {
 	r := &h.replicas[which]
 	for index, b := range h.blocks {
-		if b.good != nil || !h.background {
+		e, sum, at, content := h.evidence(index), h.sum(index), h.offsetOf(index), r.block(index)
+		if b.good != nil || r.Lost.Overlaps(at, blockdev.BlockBytes) || isTombstone(content, at) {
 			continue
 		}
-		e, at, content := h.evidence(index), h.offsetOf(index), r.block(index)
 		// Current copies that may differ could each be readable later, so only the first may count.
 		outranked := h.Contested && !e.Verifiable() && slices.ContainsFunc(h.replicas[:which], func(c replica) bool {
 			return c.current() && !c.Lost.Overlaps(at, blockdev.BlockBytes)
 		})
-		failsChecksum := e.Verifiable() && (!e.Weak || content != nil && !h.sum(index).Matches(content))
-		if outranked || !r.current() && !failsChecksum {
-			needed = needed.With(at, blockdev.BlockBytes)
-		} else if !r.current() {
-			spare = spare.With(at, blockdev.BlockBytes)
+		fails := content != nil && !sum.Matches(content)
+		// A new disk has had only writes that left a checksum. Releases before format 3 know no tombstones.
+		neverHad := r.Record().Joined == 0 && h.mirror.logs() && (fails || !sum.Known())
+		switch {
+		case r.current() && !outranked:
+		case !r.current() && (fails && e.Verifiable() || neverHad):
+			expendable = expendable.With(at, blockdev.BlockBytes)
+		default:
+			kept = kept.With(at, blockdev.BlockBytes)
 		}
 	}
-	return needed, spare
+	return kept, expendable
 }
 
 func (m *Mirror) maxLostRanges() int {

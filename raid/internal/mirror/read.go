@@ -126,6 +126,9 @@ func (r *Request) finishRead() {
 	if table := r.mirror.Table; t.err == nil && table != nil && (r.verified || table.SourceOf(r.Offset, r.Length) != checksum.Nothing) {
 		verdict = r.verify()
 	}
+	if t.err == nil && r.mirror.Table != nil && mayHoldTombstone(r.Buffers) {
+		verdict = checksum.Bad
+	}
 	r.releasePadding()
 	switch {
 	case errors.Is(t.err, drive.ErrCancelled):

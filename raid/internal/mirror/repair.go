@@ -24,6 +24,7 @@ var (
 	ErrIncomplete = errors.New("a copy stays incomplete")
 
 	errMembersChanged = fmt.Errorf("members failed during the read: %w", syscall.EIO)
+	errNeverCopied    = errors.New("it was lost in a rebuild")
 	errMismatch       = errors.New("the data does not match its checksum")
 )
 
@@ -136,6 +137,9 @@ func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 		w.want = make([]checksum.Sum, len(w.blocks))
 		tableErr = m.Table.Load(w.offset, w.want)
 	}
+	if slices.ContainsFunc(w.want, checksum.Sum.Lost) { // should the block be back, every copy needs it
+		w.ask(func(_ int, c *replica) bool { return c.current() })
+	}
 	w.gather()
 	afterRead()
 	if tableErr != nil {
@@ -215,7 +219,7 @@ func (w *window) explainGap() error {
 		}
 	}
 	if cause == nil {
-		cause = errors.New("it was lost in a rebuild")
+		cause = errNeverCopied
 	}
 	return fmt.Errorf("%w: the block at volume offset %d has %w: %w", syscall.EIO, at, blockdev.ErrNoGoodCopy, cause)
 }

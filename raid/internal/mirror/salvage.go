@@ -37,5 +37,10 @@ func (m *Mirror) Salvage(offset int64) (remnants []Remnant) {
 		remnants = append(remnants, Remnant{d.Name, d.Slot, true, data, err})
 		return true
 	})
+	for i, r := range remnants {
+		if isTombstone(r.Data, offset) {
+			remnants[i].Data, remnants[i].Err = nil, errNeverCopied
+		}
+	}
 	return remnants
 }

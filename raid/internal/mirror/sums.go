@@ -97,7 +97,7 @@ func (m *Mirror) logSums() { _ = m.Table.Upkeep.Log() }
 // settleSums brings the table into line with what a window has shown. Background work gives a
 // checksum to blocks that have none, a stale one or a weak one. Any repair records the blocks that
 // are lost or found again, and returns once that is durable.
-func (h *healing) settleSums(hopeless func(index int) bool) error {
+func (h *healing) settleSums() error {
 	m := h.mirror
 	if h.want == nil || m.ReadOnly {
 		return nil
@@ -106,8 +106,6 @@ func (h *healing) settleSums(hopeless func(index int) bool) error {
 	for index, b := range h.blocks {
 		want, stale := h.want[index], h.evidence(index).Stale
 		switch {
-		case b.good == nil && hopeless(index):
-			sums[index] = checksum.Hopeless
 		case b.good == nil && stale && !h.background: // it is only unreadable, and the resync may need its checksum
 		case b.good == nil && stale:
 			sums[index] = checksum.Unknown.AsLost()

@@ -150,6 +150,11 @@ func (w *window) marked(block int) bool {
 	return slices.ContainsFunc(w.replicas, func(r replica) bool { return r.Lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) })
 }
 
+// isTombstone is false for a client's bytes that look like one, and for what a trim has left of one.
+func (w *window) isTombstone(block int, content []byte) bool {
+	return isTombstone(content, w.offsetOf(block)) && !w.sum(block).Matches(content) && w.sum(block) != checksum.Trimmed
+}
+
 // decide puts what has been read of a block to the arbiter.
 func (w *window) decide(index int) {
 	var copies [arbiter.MaxCopies]arbiter.Copy
@@ -169,10 +174,11 @@ func (w *window) decide(index int) {
 		count++
 	}
 	for i, content := range contents[:count] {
-		if content == nil {
+		c := &copies[i]
+		if content == nil || w.isTombstone(index, content) {
+			contents[i] = nil
 			continue
 		}
-		c := &copies[i]
 		c.Reading, c.Version = arbiter.Read, i
 		if same := slices.IndexFunc(contents[:i], func(other []byte) bool { return bytes.Equal(other, content) }); same >= 0 {
 			c.Version, c.Matches = same, copies[same].Matches
