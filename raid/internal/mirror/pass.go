@@ -141,7 +141,7 @@ func (p *Pass) MergeStaleTables(offset, length int64) error {
 // written while they were out, whatever the bitmaps say. From then on they get every change.
 func (p *Pass) CopyTable() error {
 	m := p.mirror
-	if m.Table == nil || p.copies[len(p.copies)-1].State != membership.Rebuilding {
+	if m.Table == nil || !slices.ContainsFunc(p.copies, func(c *membership.Copy) bool { return c.State == membership.Rebuilding }) {
 		return nil
 	}
 	if err := m.Table.Upkeep.Reconcile(0, m.Metadata.Geometry().ColumnBytes(), func() bool { return m.Open() && p.Check() == nil }); err != nil {
