@@ -126,25 +126,44 @@ func TestAMemberThatRefusesEveryBlockIsNoLossToAccept(t *testing.T) {
 	})
 }
 
-func TestALogWithTooManyBadBlocksKeepsRoomToOverwriteThem(t *testing.T) {
-	withVirtualRig(t, "five in 1 MiB", func(r *virtualRig) {
-		r.config.LogBytes = mib
-		release := r.open().holdDrain()
-		r.write(badOffset, 20*kib, 1)
-		r.damageBoth(1, 5)
-		for i := range int64(10) {
-			r.write(i*64*kib, 64*kib, 2)
-		}
-		release()
-		r.awaitEvent(cachedisk.EventLogStuck)
-		var err error
-		for offset := int64(0); err == nil && offset < 640*kib; offset += 4 * kib {
-			err = blockdev.WriteAt(r.cache, r.want[offset:][:4*kib], offset)
-		}
-		r.wantError(err, syscall.EIO, "5 bad blocks", "offset 8388608")
-		r.write(badOffset, 20*kib, 3)
-		r.must(r.cache.Detach(context.Background()))
-		r.close()
-		r.checkMembers()
-	})
+func TestNoNumberOfUnreadableBlocksSticksTheLog(t *testing.T) {
+	for name, c := range map[string]struct {
+		logBytes, records, blocks int64
+		state                     cachedisk.State
+	}{
+		"a few in a row":                   {mib, 1, 5, cachedisk.StateWriteBack},
+		"more than can be carried at once": {mib, 18, 1, cachedisk.StateWriteBack},
+		"over a quarter of the ring":       {128 * kib, 5, 2, cachedisk.StateDraining},
+		"all that writers can put in":      {mib, 11, 16, cachedisk.StateDraining},
+	} {
+		withVirtualRig(t, name, func(r *virtualRig) {
+			r.config.LogBytes = c.logBytes
+			release := r.open().holdDrain()
+			for i := range c.records {
+				r.write(badOffset+i*c.blocks*4*kib, c.blocks*4*kib, 1)
+			}
+			for i := range c.records {
+				r.damageBoth(i*(1+c.blocks)+1, c.blocks)
+			}
+			release()
+			time.Sleep(time.Minute)
+			r.lap()
+			r.close()
+			r.open()
+			time.Sleep(time.Minute)
+			r.lap()
+			r.wantState(c.state)
+			badBytes := c.records * c.blocks * 4 * kib
+			if log := r.cache.Status().Log; !slices.Equal(log.BadBlocks, span(badOffset, badBytes)) {
+				r.t.Errorf("%+v", log)
+			}
+			for offset := badOffset + badBytes - 4*kib; offset >= badOffset; offset -= 4 * kib { // the oldest last
+				r.wantError(blockdev.ReadAt(r.cache, make([]byte, 4*kib), offset), syscall.EIO)
+				r.write(offset, 4*kib, 3)
+			}
+			r.must(r.cache.Detach(context.Background()))
+			r.close()
+			r.checkMembers()
+		})
+	}
 }

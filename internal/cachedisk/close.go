@@ -74,7 +74,11 @@ func (c *Cache) refuseBadBlocks(cause error) error {
 	for _, d := range c.disks {
 		a.disks = append(a.disks, &disk{name: member.NameInAdvice(d.name)})
 	}
-	return a.refuseBadBlocks(cause, c.log.Stats().BadBlocks)
+	stats := c.log.Stats()
+	if bytesIn(stats.BadBlocks) < stats.BadBytes {
+		return a.refuseBadBlocks(cause, nil)
+	}
+	return a.refuseBadBlocks(cause, stats.BadBlocks)
 }
 
 func (c *Cache) clearMark() error {

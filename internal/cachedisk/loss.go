@@ -72,12 +72,13 @@ func ListSpans(spans []Span, most int) string {
 	return text.String()
 }
 
-func sizeOf(spans []Span) string {
-	var total int64
+func sizeOf(spans []Span) string { return bytesize.Format(bytesIn(spans)) }
+
+func bytesIn(spans []Span) (total int64) {
 	for _, s := range spans {
 		total += s.End - s.Offset
 	}
-	return bytesize.Format(total)
+	return total
 }
 
 // summary is a phrase for advice.

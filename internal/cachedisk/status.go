@@ -14,7 +14,7 @@ type State string
 const (
 	StateWriteBack    State = "writeback"
 	StateWriteThrough State = "writethrough"
-	// StateDraining leads to StateWriteThrough.
+	// StateDraining leads to StateWriteThrough. A log that is crowded with bad blocks has it too, until they are fewer.
 	StateDraining State = "draining"
 	// StateStuck is for a log that cannot be drained. It is tried again by itself.
 	StateStuck    State = "stuck"
@@ -85,7 +85,7 @@ type LogStatus struct {
 	// PacedWrites had to wait for the drain.
 	PacedWrites int64 `json:"paced_writes"`
 	// BadBytes are blocks that cannot be given to the members, and stay in the log until they are
-	// overwritten. LostBytes of them cannot be read either. BadBlocks lists them, unless there are over 256.
+	// overwritten. LostBytes of them cannot be read either. BadBlocks has the first 256 ranges of them.
 	BadBytes  int64  `json:"bad_bytes"`
 	LostBytes int64  `json:"lost_bytes"`
 	BadBlocks []Span `json:"bad_blocks,omitempty"`
@@ -107,7 +107,7 @@ func (c *Cache) Status() Status {
 		case state.Finished:
 		case state.Stuck != nil:
 			status.State, status.Problem = StateStuck, state.Stuck.Error()
-		case state.Retiring:
+		case state.Retiring || state.Crowded:
 			status.State = StateDraining
 		default:
 			status.State = StateWriteBack

@@ -238,7 +238,7 @@ func (w *world) spoilLatestRecords() {
 	}
 }
 
-// lapPastBadBlock gives the log a block that cannot reach the members, and then fills its ring twice.
+// lapPastBadBlock gives the log blocks that cannot reach the members, and then fills its ring twice.
 func (w *world) lapPastBadBlock() {
 	w.finish()
 	if w.decay {
@@ -247,12 +247,8 @@ func (w *world) lapPastBadBlock() {
 			w.finish()
 		}
 	} else {
-		w.submitChange(blockdev.OpWrite, cellsOf(w.random.IntN(w.allCells().end/blockCells)), nil)
-		w.finish()
-		for _, d := range w.copies.listed {
-			if n := len(d.cache.written); n > 0 && d.cache.written[n-1].start >= ringOffset {
-				w.spoilBlock(d, d.cache.written[n-1].end-blockBytes, w.oneIn(2))
-			}
+		for range pick(w.random, 1, 1, 6, 16) {
+			w.spoilNewRecord()
 		}
 	}
 	before := w.cacheStatus.Log.LoggedBytes
@@ -265,4 +261,22 @@ func (w *world) lapPastBadBlock() {
 	}
 	log := w.cacheStatus.Log
 	w.tally.count(lapsWithBadBlocks, log.BadBytes > 0 && log.LoggedBytes-before > w.logBytes/2)
+}
+
+// spoilNewRecord writes a few blocks, and spoils on every copy the last of what was logged, or all of it.
+func (w *world) spoilNewRecord() {
+	blocks := 1 + w.random.IntN(2)
+	changed := cellsOf(w.random.IntN(w.allCells().end/blockCells - blocks + 1))
+	changed.end += (blocks - 1) * blockCells
+	w.submitChange(blockdev.OpWrite, changed, nil)
+	w.finish()
+	spoiledBytes := int64(1+w.random.IntN(blocks)) * blockBytes
+	for _, d := range w.copies.listed {
+		if n := len(d.cache.written); n > 0 && d.cache.written[n-1].start >= ringOffset {
+			last := d.cache.written[n-1]
+			for at := max(last.start, last.end-spoiledBytes); at < last.end; at += blockBytes {
+				w.spoilBlock(d, at, w.oneIn(2))
+			}
+		}
+	}
 }

@@ -29,7 +29,7 @@ type logRun struct {
 	drainRefused bool
 	// refusedBlocks are those of the changes that they have failed, for whatever reason.
 	refusedBlocks map[int]bool
-	// jammedAt is when the log was last seen with bad blocks that it cannot carry along.
+	// jammedAt is when the log was last seen with bad blocks, and no disk on which to carry them along.
 	jammedAt moment
 	// unloggableBytes were in changes that no log takes.
 	unloggableBytes int64

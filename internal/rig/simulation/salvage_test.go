@@ -23,11 +23,8 @@ var (
 
 	excuseReportedLoss = excuse("older bytes where accepting a loss has reported one")
 	excuseBadBlocks    = excuse("a detaching refused for the bad blocks that it lists")
-	excuseJammed       = excuse("a failed change while the log cannot carry its bad blocks")
+	excuseJammed       = excuse("a failed change while the log has bad blocks and no cache disk takes writes")
 )
-
-// mostBadBlocks is the fewest that docs/cache-disks.md lets a log carry along.
-const mostBadBlocks = 4
 
 // logCommand is a step of advice, read as ssrd would read it.
 type logCommand struct {
@@ -238,7 +235,7 @@ func (w *world) observeBadBlocks(status cachedisk.Status) {
 		}
 		l.carried[b] = l.carried[b] || status.Log.LostBytes > 0 && l.mayBeGone(w.startedAt)
 	}
-	if len(bad) > mostBadBlocks || len(bad) > 0 && !slices.ContainsFunc(status.Disks, func(d cachedisk.DiskStatus) bool {
+	if len(bad) > 0 && !slices.ContainsFunc(status.Disks, func(d cachedisk.DiskStatus) bool {
 		return d.State == cachedisk.DiskActive || d.State == cachedisk.DiskWorn
 	}) {
 		w.jammedAt = w.now

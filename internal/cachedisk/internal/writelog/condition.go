@@ -88,6 +88,8 @@ type State struct {
 	// NeedsExclusion is set while a client waits for the owner to take a failed copy out of the mark.
 	NeedsExclusion bool
 	HasBadBlocks   bool
+	// Crowded is set while bad blocks leave no room for new data.
+	Crowded bool
 	// Tail is in the header of every copy.
 	Tail int64
 }
@@ -101,6 +103,7 @@ func (l *Log) state() State {
 	return State{
 		Retiring: c.retiring, Drained: c.retiring && empty && !l.checkpoint.busy() && l.drain.runs == 0,
 		Finished: c.finished.Load(), Broken: c.broken, Stuck: c.obstacle(), HasBadBlocks: len(l.index.bad) > 0, Tail: l.checkpoint.tail,
+		Crowded:        l.index.crowded(),
 		NeedsExclusion: !c.broken && !l.copies.inStep() && (l.flusher.heldByFailedCopy() || l.intake.waiting.Len() > 0),
 	}
 }

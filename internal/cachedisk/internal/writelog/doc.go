@@ -25,7 +25,7 @@
 //     tail stays and no record is answered, until the owner has changed the mark and called
 //     Exclude. That is asked for only once another copy has what a client waits for.
 //   - A bad block, which cannot be given to the members, is never dropped. When the ring is
-//     full it is logged again, so that the tail can pass it.
+//     full it is logged again, so that the tail can pass it. That never takes more room than it frees.
 //
 // The intake keeps the first two rules and the last, the checkpoint the next two, and copies the
 // fifth. The drain, the checkpoint and the flusher do no I/O and know nothing of each other:

@@ -137,7 +137,7 @@ func (d *drain) startRun(b *batch, share float64) *run {
 		count++
 	}
 	r := &run{batch: b, attempt: d.attempt, entries: b.unissued[:count:count], paidBlocks: b.unpaidBlocks * count / unissued, manner: provisionally}
-	if d.index.unwritable < d.index.badBlockLimit() || slices.ContainsFunc(r.entries, func(e entry) bool { return e.wasBad }) {
+	if d.index.unwritable < d.index.unwritableLimit() || slices.ContainsFunc(r.entries, func(e entry) bool { return e.wasBad }) {
 		r.manner = probing
 	}
 	b.unissued, b.unpaidBlocks, b.runs = b.unissued[count:], b.unpaidBlocks-r.paidBlocks, b.runs+1
@@ -159,7 +159,7 @@ func (d *drain) finish(r *run, written []entry, err error) (fault error) {
 		case e.flaw == sound:
 			d.drainedBytes += blockBytes
 			d.index.setDrained(e.position, true)
-		case e.flaw == outOfReach, e.flaw == unwritable && !e.wasBad && d.index.unwritable >= d.index.badBlockLimit():
+		case e.flaw == outOfReach, e.flaw == unwritable && !e.wasBad && d.index.unwritable >= d.index.unwritableLimit():
 			fault = e.fault()
 		default:
 			d.index.setFlaw(e.position, e.flaw)

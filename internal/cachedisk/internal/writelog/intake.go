@@ -28,7 +28,7 @@ type intake struct {
 	reservedBlocks  int64             // for cancel records
 	waiting         list.List[change] // for room, or for a broken log to finish
 	appending       list.List[pendingRecord]
-	carrying        int // bad blocks that are being logged again
+	carrying        int // runs of bad blocks that are being logged again
 	trail           trail
 	stream          loneStream
 	lastLogged      time.Duration
@@ -48,8 +48,8 @@ type change struct {
 	// sums and their digest are set for a write that may be logged.
 	sums   []uint32
 	digest uint32
-	// carried is set if it is no client's, but a block with this flaw that is logged again.
-	carried flaw
+	// carried is set if it is no client's, but blocks with these flaws that are logged again.
+	carried []flaw
 }
 
 // pendingRecord is on its way to the ring.
@@ -67,7 +67,7 @@ func (in *intake) start(r *blockdev.Request) {
 	in.guard.Lock()
 	// The drain could not write part of a sector without reading the rest from the members.
 	c.direct = r.Op != blockdev.OpWrite || in.stream.continuedBy(r) ||
-		(r.Offset|r.Length)%sectorBytes != 0 || c.end-c.first > min(maxRecordBlocks, in.ring.Blocks/recordShare)
+		(r.Offset|r.Length)%sectorBytes != 0 || c.end-c.first > longestRecordBlocks(in.ring.Blocks)
 	if !c.direct && (r.Offset|r.Length)%blockBytes != 0 {
 		in.pad(c)
 		in.guard.release()
@@ -179,7 +179,7 @@ func (in *intake) commit() {
 		switch c := p.change; {
 		case reached != nowhere:
 			in.take(p)
-		case c.carried != sound:
+		case c.carried != nil:
 			in.guard.answer(c.request.Completion, nil)
 		default:
 			in.waiting.Push(&c.node, c)
@@ -191,8 +191,8 @@ func (in *intake) take(p *pendingRecord) {
 	c := p.change
 	in.index.apply(&p.record)
 	in.committed = p.end()
-	if c.carried != sound {
-		in.index.setFlaw(p.Position+1, c.carried)
+	for i, f := range c.carried {
+		in.index.setFlaw(p.Position+1+int64(i), f)
 	}
 	if bits.OnesCount8(p.written.succeeded) == len(in.copies.disks) { // else a disk may still hold them
 		in.mover.memory.Give(p.block)

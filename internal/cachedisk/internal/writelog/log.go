@@ -187,9 +187,8 @@ func (l *Log) Stats() Stats {
 	stats := l.intake.stats
 	bad := len(l.index.bad)
 	stats.DrainedBytes, stats.BadBytes, stats.LostBytes = l.drain.drainedBytes, int64(bad)*blockBytes, int64(bad-l.index.unwritable)*blockBytes
-	if 0 < bad && bad <= maxBadBlocks {
-		stats.BadBlocks = spansOf(l.index.badEntries())
-	}
+	stats.BadBlocks = spansOf(l.index.badEntries())
+	stats.BadBlocks = stats.BadBlocks[:min(len(stats.BadBlocks), maxListedSpans)]
 	if !l.condition.finished.Load() {
 		stats.CapacityBytes, stats.UsedBytes = l.intake.ring.Blocks*blockBytes, (l.intake.head-l.checkpoint.tail)*blockBytes
 		stats.DirtyBytes = l.index.undrained * blockBytes

@@ -6,7 +6,7 @@ import "slices"
 const (
 	// One record is at most this, so that a batch is never much longer than planned.
 	recordShare = 16
-	// Data leaves this free for cancel records, which must not wait for a drain that is stuck. As
+	// Data leaves this free for cancel records, which must not wait for a drain that is stuck. At least as
 	// much again is only for getting past bad blocks.
 	reserveShare = 32
 	// Writers are held to the drain's pace once less than this is free.
@@ -15,8 +15,13 @@ const (
 
 func pacedBlocks(ringBlocks int64) int64 { return ringBlocks - ringBlocks/pacedShare }
 
-// remedyBlocks has a floor, so that the smallest ring can carry a few bad blocks too.
-func remedyBlocks(ringBlocks int64) int64 { return max(ringBlocks/reserveShare, 8) }
+// longestRecordBlocks is the most data that one record has.
+func longestRecordBlocks(ringBlocks int64) int64 { return min(maxRecordBlocks, ringBlocks/recordShare) }
+
+// remedyBlocks hold the bad blocks of any one record, even if each needs a record of its own.
+func remedyBlocks(ringBlocks int64) int64 {
+	return max(ringBlocks/reserveShare, 2*longestRecordBlocks(ringBlocks), 8)
+}
 
 // reservedFromData is the room that no client's data takes.
 func reservedFromData(ringBlocks int64) int64 {
@@ -48,7 +53,7 @@ func routeOf(c *change, state *condition, r room, x *index) route {
 	case state.broken:
 		// A record that was not answered may yet be replayed, so no change is safe until
 		// the members have disowned the log.
-	case !c.direct && !state.retiring && state.obstacle() == nil:
+	case !c.direct && !state.retiring && state.obstacle() == nil && !x.crowded():
 		if r.freeBlocks-blocks >= reservedFromData(r.ringBlocks) && r.backlogBlocks+blocks <= pacedBlocks(r.ringBlocks) {
 			return intoLog
 		}
@@ -58,7 +63,7 @@ func routeOf(c *change, state *condition, r room, x *index) route {
 			return pastLog
 		}
 		// Overwriting the bad blocks is all that can free a log which they have jammed.
-		remedies := state.obstacle() != nil && slices.ContainsFunc(held, func(e entry) bool { return e.wasBad })
+		remedies := state.jammed != nil && slices.ContainsFunc(held, func(e entry) bool { return e.wasBad })
 		if r.freeBlocks > remedyBlocks(r.ringBlocks) || r.freeBlocks > 0 && remedies {
 			return overLog
 		}
