@@ -43,8 +43,8 @@ func (w *world) serveOnCacheDisk(r pendingOp) {
 		w.noteCacheWrite(d, e, r.Data())
 		fallthrough
 	default:
-		if (r.Request.Op == blockdev.OpFlush || r.Request.FUA) && !d.cache.suspect && w.anyInFlight(func(c *request) bool { return c.Op == blockdev.OpFlush || isChange(c) }) {
-			w.copies.discreditFailed()
+		if (r.Request.Op == blockdev.OpFlush || r.Request.FUA) && w.anyInFlight(func(c *request) bool { return c.Op == blockdev.OpFlush || isChange(c) }) {
+			w.copies.discreditFailed(d) // even if d is suspect, ssrd still writes to it
 		}
 		r.Run()
 	}

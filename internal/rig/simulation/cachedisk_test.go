@@ -189,9 +189,11 @@ func (w *world) ageCacheDisk(d *disk) {
 }
 
 // discreditFailed follows an answer that was given, or could have been, without the disks that have failed.
-func (l *logCopies) discreditFailed() {
+func (l *logCopies) discreditFailed(working *disk) {
 	for _, d := range l.disks {
-		d.cache.wholeUntil = 0
+		if d != working {
+			d.cache.wholeUntil = 0
+		}
 	}
 }
 
