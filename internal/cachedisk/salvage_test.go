@@ -183,6 +183,30 @@ func TestAnUnreadableEndDoesNotCostTheRecordsBeforeIt(t *testing.T) {
 	r.checkMembers()
 }
 
+func TestAnUnreadableEndDoesNotUndoWhatWasDrainedOfIt(t *testing.T) {
+	withVirtualRig(t, "before the tail has moved", func(r *virtualRig) {
+		r.open().write(0, 4*kib, 1)
+		r.write(0, 4*kib, 2)
+		r.must(blockdev.Flush(r.cache))
+		crashed := make(chan struct{})
+		r.members["a"].Intercept(func(op *testdisk.Op) {
+			if op.Request.Op == blockdev.OpFlush && r.cache.Status().Log.DrainedBytes > 0 {
+				go func() { <-crashed; op.Run() }()
+			} else {
+				op.Run()
+			}
+		})
+		time.Sleep(2 * time.Second)
+		ssds, members := r.cloneSSDs(), r.cloneMembers()
+		close(crashed)
+		r.close()
+		r.ssds, r.members = ssds, members
+		r.spoil(2, 2, "x", "y")
+		r.wantLoss(r.salvage(false), cachedisk.Loss{Unlisted: true, Doubtful: span(0, 4*kib)})
+		r.checkMembers()
+	})
+}
+
 func TestALossThatIsNotConfirmedCanStillBeAvoided(t *testing.T) {
 	r := crashedRig(t)
 	whole, refused := r.ssds["y"], errors.New("no")
@@ -315,12 +339,17 @@ func TestEachBlockComesFromADiskThatHasIt(t *testing.T) {
 	}
 }
 
+func (r *virtualRig) cloneMembers() map[string]*testdisk.Disk {
+	clones := map[string]*testdisk.Disk{}
+	for name, d := range r.members {
+		clones[name] = d.Clone(testdisk.Options{Name: name})
+	}
+	return clones
+}
+
 // crashVirtually leaves all disks as a kill would.
 func (r *virtualRig) crashVirtually() {
-	ssds, members := r.cloneSSDs(), map[string]*testdisk.Disk{}
-	for name, d := range r.members {
-		members[name] = d.Clone(testdisk.Options{Name: name})
-	}
+	ssds, members := r.cloneSSDs(), r.cloneMembers()
 	_ = r.cache.Close() // on the disks that are left behind
 	r.cache, r.ssds, r.members = nil, ssds, members
 }

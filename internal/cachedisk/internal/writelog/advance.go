@@ -58,6 +58,9 @@ func (l *Log) advanceDrain() {
 		now: l.config.Clock.Now(), committed: l.intake.committed, head: l.intake.head, retiring: l.condition.retiring,
 		lastLogged: l.intake.lastLogged, lastVolumeRead: l.lastVolumeRead, restUntil: l.condition.restUntil,
 	}
+	if o.drainable = l.checkpoint.vouched; !l.copies.inStep() { // no header is stored, and the log is in danger
+		o.drainable = o.committed
+	}
 	r, dueAt := l.drain.next(o)
 	for ; r != nil; r, dueAt = l.drain.next(o) {
 		l.startRun(r)
@@ -108,7 +111,7 @@ func (l *Log) advanceCheckpoint() {
 	if !mayStore {
 		return
 	}
-	if change := c.beginStoring(l.flusher.durable); change != nil {
+	if change := c.beginStoring(l.flusher.durable, l.drain.awaited); change != nil {
 		l.copies.send(&l.storing, func(d Disk, join *payload.Join) {
 			write := d.HeaderWrite(change)
 			write.Completion = join.Piece()
@@ -133,7 +136,7 @@ func (l *Log) advanceFlusher() {
 		l.guard.answer(completion, nil)
 	}
 	switch {
-	case !l.condition.broken && f.begin(l.intake.committed, l.checkpoint.needsDurable):
+	case !l.condition.broken && f.begin(l.intake.committed, max(l.checkpoint.needsDurable, l.drain.awaited)):
 		l.copies.send(&l.flushing, func(d Disk, join *payload.Join) {
 			d.Submit(&blockdev.Request{Op: blockdev.OpFlush, Completion: join.Piece()})
 		})

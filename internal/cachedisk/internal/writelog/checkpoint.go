@@ -13,9 +13,11 @@ type checkpoint struct {
 	settled int64
 	// Blocks before settled were passed over for newer ones, which lie before needsDurable.
 	needsDurable int64
-	// These three take the following values when the requests in flight succeed.
-	nextTail, nextSettled, nextNeedsDurable int64
-	settling, storing                       bool
+	// vouched is the Durable in every header.
+	vouched int64
+	// These four take the following values when the requests in flight succeed.
+	nextTail, nextSettled, nextNeedsDurable, nextVouched int64
+	settling, storing                                    bool
 	// markedTail is the tail in the members' mark, or 0 once it is on its way to the headers.
 	markedTail int64
 	// cancels wait for headers that vouch for their records, and vouching for the headers in flight.
@@ -41,16 +43,18 @@ func (c *checkpoint) endSettling() {
 	c.settling, c.settled, c.needsDurable = false, c.nextSettled, c.nextNeedsDurable
 }
 
-// beginStoring returns the change that each header is to be given now, or nil.
-func (c *checkpoint) beginStoring(durable int64) func(*header.Header) {
+// beginStoring returns the change that each header is to be given now, or nil. The drain waits
+// for them to vouch for the records before awaited.
+func (c *checkpoint) beginStoring(durable, awaited int64) func(*header.Header) {
 	tail, markedTail := c.tail, c.markedTail
 	if durable >= c.needsDurable {
 		tail = c.settled
 	}
-	if c.storing || tail == c.tail && markedTail == 0 && len(c.cancels) == 0 {
+	freesDrain := c.vouched < awaited && awaited <= durable
+	if c.storing || tail == c.tail && markedTail == 0 && len(c.cancels) == 0 && !freesDrain {
 		return nil
 	}
-	c.storing, c.nextTail, c.markedTail = true, tail, 0
+	c.storing, c.nextTail, c.nextVouched, c.markedTail = true, tail, durable, 0
 	c.vouching, c.cancels = c.cancels, nil
 	return func(h *header.Header) { h.Tail, h.Durable, h.MarkedTail = tail, durable, max(h.MarkedTail, markedTail) }
 }
@@ -58,7 +62,7 @@ func (c *checkpoint) beginStoring(durable int64) func(*header.Header) {
 // endStoring returns the positions that are now free.
 func (c *checkpoint) endStoring(succeeded bool) (first, end int64) {
 	if first, c.storing = c.tail, false; succeeded {
-		c.tail = c.nextTail
+		c.tail, c.vouched = c.nextTail, c.nextVouched
 	}
 	return first, c.tail
 }

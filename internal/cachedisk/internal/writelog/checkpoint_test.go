@@ -26,17 +26,17 @@ func TestTheTailMovesOnlyAfterEveryStep(t *testing.T) {
 		if point.beginSettling(0, committed) || !point.beginSettling(written, committed) || point.beginSettling(written+1, committed) {
 			t.Fatal("the members must be flushed once there is something to settle, one flush at a time")
 		}
-		if point.beginStoring(committed) != nil {
+		if point.beginStoring(committed, 0) != nil {
 			t.Fatal("headers are stored before the members have answered")
 		}
 		if c.membersFail {
 			point.doubt()
 		}
 		point.endSettling()
-		change := point.beginStoring(c.durable)
+		change := point.beginStoring(c.durable, 0)
 		if change != nil {
 			var h header.Header
-			if change(&h); h.Tail != written || h.Durable != c.durable || point.tail != 0 || !point.busy() || point.beginStoring(c.durable) != nil {
+			if change(&h); h.Tail != written || h.Durable != c.durable || point.tail != 0 || !point.busy() || point.beginStoring(c.durable, 0) != nil {
 				t.Errorf("%s: storing %+v with %+v", c.name, h, point)
 			}
 			if first, end := point.endStoring(!c.headersFail); first != 0 || end != c.wantTail {
@@ -51,7 +51,7 @@ func TestTheTailMovesOnlyAfterEveryStep(t *testing.T) {
 
 func TestWhatSettlesMeanwhileIsNotFreedWithTheHeadersInFlight(t *testing.T) {
 	point := checkpoint{settled: 4}
-	point.beginStoring(0)
+	point.beginStoring(0, 0)
 	point.beginSettling(8, 8)
 	point.endSettling()
 	if _, end := point.endStoring(true); end != 4 {
@@ -61,8 +61,8 @@ func TestWhatSettlesMeanwhileIsNotFreedWithTheHeadersInFlight(t *testing.T) {
 
 func TestTheMarkedTailIsStoredOnce(t *testing.T) {
 	point, h := checkpoint{tail: 4, settled: 4, markedTail: 4}, header.Header{}
-	point.beginStoring(4)(&h)
-	if point.endStoring(true); h.MarkedTail != 4 || point.beginStoring(4) != nil {
+	point.beginStoring(4, 0)(&h)
+	if point.endStoring(true); h.MarkedTail != 4 || point.beginStoring(4, 0) != nil {
 		t.Errorf("stored %+v, leaving %+v", h, point)
 	}
 }

@@ -17,6 +17,8 @@
 //   - The index has a block for as long as a replay could bring it back. A change that
 //     goes past the log and finds a block there is made durable, and then cancels the
 //     block with a durable record, before it is answered.
+//   - While no copy has failed, a record is drained only once the headers vouch for it. So if the last
+//     records are lost, a start knows whether the members may be newer than those that are left.
 //   - The tail moves only after the members have flushed what was drained, and the log has
 //     flushed the records that made other blocks not worth draining. Until then the drain's
 //     writes are provisional, and are repeated if a member drops them.
@@ -27,8 +29,8 @@
 //   - A bad block, which cannot be given to the members, is never dropped. When the ring is
 //     full it is logged again, so that the tail can pass it. That never takes more room than it frees.
 //
-// The intake keeps the first two rules and the last, the checkpoint the next two, and copies the
-// fifth. The drain, the checkpoint and the flusher do no I/O and know nothing of each other:
+// The intake keeps the first two rules and the last, the checkpoint the next three, and copies the
+// sixth. The drain, the checkpoint and the flusher do no I/O and know nothing of each other:
 // Log.advance gives each the positions that it needs, and does what it decides.
 //
 // The log uses no goroutine, so it also runs in virtual time. Its state changes under one

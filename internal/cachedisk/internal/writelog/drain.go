@@ -16,6 +16,8 @@ type drain struct {
 	// been given all that is live before written.
 	cursor, ended, written int64
 	batches                []*batch // oldest first
+	// awaited, if beyond the cursor, is how far records must be drainable before the next batch starts.
+	awaited int64
 	// attempt counts the restarts. A run of an earlier attempt proves nothing.
 	attempt int
 	// blocked is set once a batch has failed. Later ones go on, but written stays. faulted is set
@@ -27,7 +29,8 @@ type drain struct {
 
 // outlook is all that the drain knows of the rest of the log.
 type outlook struct {
-	committed, head                            int64
+	// Records before drainable may be given to the members.
+	drainable, committed, head                 int64
 	retiring                                   bool
 	now, lastLogged, lastVolumeRead, restUntil time.Duration
 }
@@ -81,13 +84,19 @@ func (d *drain) next(o outlook) (r *run, dueAt time.Duration) {
 		if dueAt > o.now {
 			return nil, dueAt
 		}
-		d.startBatch(o.committed)
+		if d.awaited <= d.cursor {
+			d.awaited = o.committed
+		}
+		if o.drainable < d.awaited {
+			return nil, never
+		}
+		d.startBatch(o.drainable)
 	}
 }
 
-func (d *drain) startBatch(committed int64) {
+func (d *drain) startBatch(drainable int64) {
 	b, longest := &batch{end: d.cursor}, d.pace.nextBatchBlocks(d.cursor)
-	for ; b.end < committed; b.end++ {
+	for ; b.end < drainable; b.end++ {
 		s := d.index.at(b.end)
 		if s.leads && b.end-d.cursor >= longest {
 			break

@@ -22,7 +22,7 @@ func newDrainRig(blocks ...int64) *drainRig {
 	for _, block := range blocks {
 		added := &record{recordFields{Position: r.outlook.head, FirstBlock: block, Blocks: 1, Kind: dataRecord}, []uint32{0}, true}
 		r.index.apply(added)
-		r.outlook.committed, r.outlook.head = added.end(), added.end()
+		r.outlook.drainable, r.outlook.committed, r.outlook.head = added.end(), added.end(), added.end()
 	}
 	return r
 }

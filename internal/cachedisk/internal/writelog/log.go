@@ -117,7 +117,7 @@ func New(config Config) *Log {
 	}
 	l.drain = drain{index: l.index, limits: limits, pace: pace{ringBlocks: c.ring.Blocks}}
 	l.drain.restartAt(c.Tail)
-	l.checkpoint = checkpoint{tail: c.Tail, settled: c.Tail}
+	l.checkpoint = checkpoint{tail: c.Tail, settled: c.Tail, vouched: c.Head}
 	l.guard.do(func() { l.condition.stopped = config.ReadOnly })
 	return l
 }

@@ -195,7 +195,7 @@ func (p *replay) bridge() bool {
 		p.noteGap(fmt.Errorf("no cache disk has the write log's flushed record at byte %d", offset), p.Head)
 	case p.vouched(p.Head):
 		return false
-	case p.last.hasTrail: // so the headers would know of a cancel record that was answered
+	case p.last.hasTrail: // so the headers would know of a record that has made the members newer
 		p.noteGap(unreadableEnd(offset), 0)
 	default:
 		p.noteGap(unreadableEnd(offset), p.Head)
