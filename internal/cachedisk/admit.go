@@ -164,6 +164,7 @@ func (a *admission) readLog() {
 		if d.source = a.isSource(d); !d.source {
 			continue
 		}
+		d.drive.source.Store(true)
 		source := writelog.Source{Disk: d.drive, Header: d.found}
 		if d.current {
 			source.Standing = writelog.Whole

@@ -39,6 +39,8 @@ type cacheDrive struct {
 	needsKick  atomic.Bool
 	// cutOff is set once a read has failed for an outage, which says nothing of its sectors.
 	cutOff atomic.Bool
+	// source is set once a start reads the log from it, and hung once it has hung.
+	source, hung atomic.Bool
 
 	mu     sync.Mutex
 	header header.Header
@@ -67,7 +69,7 @@ func (c *cacheDrive) Submit(r *blockdev.Request) {
 	if err := c.failure(); err != nil && r.Op != blockdev.OpRead {
 		r.Completion.Done(err)
 		return
-	} else if err != nil && c.drive.HoldsAbandoned() {
+	} else if err != nil && (c.drive.HoldsAbandoned() || c.hung.Load() && c.policy.copies.current() == nil) {
 		c.cutOff.Store(true)
 		r.Completion.Done(fmt.Errorf("%w: %w", blockdev.ErrDisconnected, err))
 		return
@@ -124,12 +126,14 @@ func (c *cacheDrive) HoldLimit(d *drive.Drive, cause error) time.Duration {
 }
 
 // watch fails the disk if it hangs, and returns when it is closed. Requests then wait only if the
-// disk may have the only copy of some data.
+// disk may have the only copy of some data. A start asks a disk that has hung for nothing more, since
+// each read could take another timeout. The drain does, so such a disk is kept.
 func (c *cacheDrive) watch() {
 	c.drive.Watch(c.policy.hangTimeout, c.closed, func(d *drive.Drive) {
+		c.hung.Store(true)
 		c.Fail(fmt.Errorf("no answer for %v: %w", c.policy.hangTimeout, syscall.EIO))
 		log := c.policy.copies.current()
-		if log == nil {
+		if log == nil && !c.source.Load() {
 			d.Retire() // nothing on it is worth another timeout
 		}
 		needed := log != nil && c.policy.copies.dropUnlessLast(c) && log.Stats().DirtyBytes > 0

@@ -223,3 +223,24 @@ func TestABlockedLoggerOrHandlerHoldsUpNoWrite(t *testing.T) {
 		r.wantWriteThrough()
 	})
 }
+
+func TestTheOnlyCopyIsTakenBackAfterItHangsInAStart(t *testing.T) {
+	withVirtualRig(t, "beyond the last record", func(r *virtualRig) {
+		r.open().writeSome()
+		r.crashVirtually()
+		r.config.Disks, r.config.Unmirrored = []string{"x"}, true
+		r.ssds["x"].Intercept(func(op *testdisk.Op) {
+			if op.Request.Op == blockdev.OpRead && op.Request.Offset == logOffset+4*mib {
+				time.AfterFunc(longOutage, op.Run)
+			} else {
+				op.Run()
+			}
+		})
+		r.open()
+		time.Sleep(longOutage + 2*time.Minute)
+		r.wantState(cachedisk.StateWriteThrough)
+		r.check(0, volumeBytes)
+		r.close()
+		r.checkMembers()
+	})
+}
