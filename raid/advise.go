@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"ssrd/internal/base/commalist"
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/member"
 	"ssrd/raid/internal/assembly"
@@ -88,9 +89,9 @@ func (c Config) serveStep(disks []*inspect.Disk, split bool) (step advice.Step, 
 	if err != nil || len(listed.Disks) == 0 {
 		return step, false
 	}
-	step = advice.Step{Purpose: "To serve from " + activeNames(made), Command: advice.Ssrd("serve", "--disks", strings.Join(listed.Disks, ",")), GivesUp: lossesOf(made.effects())}
+	step = advice.Step{Purpose: "To serve from " + activeNames(made), Command: advice.Ssrd("serve", "--disks", commalist.Join(listed.Disks)), GivesUp: lossesOf(made.effects())}
 	if len(c.Spares) > 0 {
-		step.Command = append(step.Command, "--spares", strings.Join(listed.Spares, ","))
+		step.Command = append(step.Command, "--spares", commalist.Join(listed.Spares))
 	}
 	if degraded {
 		step.Command, step.GivesUp = append(step.Command, "--degraded"), advice.JoinLosses(step.GivesUp, "any newer writes on the members that are left out")
@@ -117,7 +118,7 @@ func pickSteps(disks []*inspect.Disk) (steps []advice.Step) {
 		}
 		step := advice.Step{
 			Purpose: "To go on with the data of " + activeNames(made), GivesUp: lossesOf(made.effects()),
-			Command: advice.Ssrd("pick", d.Name, "--disks", strings.Join(namesOf(listed), ",")),
+			Command: pickCommand(d.Name, namesOf(listed)),
 		}
 		if dropped := slices.DeleteFunc(slices.Clone(disks), func(d *inspect.Disk) bool { return slices.Contains(listed, d) }); len(dropped) > 0 {
 			step.Purpose += ", and from then on without " + strings.Join(namesOf(dropped), ", ") + " in --disks"
@@ -127,6 +128,14 @@ func pickSteps(disks []*inspect.Disk) (steps []advice.Step) {
 		}
 	}
 	return steps
+}
+
+// pickCommand spells the winner in the list as it must be spelt alone, since it is found by its name.
+func pickCommand(winner string, names []string) advice.Command {
+	if i := slices.Index(names, winner); i >= 0 {
+		names[i] = advice.Operand(winner)
+	}
+	return advice.Ssrd("pick", advice.Operand(winner), "--disks", commalist.Join(names))
 }
 
 func activeNames(made *decision) string {
@@ -154,5 +163,5 @@ func lossesOf(effects []Effect) (losses string) {
 }
 
 func replaceCommand(slot int, name string) advice.Command {
-	return advice.Ssrd("replace", strconv.Itoa(slot), member.NameInAdvice(name))
+	return advice.Ssrd("replace", strconv.Itoa(slot), advice.Operand(member.NameInAdvice(name)))
 }

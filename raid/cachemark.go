@@ -3,8 +3,8 @@ package raid
 import (
 	"errors"
 	"fmt"
-	"strings"
 
+	"ssrd/internal/base/commalist"
 	"ssrd/internal/disk/advice"
 	"ssrd/raid/internal/assembly"
 	"ssrd/raid/internal/superblock"
@@ -90,9 +90,9 @@ func (c Config) admitCache(plan *assembly.Plan, how opening) error {
 	case how.pick != "":
 		return nil // the log cannot be drained before the array can start
 	}
-	command := advice.Ssrd("uncache", "--accept-loss", "--disks", strings.Join(c.Disks, ","))
+	command := advice.Ssrd("uncache", "--accept-loss", "--disks", commalist.Join(c.Disks))
 	if len(c.Spares) > 0 {
-		command = append(command, "--spares", strings.Join(c.Spares, ","))
+		command = append(command, "--spares", commalist.Join(c.Spares))
 	}
 	if c.Degraded {
 		command = append(command, "--degraded")

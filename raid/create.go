@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"ssrd/internal/base/commalist"
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
@@ -179,9 +180,9 @@ func (c Config) checkNewSpares(spares []*inspect.Disk, geometry superblock.Geome
 }
 
 func (c Config) createCommand() advice.Command {
-	command := advice.Ssrd("serve", "--raid", strings.TrimPrefix(string(c.Level), "raid"), "--disks", strings.Join(c.Disks, ","))
+	command := advice.Ssrd("serve", "--raid", strings.TrimPrefix(string(c.Level), "raid"), "--disks", commalist.Join(c.Disks))
 	if len(c.Spares) > 0 {
-		command = append(command, "--spares", strings.Join(c.Spares, ","))
+		command = append(command, "--spares", commalist.Join(c.Spares))
 	}
 	return command
 }

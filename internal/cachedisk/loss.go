@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"ssrd/internal/base/bytesize"
+	"ssrd/internal/base/commalist"
 	"ssrd/internal/cachedisk/internal/writelog"
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/member"
@@ -211,7 +212,7 @@ func (a *admission) refuseBadBlocks(cause error, bad []Span) error {
 func (a *admission) command(verb string, cacheDisks []string, flags ...string) advice.Command {
 	command, c := advice.Ssrd(append([]string{verb}, flags...)...), a.volumeConfig
 	for _, flag := range [][2]string{
-		{"--uuid", c.UUID}, {"--disks", strings.Join(c.Disks, ",")}, {"--spares", strings.Join(c.Spares, ",")}, {"--cache-disks", strings.Join(cacheDisks, ",")},
+		{"--uuid", c.UUID}, {"--disks", commalist.Join(c.Disks)}, {"--spares", commalist.Join(c.Spares)}, {"--cache-disks", commalist.Join(cacheDisks)},
 	} {
 		if flag[1] != "" {
 			command = append(command, flag[:]...)

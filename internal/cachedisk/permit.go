@@ -119,9 +119,9 @@ func (d *disk) wipeRequest(force bool) overwrite.Request {
 
 func (d *disk) wipeStep() advice.Step {
 	verdict, givesUp := d.decide(d.wipeRequest(false))
-	step := advice.Step{Purpose: "If that is no longer wanted", Command: advice.Ssrd("wipe", d.name), GivesUp: givesUp}
+	step := advice.Step{Purpose: "If that is no longer wanted", Command: advice.Ssrd("wipe", advice.Operand(d.name)), GivesUp: givesUp}
 	if verdict == overwrite.NeedsForce {
-		step.Command = advice.Ssrd("wipe", "--force", d.name)
+		step.Command = advice.Ssrd("wipe", "--force", advice.Operand(d.name))
 	}
 	return step
 }

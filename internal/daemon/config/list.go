@@ -3,24 +3,36 @@ package config
 import (
 	"errors"
 	"os"
-	"slices"
 	"strings"
+
+	"ssrd/internal/base/commalist"
 )
 
-// List is a flag that holds disks, parted by commas. It may be repeated.
+// List is a flag that holds disks, parted by commas. It may be repeated, and a name may be
+// quoted as commalist does.
 type List []string
 
 // Set adds the items in text. An empty one is most likely an unset shell variable,
 // and leaving it out could create an array with too few disks.
 func (l *List) Set(text string) error {
-	if items := strings.Split(text, ","); len(items) > 1 && slices.ContainsFunc(items, isBlank) {
-		return errors.New("it has an empty item; remove the stray comma, or name the disk")
+	var names []string
+	for rest, more := text, !isBlank(text); more; {
+		var item string
+		var quoted bool
+		switch item, rest, quoted, more = commalist.Cut(rest); {
+		case quoted:
+			names = append(names, item)
+		case isBlank(item):
+			return errors.New("it has an empty item; remove the stray comma, or name the disk")
+		default:
+			names = append(names, splitCommas(item)...)
+		}
 	}
-	*l = append(*l, splitCommas(text)...)
+	*l = append(*l, names...)
 	return nil
 }
 
-func (l *List) String() string { return strings.Join(*l, ",") }
+func (l *List) String() string { return commalist.Join(*l) }
 
 // Type names the flag's argument in help.
 func (*List) Type() string { return "list" }

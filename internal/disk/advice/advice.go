@@ -40,6 +40,14 @@ type Command []string
 // Ssrd returns a command of this program.
 func Ssrd(arguments ...string) Command { return append(Command{"ssrd"}, arguments...) }
 
+// Operand spells the name of a file so that it is not taken for a flag.
+func Operand(name string) string {
+	if strings.HasPrefix(name, "-") {
+		return "./" + name
+	}
+	return name
+}
+
 // String can be pasted into a shell.
 func (c Command) String() string { return shellquote.Join(c...) }
 

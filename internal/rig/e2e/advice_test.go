@@ -32,3 +32,15 @@ func TestSwappedNamesBringNoAdviceToWipeTheLog(t *testing.T) {
 		}
 	}
 }
+
+func TestAdvicePastesWhateverTheDisksAreCalled(t *testing.T) {
+	s := newSandbox(t, "qemu-io")
+	s.run("truncate -s 16M ./-a,1.img b.img")
+	const both = `--disks '"-a,1.img",b.img'`
+	s.run(briefly + "--raid 10 " + both)
+	for _, half := range []string{`'"-a,1.img"'`, "b.img"} {
+		s.run("ssrd serve --degraded --disks " + half + ` --run 'qemu-io -f raw "$uri" -c "write 0 4k"'`)
+	}
+	s.run(submatches(`(?m)^  (ssrd pick \./-a.*)$`, s.run("! "+briefly+both+" 2>&1"))[0])
+	s.run(briefly + both)
+}

@@ -50,7 +50,7 @@ func (h Holding) Permit(name string, how overwrite.Request, naming advice.Comman
 	case decision.Verdict == overwrite.NeedsWipe && errors.Is(h.Reason, probe.ErrCacheDisk):
 		return "", advice.Refuse(h.Reason, advice.Step{Purpose: "See whose it is with ssrd scan. To reuse it, detach it with ssrd uncache, or wipe it if its array is gone"})
 	case decision.Verdict == overwrite.NeedsWipe:
-		return "", advice.Refuse(h.Reason, advice.Step{Purpose: "If that is no longer wanted", Command: advice.Ssrd("wipe", name), GivesUp: givesUp})
+		return "", advice.Refuse(h.Reason, advice.Step{Purpose: "If that is no longer wanted", Command: advice.Ssrd("wipe", advice.Operand(name)), GivesUp: givesUp})
 	case decision.Verdict == overwrite.Never || naming == nil:
 		return "", h.Reason
 	case decision.Verdict == overwrite.NeedsForce:
