@@ -61,6 +61,9 @@ func Open(config raid.Config, options Options) (*Array, error) {
 	if err := options.Validate(); err != nil {
 		return nil, err
 	}
+	if err := options.CheckMemory(config); err != nil {
+		return nil, err
+	}
 	volume, err := raid.Open(config)
 	if err != nil {
 		return nil, err

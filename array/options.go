@@ -3,13 +3,11 @@ package array
 import (
 	"cmp"
 	"fmt"
-	"syscall"
 
 	"ssrd/cache"
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/clock"
 	"ssrd/internal/base/memory"
-	"ssrd/raid"
 	"ssrd/ssr"
 )
 
@@ -54,25 +52,8 @@ func (o Options) withDefaults() Options {
 
 // Validate reports what New would refuse, without touching a disk.
 func (o Options) Validate() error {
-	o = o.withDefaults()
-	if _, err := o.check(); err != nil || o.VirtualTime != nil {
-		return err
-	}
-	return o.checkMemoryLimit()
-}
-
-// checkMemoryLimit maps as much as the cache of the widest array, and gives it back. The cache itself
-// is mapped only once the volume is open, and by then a start has written to the disks.
-func (o Options) checkMemoryLimit() error {
-	const mostColumns, openingBytes = 64, 32 << 20
-	b := newBudget(o, raid.Geometry{Columns: mostColumns})
-	neededBytes := (b.totalPages+b.reservePages)*cache.PageBytes + openingBytes
-	memory, err := syscall.Mmap(-1, 0, neededBytes, syscall.PROT_READ|syscall.PROT_WRITE, syscall.MAP_PRIVATE|syscall.MAP_ANONYMOUS|syscall.MAP_NORESERVE)
-	if err != nil {
-		return fmt.Errorf("a cache of %s needs to map %s of memory (%w): give a smaller --cache, or raise the process's limit",
-			bytesize.Format(o.CacheBytes), bytesize.Format(int64(neededBytes)), err)
-	}
-	return syscall.Munmap(memory)
+	_, err := o.withDefaults().check()
+	return err
 }
 
 func (o Options) check() (policy, error) {

@@ -67,6 +67,8 @@ func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 		if !errors.Is(err, raid.ErrWriteLog) {
 			return err
 		}
+	} else if err := s.checkMemory(); err != nil {
+		return err
 	}
 	cacheConfig := s.cacheConfig
 	if s.settings.Attach != "" && !s.settings.ReadOnly {
@@ -84,6 +86,8 @@ func (s *server) openStorage(volumeConfig raid.Config) (err error) {
 	s.uncaching = newUncaching(s.cacheDisks, s.logger)
 	return nil
 }
+
+func (s *server) checkMemory() error { return s.options.CheckMemory(s.volumeConfig) }
 
 // previewMembers leaves the cache disks out of account.
 func previewMembers(config raid.Config) (raid.Preview, error) {
