@@ -137,7 +137,7 @@ func sameDisk(x, y string) bool {
 // openReplacements looks among the host's block devices for the members that a replacement brought in,
 // and that no configuration has named since. To a copy of an array, the original's disks look like its
 // own. So they are taken only if no disk here has a twin, and if they can serve just as they are.
-func (c Config) openReplacements(disks []*inspect.Disk) (found []*inspect.Disk) {
+func (c Config) openReplacements(disks []*inspect.Disk, peers func() []*inspect.Disk) (found []*inspect.Disk) {
 	if c.UUID != "" || c.Degraded || !slices.ContainsFunc(disks, (*inspect.Disk).HoldsArray) {
 		return nil
 	}
@@ -152,7 +152,7 @@ func (c Config) openReplacements(disks []*inspect.Disk) (found []*inspect.Disk) 
 	for _, w := range listed {
 		names[w.Member] = w.Name
 	}
-	for _, d := range c.look(pathsOf(c.peersAtStart)) {
+	for _, d := range peers() {
 		if !d.HoldsArray() || d.Identity != listed[0].Identity {
 			continue
 		}
@@ -177,12 +177,12 @@ func (c Config) openReplacements(disks []*inspect.Disk) (found []*inspect.Disk) 
 
 // findUnlisted looks among the host's block devices for the members that a refused start has missed.
 // They serve only for advice.
-func (c Config) findUnlisted(disks []*inspect.Disk, refusal error) []*inspect.Disk {
+func (c Config) findUnlisted(disks []*inspect.Disk, peers func() []*inspect.Disk, refusal error) []*inspect.Disk {
 	if c.UUID != "" || !errors.Is(refusal, assembly.ErrUncovered) && !errors.Is(refusal, assembly.ErrInDoubt) {
 		return nil
 	}
 	listed := c.witnesses(disks)
-	return slices.DeleteFunc(c.look(pathsOf(c.peersAtStart)), func(d *inspect.Disk) bool {
+	return slices.DeleteFunc(slices.Clone(peers()), func(d *inspect.Disk) bool {
 		return !d.HoldsArray() || d.Identity != listed[0].Identity ||
 			slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return w.Member == d.Member }) ||
 			!slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return d.SameStriping(w.Geometry) && w.Slots[d.Slot].Member == d.Member })

@@ -103,8 +103,9 @@ func (r *roster) addNew(o offer) error {
 	if err := d.Claim(config.HangTimeout); err != nil {
 		return err
 	}
-	unlisted := config.UUID == "" && config.originOf(d.Name) == overwrite.Found
-	if !config.searched && config.originOf(d.Name) == overwrite.Found {
+	found := config.originOf(d.Name) == overwrite.Found
+	unlisted := found && config.UUID == ""
+	if found && !config.searched {
 		config.Logger.Warn("list the new member in --disks before the next start", "slot", slot, "disk", d.Name)
 	}
 	if swap {

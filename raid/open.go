@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/disk/advice"
@@ -83,16 +84,17 @@ func open(config Config, how opening) (v *Volume, err error) {
 		return nil, err
 	}
 	defer func() { inspect.CloseAll(disks) }() // those that the volume has not taken
+	peers := sync.OnceValue(func() []*inspect.Disk { return config.look(pathsOf(config.peersAtStart)) })
 	if how.prepare != nil {
 		if err := how.prepare(disks); err != nil {
 			return nil, err
 		}
 	} else if how.pick == "" {
-		disks = append(disks, config.openReplacements(disks)...)
+		disks = append(disks, config.openReplacements(disks, peers)...)
 	}
 	switch {
 	case slices.ContainsFunc(disks, (*inspect.Disk).HoldsArray): // spares may have taken over every slot
-		return assemble(config, disks, how)
+		return assemble(config, disks, peers, how)
 	case how.existing || config.UUID != "":
 		return nil, errors.Join(errNoMember, describeUnused(disks))
 	}
@@ -116,10 +118,10 @@ func (c Config) openListed() ([]*inspect.Disk, error) {
 	return disks, err
 }
 
-func assemble(config Config, disks []*inspect.Disk, how opening) (*Volume, error) {
+func assemble(config Config, disks []*inspect.Disk, peers func() []*inspect.Disk, how opening) (*Volume, error) {
 	made, err := config.decide(disks, how.pick)
 	if err != nil {
-		return nil, config.advise(err, disks, config.findUnlisted(disks, err))
+		return nil, config.advise(err, disks, config.findUnlisted(disks, peers, err))
 	}
 	if err := config.checkAgainst(made.Geometry, made.FirstVolumeBytes); err != nil {
 		return nil, err
