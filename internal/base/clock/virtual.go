@@ -39,6 +39,14 @@ func (v *Virtual) AfterFunc(delay time.Duration, f func()) {
 	}
 }
 
+// NextDue is the time of the next scheduled function, if there is one.
+func (v *Virtual) NextDue() (due time.Duration, ok bool) {
+	if len(v.events) == 0 {
+		return 0, false
+	}
+	return v.events[0].due, true
+}
+
 // Step moves to the next scheduled function and runs it. It reports false when
 // there is none.
 func (v *Virtual) Step() bool {

@@ -7,6 +7,9 @@
 // the time of 25 seeks. When it must seek, it goes to the start of a run of waiting
 // requests, in whatever order they came, as a real disk sorts its queue.
 //
-// Buffers are never touched. A Disk is meant for clock.Virtual and, unlike other
-// devices, is for one goroutine only.
+// A HardDisk is closer to a real one. It has a seek curve, rotation, zones, read-ahead,
+// and a write cache that makes flushes dear.
+//
+// Buffers are never touched. Both are meant for clock.Virtual and, unlike other
+// devices, are for one goroutine only. Live runs either in real time.
 package diskmodel
