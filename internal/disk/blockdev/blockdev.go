@@ -54,6 +54,8 @@ type Request struct {
 	NoHole bool // OpZero keeps the range allocated
 	Fast   bool // OpZero fails with ErrSlowZero rather than write
 	Stream bool // OpRead is part of a sequential stream, so a cache should not keep it
+	// Metadata is no client's. A read does not make writes give way, and a write gives way to no read.
+	Metadata bool
 	// Provisional marks a write that its submitter can repeat. A disk's absence may then drop it
 	// without failing any flush but the submitter's next Provisional one: see ErrWritesDropped.
 	Provisional bool

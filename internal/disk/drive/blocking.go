@@ -20,7 +20,7 @@ func (d *Drive) Start(r blockdev.Request, background bool) <-chan error {
 // StartMetadata starts a read or write that does not count as the member's traffic. A write
 // is provisional, so the caller must flush it and read it back.
 func (d *Drive) StartMetadata(op blockdev.Op, p []byte, memberOffset int64, background bool, then blockdev.Completion) {
-	io := &IO{Request: blockdev.Request{Op: op, Provisional: true, Offset: memberOffset, Length: int64(len(p)), Buffers: [][]byte{p}}, Then: then, metadata: true}
+	io := &IO{Request: blockdev.Request{Op: op, Metadata: true, Provisional: true, Offset: memberOffset, Length: int64(len(p)), Buffers: [][]byte{p}}, Then: then}
 	d.submit(io, background)
 	d.Kick()
 }

@@ -182,7 +182,7 @@ func (d *Drive) noteSuccess(io *IO) {
 	d.ledger.noteSuccess(r)
 	d.hangs.Load().acquit(r)
 	switch {
-	case io.metadata:
+	case r.Metadata:
 	case r.Op == blockdev.OpRead:
 		d.counters.ReadBytes += r.Length
 	case r.Op == blockdev.OpWrite:

@@ -47,7 +47,6 @@ type IO struct {
 	// so that its submitter asks again, and Then must be Hedgeable.
 	Fallback *Drive
 
-	metadata   bool // it does not count as the disk's traffic
 	background bool
 	// speculative is set if CancelPrefetch may end it.
 	speculative bool

@@ -140,11 +140,7 @@ func (q *Queue) FailWaiting(err error) {
 		q.waiting.remove(e)
 		failed = append(failed, q.recycle(e))
 	}
-	released := q.held.requests > 0
-	for e := range q.held.entries.All() {
-		q.held.remove(e)
-		q.start(e, false)
-	}
+	released := q.releaseWrites()
 	q.mu.Unlock()
 	if released {
 		q.device.Kick()
@@ -169,7 +165,9 @@ func (q *Queue) start(e *entry, background bool) {
 		q.atDevice.Push(&e.node, e)
 	}
 	if e.request.Op == blockdev.OpRead {
-		q.passes, q.lastRead = 0, e.startedAt
+		if q.passes = 0; !e.request.Metadata {
+			q.lastRead = e.startedAt
+		}
 	}
 	if e.request.Op != blockdev.OpFlush {
 		q.headOffset, q.headIsDemand = e.request.Offset+e.request.Length, !background

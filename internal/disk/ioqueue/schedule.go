@@ -44,18 +44,38 @@ const (
 // writes keeps to them, and its readers starve. A lone write is not held, since it is in
 // nobody's way for long, and nor is a short one that must be durable at once.
 func (q *Queue) holdsBack(r *blockdev.Request) bool {
-	if r.Op != blockdev.OpWrite || r.FUA && r.Length <= rideBytes || !q.meter.seeks() {
+	if r.Op != blockdev.OpWrite || r.Metadata || r.FUA && r.Length <= rideBytes || !q.meter.seeks() {
 		return false
 	}
-	now, presence := q.clock.Now(), time.Duration(presenceSeeks*q.meter.seekNanos())
+	now := q.clock.Now()
 	if q.writes >= 2 {
-		q.deepUntil = now + presence
+		q.deepUntil = now + q.presence()
 	}
-	return q.held.requests > 0 || now < q.deepUntil && (q.waiting.requests > 0 || now < q.lastRead+presence)
+	return q.held.requests > 0 || now < q.deepUntil && q.hasReaders()
+}
+
+func (q *Queue) presence() time.Duration { return time.Duration(presenceSeeks * q.meter.seekNanos()) }
+
+func (q *Queue) hasReaders() bool {
+	return q.waiting.requests > 0 || q.clock.Now() < q.lastRead+q.presence()
+}
+
+// releaseWrites gives the device those that were held back, as if they had never been.
+func (q *Queue) releaseWrites() (started bool) {
+	started = q.held.requests > 0
+	for e := range q.held.entries.All() {
+		q.held.remove(e)
+		q.start(e, false)
+	}
+	return started
 }
 
 // feed starts as much background work as is allowed now.
 func (q *Queue) feed() (started bool) {
+	// A deep writer never lets the list run empty by itself.
+	if q.held.requests > 0 && !q.hasReaders() {
+		started = q.releaseWrites()
+	}
 	for q.waiting.requests+q.held.requests > 0 {
 		t := q.meter.timing()
 		from, e := q.next(t)

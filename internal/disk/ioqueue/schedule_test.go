@@ -40,6 +40,29 @@ func TestDeepWritesWaitOnlyBesideReadersOnADiskThatSeeks(t *testing.T) {
 	beside.expectHeld(2, 3)
 }
 
+func TestHeldWritesAreReleasedOnceTheReadersHaveGone(t *testing.T) {
+	r := newSeekingRig(t)
+	r.write(0, 100, 200, 300, 400, 500)
+	r.expectHeld(0, 100)
+	r.clock.RunUntil(time.Minute)
+	r.complete(0)
+	r.write(600)
+	r.expectHeld(100, 200, 300, 400, 500, 600)
+}
+
+func TestMetadataNeitherHoldsWritesBackNorIsHeld(t *testing.T) {
+	alone, beside := newSeekingRig(t), newSeekingRig(t)
+	alone.clock.RunUntil(time.Minute)
+	read := alone.read(100)
+	read.Metadata = true
+	alone.Submit(read)
+	alone.write(0, 1, 2, 3)
+	alone.expectHeld(100, 0, 1, 2, 3)
+	beside.write(0, 1, 2, 3)
+	beside.Submit(&blockdev.Request{Op: blockdev.OpWrite, Metadata: true, Offset: 200 * piece, Length: 4096, Completion: blockdev.NewWaiter()})
+	beside.expectHeld(0, 1, 200)
+}
+
 func TestCallingOffPrefetchFailsNoWrite(t *testing.T) {
 	r := newSeekingRig(t)
 	r.write(0, 1, 2, 3)
