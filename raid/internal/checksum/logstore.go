@@ -1,7 +1,6 @@
 package checksum
 
 import (
-	"math"
 	"slices"
 
 	"ssrd/internal/disk/drive"
@@ -60,20 +59,21 @@ type memberRing struct {
 	ring
 }
 
-func (s *logStore) rings() (rings []ring) {
-	for _, g := range *s.table.store.places.Load() {
-		rings = append(rings, s.table.config.ringOf(g))
-	}
-	return slices.Compact(rings)
+// ends are the same ring unless the log is moving.
+func (s *logStore) ends() (from, to ring) {
+	c, places := &s.table.config, *s.table.store.places.Load()
+	return c.ringOf(places[0]), c.ringOf(places[len(places)-1])
+}
+
+func (s *logStore) rings() []ring {
+	from, to := s.ends()
+	return slices.Compact([]ring{from, to})
 }
 
 // capacity is in pages.
 func (s *logStore) capacity() int64 {
-	pages := int64(math.MaxInt64)
-	for _, g := range *s.table.store.places.Load() {
-		pages = min(pages, s.table.config.ringOf(g).pages)
-	}
-	return pages
+	from, to := s.ends()
+	return min(from.pages, to.pages)
 }
 
 // write gives the online members the records so far, or as many as the ring has room for. They are
@@ -142,8 +142,12 @@ func (s *logStore) settle() (complete bool, err error) {
 	if next == before && slices.Equal(places, s.confirmed) {
 		return next.Settled >= head, nil
 	}
-	next.Version, next.Hash = version{t.config.Generation, before.Version.Count + 1}, 0
-	for _, page := range pages {
+	next.Version = version{t.config.Generation, before.Version.Count + 1}
+	hashedPages := before.Settled - before.Tail
+	if next.Tail != before.Tail {
+		next.Hash, hashedPages = 0, 0
+	}
+	for _, page := range pages[hashedPages:] {
 		next.Hash += hashLogPage(page)
 	}
 	err = t.config.onEach(drives, func(i int) (dropped bool, err error) {

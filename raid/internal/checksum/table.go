@@ -151,10 +151,21 @@ func (t *Table) BlankBytes(offset, length int64) int64 {
 	return length
 }
 
+// ReadyFor reports whether a write to a range needs neither Upkeep.MakeRoom nor a look for lost blocks.
+func (t *Table) ReadyFor(offset, length int64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return !t.Upkeep.full() && !t.mayBeLost(offset, length)
+}
+
 // MayBeLost reports false if no block of a range is lost. Otherwise only a Load can tell.
 func (t *Table) MayBeLost(offset, length int64) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	return t.mayBeLost(offset, length)
+}
+
+func (t *Table) mayBeLost(offset, length int64) bool {
 	for p := range partsOf(offset, int(length/blockdev.BlockBytes)) {
 		if e := t.index.entry(p.number); e.lost > 0 || e.unread || !e.seen && t.mayHideLost || t.waiting.updates[p.number].within(p.from, p.to).hasLost() {
 			return true

@@ -238,17 +238,17 @@ func (u *Upkeep) Due() bool {
 	return len(numbers) == 0 || memory >= dueMemory || ring >= dueRing || waited >= lapShare*passesPerLap*cost || u.log == nil && waited >= longestUnlogged
 }
 
-// Full reports whether writes must call MakeRoom first. A read-only table keeps all that it has replayed.
-func (u *Upkeep) Full() bool {
-	u.table.mu.Lock()
-	defer u.table.mu.Unlock()
+// full needs mu. A read-only table keeps all that it has replayed.
+func (u *Upkeep) full() bool {
 	memory, ring := u.fullness()
 	return !u.table.config.ReadOnly && (memory >= 1 || ring >= brakingRing)
 }
 
-// MakeRoom writes a batch if the table is Full, and more until there is memory again. Callers share the work.
+// MakeRoom writes a batch if the table is full, and more until there is memory again. Callers share the work.
 func (u *Upkeep) MakeRoom() error {
-	if !u.Full() {
+	u.table.mu.Lock()
+	full := u.full()
+	if u.table.mu.Unlock(); !full {
 		return nil
 	}
 	return u.makingRoom.Do(func() error {

@@ -36,16 +36,12 @@ func (r *Request) beginWrite() {
 	if m.Table != nil && !partial {
 		r.sums = m.Table.Hash.Append(r.sums[:0], r.Buffers)
 	}
-	if !marked || partial || m.Table != nil && (m.Table.Upkeep.Full() || r.mayCoverLost()) {
+	if !marked || partial || m.Table != nil && !m.Table.ReadyFor(r.lock.Start, r.lock.End-r.lock.Start) {
 		go r.prepareThenSend(marked, partial)
 		return
 	}
 	r.address(view.Online...)
 	r.send(false)
-}
-
-func (r *Request) mayCoverLost() bool {
-	return r.mirror.Table.MayBeLost(r.lock.Start, r.lock.End-r.lock.Start)
 }
 
 // prepareThenSend does what must come before the data and has to wait for the disks.
@@ -58,7 +54,7 @@ func (r *Request) prepareThenSend(marked, partial bool) {
 	if err == nil && partial {
 		err = r.checksumUnalignedWrite()
 	}
-	if err == nil && m.Table != nil && r.mayCoverLost() {
+	if err == nil && m.Table != nil && m.Table.MayBeLost(r.lock.Start, r.lock.End-r.lock.Start) {
 		err = r.findLostSums()
 	}
 	if err == nil && !marked {
