@@ -13,6 +13,8 @@ const (
 	// generationPeriod is how often the generation advances while the volume is written. A member
 	// that has gone back further is known as a whole; each advance costs two flushes.
 	generationPeriod = time.Minute
+	// lapRestFactor leaves clients two thirds of the disks' time during a lap of the checksum table.
+	lapRestFactor = 2
 )
 
 func startMaintenance(v *Volume) {
@@ -59,8 +61,21 @@ func tendTable(v *Volume, m *mirror.Mirror) {
 	var traffic mirror.Traffic
 	for upkeep := &m.Table.Upkeep; v.background.Sleep(sweepPeriod); {
 		if quiet := traffic.Requests(m) == 0; upkeep.Waiting() && (quiet || upkeep.Due()) {
-			_ = upkeep.Lap(m.Open) // they go on waiting
+			_ = upkeep.Lap(yielding(v, m)) // they go on waiting
 		}
+	}
+}
+
+// yielding rests between the batches of a lap while there are clients, who can hardly pass one.
+func yielding(v *Volume, m *mirror.Mirror) (goOn func() bool) {
+	var traffic mirror.Traffic
+	var began time.Time
+	return func() bool {
+		if traffic.Requests(m) > 0 && !began.IsZero() && !m.Table.Upkeep.Urgent() {
+			v.background.Sleep(min(lapRestFactor*time.Since(began), sweepPeriod))
+		}
+		began = time.Now()
+		return m.Open()
 	}
 }
 

@@ -19,6 +19,9 @@ const (
 	pagePassTime = 25 * time.Microsecond
 	// passesPerLap are the reading, the writing and the reading back.
 	passesPerLap = 3
+	// settlingSeeks are charged to each pass of a lap that ends by settling a log. Every flush and
+	// read of either takes the head away from a stream and back.
+	settlingSeeks = 16
 	// bridgedPages pass in about the time of one turn of the disk.
 	bridgedPages = 256
 	// A batch costs several seeks and a flush, so on hard disks it is long. It takes five times its
@@ -27,6 +30,8 @@ const (
 	// A lap begins while there is room for the writes that come during it. Should the log reach
 	// brakingRing all the same, writes wait for a batch each, and none for the whole lap.
 	dueMemory, dueRing, brakingRing = 0.75, 0.5, 0.75
+	// Halfway from being due to being full, a lap stops resting.
+	urgentMemory, urgentRing = (dueMemory + 1) / 2, (dueRing + brakingRing) / 2
 	// A fill is a few bytes in the log, and thousands when a start makes it wait again. The fills in
 	// the log may take replayFactor times the memory for waiting sums.
 	replayFactor = 2
@@ -232,10 +237,21 @@ func (u *Upkeep) Due() bool {
 	t.mu.Unlock()
 	slices.Sort(numbers)
 	cost := seek
+	if u.log != nil {
+		cost *= settlingSeeks
+	}
 	for i := 1; i < len(numbers); i++ {
 		cost += min(seek, time.Duration(min(numbers[i]-numbers[i-1], 1<<20))*pagePassTime)
 	}
 	return len(numbers) == 0 || memory >= dueMemory || ring >= dueRing || waited >= lapShare*passesPerLap*cost || u.log == nil && waited >= longestUnlogged
+}
+
+// Urgent reports whether writes may soon have to wait for room.
+func (u *Upkeep) Urgent() bool {
+	u.table.mu.Lock()
+	defer u.table.mu.Unlock()
+	memory, ring := u.fullness()
+	return memory >= urgentMemory || ring >= urgentRing
 }
 
 // full needs mu. A read-only table keeps all that it has replayed.
