@@ -99,6 +99,10 @@ func (r *rig) zeroVolume(binary string, files []string) error {
 		return err
 	}
 	defer target.Stop()
+	return r.zeroAll(target)
+}
+
+func (r *rig) zeroAll(target *launch.Server) error {
 	client, err := nbd.Dial(r.ctx, target.URI())
 	if err != nil {
 		return err

@@ -52,6 +52,17 @@ func TestEveryBenchmarkRuns(t *testing.T) {
 	}
 }
 
+func TestTheSuitesOnNearlineDisksRun(t *testing.T) {
+	testtool.Need(t, "fio")
+	var tables strings.Builder
+	if err := run(t.Context(), []string{"-quick", "-rounds=1", "-suites", suiteNames(extraSuites()), "-results", t.TempDir()}, &tables); err != nil {
+		t.Fatal(err)
+	}
+	if got := strings.Count(tables.String(), "| checksums |"); got != 4 {
+		t.Errorf("%d loads in\n%s", got, &tables)
+	}
+}
+
 func TestTableGivesMedianAndSpread(t *testing.T) {
 	var table strings.Builder
 	runs := [][]float64{{4000, math.NaN()}, {10, math.NaN()}, {30, math.NaN()}, {20, math.NaN()}}

@@ -46,6 +46,8 @@ type suite struct {
 	loads       func(*bench) []load
 	// virtualTime is set if the host's load does not matter, so that runs may overlap.
 	virtualTime bool
+	// mostlyIdle is set if a run spends its time waiting for its own disks, so that a round's may overlap.
+	mostlyIdle bool
 }
 
 type load struct {
@@ -88,7 +90,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 	md := flags.String("md", "n2:2,f2:16", "the settings of md to measure, as layout:MiB of read-ahead[:MiB of chunk]")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs of each load on each contender, which alternate")
 	flags.BoolVar(&b.quick, "quick", false, "tiny runs, to check that everything works; the figures mean nothing")
-	names := flags.String("suites", suiteNames(), "the suites to run")
+	names := flags.String("suites", suiteNames(allSuites()), "the suites to run; there are also "+suiteNames(extraSuites()))
 	only := flags.String("only", "", `run only what matches this regular expression, as "load: contender"`)
 	results := flags.String("results", "benchmarks/results", "folder for plots, and for 8 GiB of scratch files")
 	if err := flags.Parse(args); err != nil {
@@ -138,21 +140,24 @@ func allSuites() []suite {
 	}
 }
 
-func suiteNames() string {
+// extraSuites run only if they are named.
+func extraSuites() []suite { return []suite{streamingSuite(), lastingSuite()} }
+
+func suiteNames(suites []suite) string {
 	var names []string
-	for _, s := range allSuites() {
+	for _, s := range suites {
 		names = append(names, s.name)
 	}
 	return strings.Join(names, ",")
 }
 
 func pickSuites(names string) ([]suite, error) {
-	all := allSuites()
+	all := append(allSuites(), extraSuites()...)
 	var picked []suite
 	for name := range strings.SplitSeq(names, ",") {
 		i := slices.IndexFunc(all, func(s suite) bool { return s.name == name })
 		if i < 0 {
-			return nil, fmt.Errorf("unknown suite %q: use any of %s", name, suiteNames())
+			return nil, fmt.Errorf("unknown suite %q: use any of %s", name, suiteNames(all))
 		}
 		picked = append(picked, all[i])
 	}
@@ -187,6 +192,8 @@ func (b *bench) measure(s suite) ([]row, error) {
 	group.SetLimit(1)
 	if s.virtualTime {
 		group.SetLimit(min(runtime.GOMAXPROCS(0), maxGuests))
+	} else if s.mostlyIdle {
+		group.SetLimit(max(len(rows), 1))
 	}
 	for _, run := range runs {
 		group.Go(func() error {

@@ -1,4 +1,5 @@
-// Package modeldisk builds the nbdkit plugin that benchmarks use as a slow disk.
+// Package modeldisk has the slow disks of benchmarks: an nbdkit plugin with one seek time, and a
+// server for diskmodel.HardDisk.
 package modeldisk
 
 import (

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 )
 
 // Model is how fast a model disk is.
@@ -42,6 +43,19 @@ func (g *Group) ModelDisks(model Model, count int, sizeBytes int64) ([]string, e
 		return nil, err
 	}
 	return g.ServeDisks(slices.Repeat([]Model{model}, count), files)
+}
+
+// HardDisks serves members that forget their dataBytes of the volume, and returns their URIs.
+func (g *Group) HardDisks(mechanics diskmodel.Mechanics, count int, dataBytes int64) (uris []string, err error) {
+	for range count {
+		s := Server{Socket: g.Path()}
+		stop, err := modeldisk.Serve(s.Socket, mechanics, dataBytes)
+		if err != nil {
+			return nil, err
+		}
+		uris, g.stopDisks = append(uris, s.URI()), append(g.stopDisks, stop)
+	}
+	return uris, nil
 }
 
 // SparseFiles makes several files of zeros.

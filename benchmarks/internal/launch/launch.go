@@ -32,6 +32,8 @@ type Group struct {
 	folder  string
 	paths   int
 	servers []*Server
+	// stopDisks end the servers that run in this process.
+	stopDisks []func() error
 }
 
 // With calls measure, then stops what it started and removes its files.
@@ -46,6 +48,9 @@ func With(ctx context.Context, measure func(*Group) error) error {
 	err = measure(g)
 	for _, s := range slices.Backward(g.servers) {
 		s.Stop()
+	}
+	for _, stop := range g.stopDisks {
+		err = errors.Join(err, stop())
 	}
 	return errors.Join(err, os.RemoveAll(folder))
 }

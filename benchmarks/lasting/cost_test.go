@@ -1,0 +1,148 @@
+package lasting
+
+import (
+	"encoding/binary"
+	"flag"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/base/clock"
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
+	"ssrd/internal/disk/seam"
+	"ssrd/internal/study/diskmodel"
+	"ssrd/raid"
+)
+
+var (
+	gib     = flag.Int64("gib", 16, "the size of the volume, which is one mirrored pair")
+	minutes = flag.Float64("minutes", 0.5, "the virtual time of each run")
+)
+
+// periods is how many parts of a run have their rate listed.
+const periods = 30
+
+type model struct {
+	name  string
+	build func(clk clock.Clock, sizeBytes int64) blockdev.Device
+}
+
+func models() []model {
+	hardDisk := func(m diskmodel.Mechanics) model {
+		return model{m.Name, func(clk clock.Clock, sizeBytes int64) blockdev.Device {
+			return diskmodel.NewHardDisk(clk, m, sizeBytes)
+		}}
+	}
+	return []model{hardDisk(diskmodel.Nearline()), hardDisk(diskmodel.Desktop()), {"hdd", func(clk clock.Clock, sizeBytes int64) blockdev.Device {
+		return diskmodel.New(clk, diskmodel.HDD(), sizeBytes)
+	}}}
+}
+
+type load struct {
+	name              string
+	writeBytes        int64
+	depth             int
+	sequential, flush bool
+	// leastShare of the rate without checksums must be left with them.
+	leastShare float64
+}
+
+func loads() []load {
+	return []load{
+		{name: "random", writeBytes: 4096, depth: 32, leastShare: 0.85},
+		{name: "flushed", writeBytes: 4096, depth: 1, flush: true, leastShare: 0.85},
+		{name: "sequential", writeBytes: 1 << 20, depth: 8, sequential: true, leastShare: 0.9},
+	}
+}
+
+func TestCostOfChecksums(t *testing.T) {
+	for _, m := range models() {
+		for _, l := range loads() {
+			t.Run(m.name+"/"+l.name, func(t *testing.T) {
+				without, with := measure(t, m, l, false), measure(t, m, l, true)
+				t.Logf("%.1f writes a second with checksums and %.1f without: %.1f%%", with, without, 100*with/without)
+				if m.name == "hdd" && l.flush {
+					l.leastShare /= 2 // no cache hides the seek to the log
+				}
+				if with < l.leastShare*without {
+					t.Errorf("that is less than %.0f%%", 100*l.leastShare)
+				}
+			})
+		}
+	}
+}
+
+func measure(t *testing.T, m model, l load, checksums bool) (perSecond float64) {
+	synctest.Test(t, func(t *testing.T) {
+		volume := openVolume(t, m, checksums)
+		var begun, ended atomic.Int64
+		var stop atomic.Bool
+		var writers sync.WaitGroup
+		for seed := range l.depth {
+			writers.Go(func() {
+				random, data, places := rand.New(rand.NewPCG(uint64(seed), 0)), blockdev.AlignedBuffer(int(l.writeBytes)), *gib<<30/l.writeBytes
+				for !stop.Load() {
+					for at := 0; at < len(data); at += blockdev.BlockBytes {
+						binary.LittleEndian.PutUint64(data[at:], random.Uint64())
+					}
+					place := random.Int64N(places)
+					if l.sequential {
+						place = (begun.Add(1) - 1) % places
+					}
+					err := blockdev.WriteAt(volume, data, place*l.writeBytes)
+					if err == nil && l.flush {
+						err = blockdev.Flush(volume)
+					}
+					if err != nil {
+						t.Error(err)
+						return
+					}
+					ended.Add(1)
+				}
+			})
+		}
+		period := time.Duration(*minutes*float64(time.Minute)) / periods
+		var rates []float64
+		for range periods {
+			time.Sleep(period)
+			rates = append(rates, float64(ended.Swap(0))/period.Seconds())
+			perSecond += rates[len(rates)-1] / periods
+		}
+		t.Logf("checksums %v, every %v: %.0f", checksums, period, rates)
+		stop.Store(true)
+		writers.Wait()
+		if err := volume.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return perSecond
+}
+
+func openVolume(t *testing.T, m model, checksums bool) *raid.Volume {
+	sizeBytes, disks := *gib<<30, map[string]blockdev.Device{}
+	for _, name := range []string{"a", "b"} {
+		live := diskmodel.NewLive(
+			func(clk clock.Clock) blockdev.Device { return m.build(clk, modeldisk.MemberBytes(sizeBytes)) },
+			func(ring func()) diskmodel.Alarm { return time.AfterFunc(0, ring) })
+		disk, err := modeldisk.NewForgetful(live, sizeBytes)
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = disk.Free() }) // it is mapped
+		disks[name] = disk
+	}
+	defer seam.Set(seam.Seams{
+		OpenDisk:  func(name string, _ member.Options) (blockdev.Device, error) { return disks[name], nil },
+		ListDisks: func() []member.BlockDevice { return nil },
+	})()
+	volume, err := raid.Open(raid.Config{Disks: []string{"a", "b"}, Level: raid.Level10, SizeBytes: sizeBytes, AssumeClean: true, NoChecksums: !checksums})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return volume
+}
