@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/rig/testdisk"
@@ -112,6 +113,60 @@ func TestAnOriginalDoesNotCatchUpWithACloneWhoseWritesItLacks(t *testing.T) {
 		r.forceIn(0, "a")
 		r.converge()
 	})
+}
+
+func TestASnapshotFromMidRunDoesNotCatchUpThoughItsOwnStartsHideItsAge(t *testing.T) {
+	withPlainVolume(t, Level10, 2, func(r *rig) {
+		r.idle()
+		time.Sleep(time.Hour) // for the bitmap to clear
+		r.clone("b", "snapshot")
+		r.fill()
+		r.config.Degraded = true
+		for range 4 {
+			r.restartOn("snapshot")
+		}
+		r.use([]string{"a"}, 4)
+		r.restartOn("a", "snapshot")
+		r.idle()
+		r.wantState(StateDegraded, MemberActive, MemberFailed)
+		r.forceIn(1, "snapshot")
+		r.converge()
+	})
+}
+
+// Half of the disks idle on their own while the others are written, and then come back one by one.
+func TestADiskIsNotVouchedForByOneThatItIdledWith(t *testing.T) {
+	for _, twin := range []bool{false, true} {
+		for _, whileServing := range []bool{false, true} {
+			withVolume(t, Level10, 4, func(r *rig) {
+				r.close()
+				written := []string{"a", "c"}
+				if r.config.Degraded = true; twin {
+					r.clone("d", "twin")
+					written = append(written, "twin")
+				}
+				for range 4 {
+					r.restartOn("b", "d")
+				}
+				r.use(written, 1)
+				for range 4 {
+					r.restartOn("a", "c")
+				}
+				if whileServing {
+					r.replace(1, "b")
+				} else {
+					r.restartOn("a", "b", "c")
+				}
+				r.idle()
+				r.restartOn("a", "b", "c", "d")
+				if r.idle(); twin {
+					r.wantState(StateDegraded, MemberActive, MemberActive, MemberActive, MemberFailed)
+					r.forceIn(3, "d")
+				}
+				r.converge()
+			})
+		}
+	}
 }
 
 func TestACopyFromTheSameRunIsRebuiltOnlyIfListed(t *testing.T) {
@@ -256,6 +311,33 @@ func TestAFormerMemberIsOnlyReadAfterARestart(t *testing.T) {
 		r.converge()
 		r.wantPaths("a", "new")
 		check()
+	})
+}
+
+func TestAnIdledBackupOfAFormerMemberSuppliesNoOldBlock(t *testing.T) {
+	withPlainVolume(t, Level10, 2, func(r *rig) {
+		r.close()
+		r.clone("b", "backup")
+		r.config.Degraded = true
+		for range 6 {
+			r.restartOn("backup")
+		}
+		r.restartOn("a", "b")
+		r.fill()
+		r.addBlank("new")
+		r.replace(1, "new")
+		r.idle()
+		for range 6 {
+			r.restartOn("a", "new")
+		}
+		r.spoil("a", 0)
+		r.spoil("new", 0)
+		r.restartOn("a", "new", "backup")
+		if _, err := r.read(0, block); err == nil {
+			r.Fatal("the backup has supplied a block that it lacks")
+		}
+		r.replace(1, "b")
+		r.converge()
 	})
 }
 

@@ -140,7 +140,7 @@ func (s *workshop) pick(start shopStart, winner *shopDisk) error {
 	for _, d := range s.shelf {
 		d.givenUp = d.givenUp || !slices.Contains(winners, d) && known.contains(d.writes) && d.column >= 0 && d.array == winner.array
 	}
-	s.runs = append(s.runs, shopRun{members: members})
+	s.runs = append(s.runs, shopRun{members: members, knew: known})
 	if s.spoilt {
 		_, err := raid.Check(s.configOf(start))
 		return err

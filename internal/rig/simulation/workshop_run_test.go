@@ -265,10 +265,15 @@ func (r *serving) writeSome() map[int]value {
 func (r *serving) record(written map[int]value) {
 	r.rest(func(*shopDisk) route { return found })
 	status, this := r.Status(), runSet(1)<<len(r.runs)
-	run, set := shopRun{written: written, disks: r.taken}, &diskSet{uuid: status.UUID}
+	run, set := shopRun{written: written, disks: r.taken, knew: r.sources[0].runs}, &diskSet{uuid: status.UUID}
+	for _, d := range r.taken {
+		if d.column >= 0 && d.member == memberOn(d.Disk) { // it has caught up, and brought its own runs along
+			run.knew |= d.runs
+		}
+	}
 	for _, d := range r.taken {
 		// One that was swapped out has the data from before the writes.
-		if d.set, d.givenUp, d.runs = nil, false, r.sources[0].runs|this; d.column >= 0 && !d.foreign {
+		if d.set, d.givenUp, d.runs = nil, false, run.knew|this; d.column >= 0 && !d.foreign {
 			d.writes = r.sources[d.column].writes
 		}
 	}

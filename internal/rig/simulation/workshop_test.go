@@ -19,6 +19,7 @@ var (
 	excuseConsent   = excuse("disks overwritten by force, or as the advice said")
 	excuseExactCopy = excuse("an exact copy taken for a replacement, or for the disks that it ran with")
 	excuseForgotten = excuse("a disk left alone with newer data, from further back than the lineage reaches")
+	excuseIdleTwin  = excuse("a disk that catches up, though a copy of it has been in a run that wrote nothing")
 )
 
 // runSet has a bit for each start in a workshop.
@@ -81,6 +82,7 @@ type shopRun struct {
 	members []memberID    // that took part
 	disks   []*shopDisk   // the very ones, and not their copies
 	written map[int]value // by block
+	knew    runSet        // the runs before it
 }
 
 type workshop struct {
@@ -164,10 +166,31 @@ func (s *workshop) requireUntouched(command string, except ...*shopDisk) {
 	}
 }
 
-// isOldCopy reports whether another disk has been d's member in runs that d knows nothing of.
-func (s *workshop) isOldCopy(d *shopDisk, runs runSet) bool {
+// runsOfTwins returns those of some runs in which another disk has been d's member, and that d knows nothing of.
+func (s *workshop) runsOfTwins(d *shopDisk, runs runSet) (missed runSet) {
 	for i, r := range s.runs {
 		if (runs &^ d.runs).contains(1<<i) && slices.Contains(r.members, d.member) {
+			missed |= 1 << i
+		}
+	}
+	return missed
+}
+
+// mayPassForTwin reports whether d lacks no write of the runs that its twins were in, and the
+// superblocks need not show those runs. They keep one sighting of a member, and few idle runs.
+func (s *workshop) mayPassForTwin(d *shopDisk, served past) bool {
+	for i, r := range s.runs {
+		if s.runsOfTwins(d, served.runs).contains(1<<i) && r.written != nil {
+			return false
+		}
+	}
+	return s.hasRunApart(served.runs) || exceeds(len(s.runs)+1, s.limits.LineageRuns)
+}
+
+// hasRunApart reports whether some of the runs knew nothing of an earlier one.
+func (s *workshop) hasRunApart(runs runSet) bool {
+	for i, r := range s.runs {
+		if runs.contains(1<<i) && !r.knew.contains(runs&(1<<i-1)) {
 			return true
 		}
 	}
@@ -202,7 +225,9 @@ func (s *workshop) judgeWrite(d *shopDisk, served past, by route) {
 		s.fail(fmt.Errorf("%v is overwritten, though it has flushed data that the array lacks, from runs %b", d, d.writes&^served.writes))
 	case by == stray:
 		s.fail(fmt.Errorf("%v was not listed, and is overwritten", d))
-	case s.isOldCopy(d, served.runs):
+	case s.runsOfTwins(d, served.runs) != 0 && s.mayPassForTwin(d, served):
+		s.tally[excuseIdleTwin]++
+	case s.runsOfTwins(d, served.runs) != 0:
 		s.fail(fmt.Errorf("%v is an idle original or a backup, and is overwritten from a copy that was used", d))
 	case by == mistaken:
 		s.tally[excuseExactCopy]++

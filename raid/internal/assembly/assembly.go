@@ -212,7 +212,7 @@ func (a *assembler) extraSeat(source *Disk) (Seat, bool) {
 	}
 	seat := Seat{Slot: extra.Record, Index: extra.Slot, Extra: true, Successor: extra.Successor, Donor: extra.Donor}
 	seat.Disk = a.find(func(d *Disk) bool { return d.Member == seat.Member })
-	if a.addTestimony(&seat); seat.Successor {
+	if a.addTestimony(&seat, source); seat.Successor {
 		a.settleState(&seat)
 		if seat.State == superblock.Active {
 			seat.State = superblock.Rebuilding
@@ -245,7 +245,7 @@ func (a *assembler) seat(slot int, source *Disk) Seat {
 			seat.FullSync = true
 		}
 	}
-	a.addTestimony(&seat)
+	a.addTestimony(&seat, source)
 	seat.Behind = seat.Behind || overruled
 	a.settleState(&seat)
 	return seat
@@ -267,11 +267,14 @@ func (a *assembler) settleState(seat *Seat) {
 	}
 }
 
-// addTestimony carries forward what any witness knows against a slot's member.
-func (a *assembler) addTestimony(seat *Seat) {
+// addTestimony carries forward what any witness knows against a slot's member. A generation from a
+// history without the source's writes is left out, since it would say that the member has had them.
+func (a *assembler) addTestimony(seat *Seat, source *Disk) {
 	for _, witness := range a.disks {
 		if record := witness.RecordOf(seat.Index, seat.Member); record.Member == seat.Member {
-			seat.Seen = max(seat.Seen, record.Seen)
+			if knowsLastWrites(witness, source) {
+				seat.Seen = max(seat.Seen, record.Seen)
+			}
 			seat.Behind = seat.Behind || record.Behind && witness.Generation >= seat.Joined
 		}
 	}

@@ -104,7 +104,7 @@ func missedItsRun(d superblock.Found, witness *superblock.Superblock) bool {
 	if wentBack(d, witness) {
 		return !known || history.Forgotten > d.Generation
 	}
-	// Starts of its own can have taken d past the generation. A witness that knows of those has met d since.
+	// Starts of its own can have taken d past the generation. A witness that knows of those has met d, or a disk that ran with it.
 	own, _ := d.Lineage.Latest()
 	_, met := history.Find(own.Token)
 	return isCopy(d.Superblock, witness) || !known && !met && last.Generation > d.History().Forgotten && own.Generation > history.Forgotten
@@ -125,16 +125,33 @@ func ranApartUnremembered(d, witness *superblock.Superblock) bool {
 	return apart >= 0 && record.Seen >= min(d.Lineage.Runs[apart].Generation, parted+3) && witness.Lineage.Forgotten > parted
 }
 
-// mayLackWrites reports whether d knows nothing of a run that wrote before the witness last saw d's member.
-// No bitmap covers those writes. Runs that wrote are remembered longest, so this tells where missedItsRun cannot.
+// IsAncestor reports whether d shares the account's history of writes, up to the run in which its member was last seen.
+func IsAncestor(d superblock.Found, account *superblock.Superblock) bool {
+	return Compare(d.Superblock, account, d.CopyDamaged) == Contained && !mayLackWrites(d.Superblock, account)
+}
+
+// mayLackWrites reports whether d has missed all or the end of a run that wrote before the witness last saw d's
+// member. No bitmap covers those writes, and starts of its own may have taken d past the generation that would tell.
 func mayLackWrites(d, witness *superblock.Superblock) bool {
-	own, _ := d.Lineage.Latest()
-	_, met := witness.Lineage.Find(own.Token)
 	record := witness.RecordOf(d.Slot, d.Member)
-	return !met && record.Member == d.Member && slices.ContainsFunc(witness.Lineage.Runs, func(run superblock.Run) bool {
-		_, known := d.Lineage.Find(run.Token)
-		return !known && run.Written && run.Generation <= record.Seen && run.Generation > d.History().ForgottenWritten
+	return record.Member == d.Member && slices.ContainsFunc(witness.Lineage.Runs, func(run superblock.Run) bool {
+		if !run.Written || run.Generation > record.Seen {
+			return false
+		}
+		if _, known := d.Lineage.Find(run.Token); !known {
+			return run.Generation > d.History().ForgottenWritten
+		}
+		next, restarted := d.Lineage.After(run.Token)
+		_, shared := witness.Lineage.Find(next.Token)
+		return restarted && !shared && next.Generation <= record.Seen && next.Generation > witness.Lineage.Forgotten
 	})
+}
+
+// knowsLastWrites reports whether a witness has heard of the last run in which the source was written.
+func knowsLastWrites(witness, source *Disk) bool {
+	written, ok := source.Lineage.LastWritten()
+	_, known := witness.Lineage.Find(written.Token)
+	return known || !ok
 }
 
 // checkClones comes before all other judgement, which would take a clone for an old copy.

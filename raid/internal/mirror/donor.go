@@ -66,7 +66,7 @@ func (s donors) names() (names []string) {
 // standing is Current if a disk is a member that left, and the window has not been written since.
 func (s donors) standing(d *inspect.Disk) arbiter.Standing {
 	ours, found, standing := s.mirror.Metadata.Account(), d.Superblock, arbiter.Behind
-	if !found.SameRegions(ours.Geometry) || found.Generation > ours.Generation+1 || assembly.Compare(found, ours, d.CopyDamaged) != assembly.Contained {
+	if !found.SameRegions(ours.Geometry) || found.Generation > ours.Generation+1 || !assembly.IsAncestor(d.Found, ours) {
 		return standing
 	}
 	s.mirror.Members.apply(func(c *membership.Column) {
