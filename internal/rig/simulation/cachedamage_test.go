@@ -44,7 +44,7 @@ func (w *world) serveOnCacheDisk(r pendingOp) {
 		fallthrough
 	default:
 		if (r.Request.Op == blockdev.OpFlush || r.Request.FUA) && w.anyInFlight(func(c *request) bool { return c.Op == blockdev.OpFlush || isChange(c) }) {
-			w.copies.discreditFailed(d) // even if d is suspect, ssrd still writes to it
+			w.copies.discreditFailed(d, w.now) // even if d is suspect, ssrd still writes to it
 		}
 		r.Run()
 	}

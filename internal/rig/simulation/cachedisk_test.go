@@ -188,11 +188,12 @@ func (w *world) ageCacheDisk(d *disk) {
 	}
 }
 
-// discreditFailed follows an answer that was given, or could have been, without the disks that have failed.
-func (l *logCopies) discreditFailed(working *disk) {
+// discreditFailed follows an answer that was given, or could have been, without the disks that have failed,
+// or that fail before it is given.
+func (l *logCopies) discreditFailed(working *disk, now moment) {
 	for _, d := range l.disks {
 		if d != working {
-			d.cache.wholeUntil = 0
+			d.cache.wholeUntil, d.cache.passedAt = 0, now
 		}
 	}
 }

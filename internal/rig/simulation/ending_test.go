@@ -164,7 +164,7 @@ func (w *world) asFlush(name string) *request {
 // noteStop requires that a clean stop leaves a log only if it could not drain it.
 func (w *world) noteStop(sentAt moment, took time.Duration) {
 	w.tally[cleanStops]++
-	w.copies.discreditFailed(nil)
+	w.copies.discreditFailed(nil, w.now)
 	w.promised.flushed(w.promised.now, w.now, false)
 	w.noteFlushed(w.stored.now, sentAt, false)
 	if took < closingDrainTime && w.isCalm() && !w.anyColumnDown(sentAt) {

@@ -46,9 +46,11 @@ type cacheDisk struct {
 	littered bool
 	// wholeUntil is when it became suspect in service, and unreadableAt when it was last out of reach.
 	wholeUntil, unreadableAt moment
-	flaws                    []flaw
-	witnesses                []witness
-	snapshot                 *cacheSnapshot
+	// passedAt is when a client last came to wait for nothing but this disk, or for room in the log.
+	passedAt  moment
+	flaws     []flaw
+	witnesses []witness
+	snapshot  *cacheSnapshot
 }
 
 // witness is the first block of a record, which tells how much was flushed before it.

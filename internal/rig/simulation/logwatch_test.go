@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/blockdev"
 	"ssrd/raid"
 )
 
@@ -33,6 +34,8 @@ type logRun struct {
 	jammedAt moment
 	// unloggableBytes were in changes that no log takes.
 	unloggableBytes int64
+	// pacedWrites is as the status last had it.
+	pacedWrites int64
 }
 
 func (w *world) isLogging() bool {
@@ -121,6 +124,9 @@ func (w *world) observeCacheDisks() {
 		}
 		if d.faulted && !c.suspect {
 			c.suspect, c.wholeUntil = true, w.now
+			if w.anyInFlight(func(r *request) bool { return (r.Op == blockdev.OpFlush || isChange(r)) && r.sentAt <= c.passedAt }) {
+				c.wholeUntil = 0
+			}
 		}
 		if d.lapsed = w.serving() && (!d.works() || d.lapsed && !w.isInUse(d)); d.lapsed {
 			d.troubledAt, c.unreadableAt = w.now, w.now
@@ -142,6 +148,10 @@ func (w *world) observeLog() {
 	status := w.cache.Status()
 	if status.Reads.BadHits > 0 && !slices.ContainsFunc(w.copies.disks, func(d *disk) bool { return w.faultyCache || d.erred }) {
 		w.fail(errors.New("a sound cache disk lacks what the read cache has put there"))
+	}
+	if status.Log.PacedWrites > w.pacedWrites { // no room is freed while a failed disk counts
+		w.pacedWrites = status.Log.PacedWrites
+		w.copies.discreditFailed(nil, w.now)
 	}
 	if w.observeBadBlocks(status); w.stopping {
 		return
