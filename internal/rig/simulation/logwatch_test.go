@@ -194,6 +194,10 @@ func (w *world) checkLogOverwrite(d *disk, e extent, data []byte) {
 			if wanted[0].value != v || w.membersHave(cell, wanted) || d.cache.isFlawedAt(extent{at, at + blockBytes}) {
 				continue
 			}
+			// A later write has replaced it, and may have been spoiled on every disk. That block must then fail, and not go back.
+			if len(wanted) > 1 && (w.copies.carried[cell/blockCells] || len(w.copies.gaps()) > 0) {
+				continue
+			}
 			if kept := data[at-e.start:]; !wanted.has(cellValue(kept[i*sectorBytes:], cell)) && !w.logHas(cell, wanted, d, e) {
 				w.fail(fmt.Errorf("%s loses the last copy of the flushed value %v of sector %d, at %d", d.name, v, sector, at))
 				return
