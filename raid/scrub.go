@@ -13,17 +13,35 @@ import (
 // Blocks that are unreadable or fail their checksums are rewritten from a good copy, and
 // blocks with no checksum get one. Where mirrors differ and there is no checksum to say
 // which is right, repair lets the lower slot win. On RAID 0 without checksums it finds only
-// unreadable blocks. A scrub goes on after a restart.
+// unreadable blocks. A scrub goes on after a restart. One that was paused goes on
+// from its place, unless only now is it to repair.
 func (v *Volume) Scrub(repair bool) (taskID int, err error) {
 	defer v.roster.takeTurn()() // the geometry must not change under it
 	if err := checkScrub(v, repair); err != nil {
 		return 0, err
 	}
-	return v.background.Scrub(v.mirrors, superblock.Scrub{Repair: repair})
+	from := v.metadata.Account().Scrub
+	if from.Running || repair && !from.Repair {
+		from = superblock.Scrub{}
+	}
+	from.Repair = repair
+	return v.background.Scrub(v.mirrors, from)
 }
 
-// StopScrub ends the scrub that is running, for good.
-func (v *Volume) StopScrub() error { return v.background.StopScrub() }
+// PauseScrub ends the scrub that is running, and keeps its place for the next Scrub, across restarts too.
+func (v *Volume) PauseScrub() error { return v.background.StopScrub(true) }
+
+// StopScrub ends the scrub that is running or paused, for good.
+func (v *Volume) StopScrub() error {
+	err := v.background.StopScrub(false)
+	if state := v.metadata.Account().Scrub; state.Running || state.Position == 0 || v.closing.Load() {
+		return err
+	}
+	v.metadata.Update(func(s *superblock.Superblock) {
+		s.Scrub = superblock.Scrub{EndedUnix: s.Scrub.EndedUnix, Last: s.Scrub.Last}
+	})
+	return v.metadata.Commit()
+}
 
 func checkScrub(v *Volume, repair bool) error {
 	switch {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"ssrd/internal/disk/activity"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/layout"
 	"ssrd/raid/internal/membership"
@@ -63,6 +64,9 @@ type Status struct {
 	LastScrub *ScrubResult `json:"last_scrub,omitempty"`
 	// CacheMark is nil unless the members record cache disks.
 	CacheMark *CacheMetadata `json:"cache_mark,omitempty"`
+	Created   time.Time      `json:"created,omitzero"`
+	// PausedScrubBytes is how much of the volume a scrub had read when it was paused.
+	PausedScrubBytes int64 `json:"paused_scrub_bytes,omitempty"`
 }
 
 // maxLostListed bounds Status.Lost.
@@ -125,7 +129,13 @@ type MemberStatus struct {
 	// says why that is held up.
 	Successor        string `json:"successor,omitempty"`
 	SuccessorProblem string `json:"successor_problem,omitempty"`
+	// UUID stays with a member under any name, and a new disk in the slot has another.
+	UUID     string   `json:"uuid,omitempty"`
+	Activity Activity `json:"activity"`
 }
+
+// Activity counts a disk's requests, their latency, and the time that it was busy.
+type Activity = activity.Totals
 
 // Status does no I/O.
 func (v *Volume) Status() Status {
@@ -133,7 +143,10 @@ func (v *Volume) Status() Status {
 	status := Status{
 		UUID: account.Array.String(), Level: levelOf(account.Geometry), SizeBytes: v.sizeBytes.Load(), ChunkBytes: account.ChunkBytes,
 		ReadOnly: v.config.ReadOnly, Spares: v.roster.spareNames(), FormatVersion: account.Format, LastScrub: lastScrub(account.Scrub),
-		CacheMark: cacheMetadataOf(account.Cache),
+		CacheMark: cacheMetadataOf(account.Cache), Created: time.Unix(account.CreatedUnix, 0).UTC(),
+	}
+	if !account.Scrub.Running {
+		status.PausedScrubBytes = account.Scrub.Position * int64(v.layout.Columns)
 	}
 	if run, ok := account.Lineage.Latest(); ok {
 		status.Run = fmt.Sprintf("%016x", run.Token)
@@ -145,6 +158,7 @@ func (v *Volume) Status() Status {
 		worst = max(worst, snapshot.Health)
 		for _, c := range snapshot.Slots {
 			member := memberStatus(c)
+			member.UUID = account.Slots[c.Slot].Member.String()
 			if note := v.roster.note(c.Slot); note != "" && member.Problem != "" {
 				member.Problem = note
 			}
@@ -198,6 +212,7 @@ func memberStatus(c *membership.Copy) MemberStatus {
 		counters := link.Counters()
 		hangs, _ := link.Hangs()
 		s.ReadBytes, s.WrittenBytes, s.Errors = counters.ReadBytes, counters.WrittenBytes, counters.Errors+hangs
+		s.Activity = counters.Activity
 		s.Slow, s.Worn, s.Repairs = c.State.Online() && link.Slow(), link.Worn(), link.Repairs.Load()
 		s.ChecksumMismatches, s.ChecksumHealed = link.ChecksumMismatches.Load(), link.ChecksumHealed.Load()
 	}

@@ -245,6 +245,19 @@ func TestAWornMemberIsSwappedForASpare(t *testing.T) {
 	})
 }
 
+func TestASpareThatIsGoneIsToldOf(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.addBlank("spare")
+		r.addBlank("good")
+		r.config.Spares = []string{"spare", "good"}
+		r.restart()
+		r.pull("spare")
+		if problems := r.volume.CheckSpares(); len(problems) != 1 || problems["spare"] == nil {
+			r.Errorf("%v", problems)
+		}
+	})
+}
+
 func TestAnUnusableSpareIsLeftAlone(t *testing.T) {
 	for name, spoil := range map[string]func(r *rig){
 		"someone else's": func(r *rig) { r.addBlank("spare").Poke(r.noise(8*kib), 0) },

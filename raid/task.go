@@ -42,6 +42,8 @@ type Task struct {
 	// UnreadableBytes is how much had no good copy.
 	UnreadableBytes int64  `json:"unreadable_bytes"`
 	Error           string `json:"error,omitempty"`
+	// Stopped is set if the task has failed only because it was paused, called off or succeeded by another.
+	Stopped bool `json:"stopped,omitempty"`
 }
 
 func taskOf(p background.Progress) Task {
@@ -51,7 +53,7 @@ func taskOf(p background.Progress) Task {
 		MismatchBytes: p.MismatchBytes, RepairedBytes: p.RepairedBytes, UnreadableBytes: p.UnreadableBytes,
 	}
 	if p.Err != nil {
-		t.State, t.Error = TaskFailed, p.Err.Error()
+		t.State, t.Error, t.Stopped = TaskFailed, p.Err.Error(), p.Stopped()
 	} else if p.Ended {
 		t.State = TaskDone
 	}

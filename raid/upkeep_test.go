@@ -141,6 +141,41 @@ func TestAScrubGoesOnAfterARestartAndItsResultIsKept(t *testing.T) {
 	})
 }
 
+func TestAPausedScrubKeepsItsPlaceUntilItIsResumedOrStopped(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		pauseHalfway := func() {
+			r.restartSlowly()
+			_, err := r.volume.Scrub(true)
+			r.must(err)
+			r.pass(8 * time.Second)
+			r.must(r.volume.PauseScrub())
+			if task := r.lastTask(); !task.Stopped {
+				r.Fatalf("%+v", task)
+			}
+			r.crash()
+			r.open()
+			if s := r.volume.Status(); len(s.Tasks) > 0 || s.PausedScrubBytes < rigColumnBytes/3 {
+				r.Fatalf("%+v", s)
+			}
+		}
+		r.corrupt("b", 0)
+		pauseHalfway()
+		pausedBytes := r.volume.Status().PausedScrubBytes
+		_, err := r.volume.Scrub(false)
+		if r.must(err); r.lastTask().DoneBytes < pausedBytes {
+			r.Errorf("%+v", r.lastTask())
+		}
+		if r.idle(); r.volume.Status().LastScrub.RepairedBytes != block || r.volume.Status().PausedScrubBytes != 0 {
+			r.Errorf("%+v", r.volume.Status())
+		}
+		pauseHalfway()
+		r.must(r.volume.StopScrub())
+		if s := r.volume.Status(); s.PausedScrubBytes != 0 || s.LastScrub == nil {
+			r.Errorf("%+v", s)
+		}
+	})
+}
+
 func TestAScrubSurvivesACrashButNotAStop(t *testing.T) {
 	eachFormat(t, Level10, 2, func(r *rig) {
 		wantError(r.T, r.volume.StopScrub(), "no scrub is running")

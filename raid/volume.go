@@ -42,6 +42,7 @@ type Volume struct {
 	mirrors    []*mirror.Mirror
 	background *background.Runner
 	roster     *roster
+	notebook   *Notebook
 	markTurn   chan struct{} // held across SetCacheMark
 
 	operations sync.Pool
@@ -84,6 +85,7 @@ func newVolume(config Config, state metadata.Config) *Volume {
 		Notify: func(e mirror.Event) { config.OnEvent(Event{EventKind(e.Kind), e.Slot, e.Disk, e.Detail}) },
 	}
 	v.sizeBytes.Store(state.Start.VolumeBytes)
+	v.notebook = &Notebook{volume: v, turn: make(chan struct{}, 1)}
 	v.roster, v.closeOnce = newRoster(v), sync.OnceValue(v.close)
 	return v
 }

@@ -3,6 +3,7 @@ package cachedisk
 import (
 	"fmt"
 
+	"ssrd/internal/disk/activity"
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/drive"
 )
@@ -49,13 +50,14 @@ type Status struct {
 
 // DiskStatus describes one cache disk.
 type DiskStatus struct {
-	Path         string    `json:"path"`
-	State        DiskState `json:"state"`
-	Problem      string    `json:"problem,omitempty"`
-	SizeBytes    int64     `json:"size_bytes"`
-	ReadBytes    int64     `json:"read_bytes"`
-	WrittenBytes int64     `json:"written_bytes"`
-	Errors       int64     `json:"errors"`
+	Path         string          `json:"path"`
+	State        DiskState       `json:"state"`
+	Problem      string          `json:"problem,omitempty"`
+	SizeBytes    int64           `json:"size_bytes"`
+	ReadBytes    int64           `json:"read_bytes"`
+	WrittenBytes int64           `json:"written_bytes"`
+	Errors       int64           `json:"errors"`
+	Activity     activity.Totals `json:"activity"`
 }
 
 // ReadStatus describes the read cache.
@@ -125,7 +127,7 @@ func (d *disk) status() DiskStatus {
 	}
 	counters := d.drive.drive.Counters()
 	status := DiskStatus{
-		Path: d.name, State: DiskActive, SizeBytes: d.sizeBytes(),
+		Path: d.name, State: DiskActive, SizeBytes: d.sizeBytes(), Activity: counters.Activity,
 		ReadBytes: counters.ReadBytes, WrittenBytes: counters.WrittenBytes, Errors: counters.Errors + d.drive.wrongReads.Load(),
 	}
 	if err := d.drive.failure(); err != nil {

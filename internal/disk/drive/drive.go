@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"ssrd/internal/base/list"
+	"ssrd/internal/disk/activity"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/ioqueue"
 )
@@ -63,12 +64,15 @@ type Drive struct {
 	// letGo is closed when the device holds no more abandoned requests, and is nil while it has none.
 	letGo    chan struct{}
 	counters Counters
+	meter    activity.Meter
 	ledger   ledger
 }
 
 // Counters are totals since the disk was opened.
 type Counters struct {
 	ReadBytes, WrittenBytes, Errors int64
+	// Activity includes metadata, which the bytes above leave out.
+	Activity activity.Totals
 }
 
 // New takes over a device. busy counts the drives that have work.
@@ -110,6 +114,7 @@ func (d *Drive) track(io *IO, background bool) bool {
 		d.busy.Add(1)
 	}
 	d.inFlight.Push(&io.node, io)
+	d.meter.Begin()
 	d.held++
 	if io.Fallback != nil {
 		d.hedger.lookSoon()
@@ -119,6 +124,7 @@ func (d *Drive) track(io *IO, background bool) bool {
 }
 
 func (d *Drive) unlink(io *IO) {
+	d.meter.End()
 	if d.inFlight.Remove(&io.node); d.inFlight.Len() == 0 {
 		d.busy.Add(-1)
 	}
@@ -180,6 +186,7 @@ func (d *Drive) noteSuccess(io *IO) {
 	d.hedger.earn()
 	r := &io.Request
 	d.ledger.noteSuccess(r)
+	d.meter.Count(r.Op, r.Length, time.Since(io.submitted))
 	d.hangs.Load().acquit(r)
 	switch {
 	case r.Metadata:
@@ -200,6 +207,7 @@ func (d *Drive) noteFault(r *blockdev.Request, err error) {
 func (d *Drive) Counters() Counters {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.counters.Activity = d.meter.Totals()
 	return d.counters
 }
 

@@ -36,6 +36,14 @@ func (w *wear) NoteBadRead() (becameWorn bool) {
 // MarkWorn is for a fault that is enough by itself. It reports whether the disk was not worn before.
 func (w *wear) MarkWorn() bool { return !w.worn.Swap(true) }
 
+// ForgetWear is for an operator who has found the cause elsewhere, as in a cable.
+func (w *wear) ForgetWear() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.badReads = 0
+	w.worn.Store(false)
+}
+
 // Worn reports whether the disk has had too many bad reads. It takes no lock. A worn disk
 // stays in service, since it may hold the only good copy of other blocks.
 func (w *wear) Worn() bool { return w.worn.Load() }

@@ -77,7 +77,7 @@ func TestOnlyAScrubThatTheVolumeEndedIsLeftToResume(t *testing.T) {
 		if _, err := p.Scrub([]*mirror.Mirror{p.mirror}, superblock.Scrub{}); err == nil {
 			p.Error("two scrubs run at once")
 		}
-		if err := p.StopScrub(); err != nil || !errors.Is((<-p.ended).Err, ErrStopped) || p.mirror.Metadata.Account().Scrub.Running {
+		if err := p.StopScrub(false); err != nil || !errors.Is((<-p.ended).Err, ErrStopped) || p.mirror.Metadata.Account().Scrub.Running {
 			p.Errorf("%v, %+v", err, p.mirror.Metadata.Account().Scrub)
 		}
 		p.scrub(superblock.Scrub{Repair: true})

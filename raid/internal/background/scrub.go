@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
@@ -34,6 +35,7 @@ type scrubRun struct {
 	stop    func()
 	stopped chan struct{}
 	ended   chan struct{}
+	pausing atomic.Bool
 
 	mu           sync.Mutex
 	positions    []int64 // that each mirror has reached
@@ -73,14 +75,15 @@ func (r *Runner) Scrub(mirrors []*mirror.Mirror, from superblock.Scrub) (taskID 
 	return s.task.ID, nil
 }
 
-// StopScrub returns once the scrub has ended. It will not be resumed.
-func (r *Runner) StopScrub() error {
+// StopScrub returns once the scrub has ended. With pause, its position stays on record.
+func (r *Runner) StopScrub(pause bool) error {
 	r.mu.Lock()
 	s := r.scrub
 	r.mu.Unlock()
 	if s == nil {
 		return errors.New("no scrub is running")
 	}
+	s.pausing.Store(pause)
 	s.stop()
 	<-s.ended
 	return nil
@@ -170,12 +173,15 @@ func (s *scrubRun) checkpoint(column int, position int64) {
 	}
 }
 
-// record stores the result, or the position if the volume is closing.
+// record stores the result, or the position at a pause or if the volume is closing.
 func (s *scrubRun) record(err error) {
 	state := s.state()
 	switch {
 	case err == nil:
 		s.store(superblock.Scrub{EndedUnix: time.Now().Unix(), Last: state.Found})
+	case s.pausing.Load():
+		state.Running = false
+		s.store(state)
 	case !s.mirrors[0].Open() && !errors.Is(err, ErrStopped):
 		s.store(state)
 	default:

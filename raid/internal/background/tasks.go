@@ -37,6 +37,11 @@ type Progress struct {
 	Err       error
 }
 
+// Stopped reports whether the task was ended on purpose.
+func (p Progress) Stopped() bool {
+	return errors.Is(p.Err, ErrStopped) || errors.Is(p.Err, mirror.ErrSwapCancelled) || errors.Is(p.Err, mirror.ErrJoined)
+}
+
 // task is guarded by its list's mutex.
 type task struct {
 	Progress
@@ -105,7 +110,7 @@ func (l *taskList) end(t *task, err error) {
 	if err == nil {
 		t.DoneBytes = t.TotalBytes
 		logger.Info("background work finished")
-	} else if errors.Is(err, ErrStopped) || errors.Is(err, mirror.ErrSwapCancelled) || errors.Is(err, mirror.ErrJoined) {
+	} else if t.Stopped() {
 		logger.Info("background work was stopped")
 	} else if !errors.Is(err, ErrClosed) {
 		logger.Error("background work failed", "error", err)

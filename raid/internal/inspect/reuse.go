@@ -20,6 +20,7 @@ func otherUse(device blockdev.Device, found superblock.Found) string {
 		}
 	}
 	probe.EraseEntry(head)
+	clear(head[superblock.NotesOffset:][:superblock.NotesAreaBytes])
 	if signature := probe.Signature(head); signature != "" {
 		return signature
 	}

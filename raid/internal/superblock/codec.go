@@ -67,7 +67,7 @@ type slotRecord struct {
 }
 
 func checksum(encoded []byte) uint32 {
-	return crc32.Checksum(encoded[checkedFrom:], crc32.MakeTable(crc32.Castagnoli))
+	return crc32.Checksum(encoded[checkedFrom:], castagnoli)
 }
 
 // Encode fills block, which is Bytes long. A claim is of format 1, which all versions read.

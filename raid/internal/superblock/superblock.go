@@ -104,7 +104,7 @@ type Extra struct {
 type Scrub struct {
 	Running, Repair bool
 	_               [6]byte
-	// Position is the column offset that every column has reached.
+	// Position is the column offset that every column has reached. A scrub that has one, and is not Running, is paused.
 	Position  int64
 	Found     ScrubCounts
 	EndedUnix int64 // 0 if none has finished

@@ -3,7 +3,7 @@ package superblock
 import "ssrd/raid/internal/blockset"
 
 // Unused lists the parts of a member's first MiB that are zeroed when it joins, and never written, but
-// for the entries of a GPT.
+// for the entries of a GPT and the notes.
 // The place of a small log is never one: an upgrade writes there first, and growth leaves it behind.
 func (f Found) Unused() []blockset.Range {
 	s, start := f.Superblock, int64(displacedOffset)
