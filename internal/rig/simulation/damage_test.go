@@ -206,6 +206,8 @@ func (w *world) noteRead(d *disk, r *blockdev.Request) {
 		w.countTableRead()
 	}
 	for place, end := w.placesOf(r); place < end; place++ {
+		// What it has dropped may be the very bytes that it had.
+		d.spots[place].droppedCopy = d.spots[place].droppedCopy && !w.isCurrent(d.Peek(offsetOf(place), blockBytes), w.blockAt(d.column, place))
 		if d.spots[place].awaitsRead = false; d.spots[place].damaged && !w.isCorrupted(w.blockAt(d.column, place)) {
 			w.tally[corruptReads]++
 		}

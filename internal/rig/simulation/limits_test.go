@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"bytes"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -52,8 +53,9 @@ func (w *world) isListFull(message string) bool {
 func (w *world) needsMarks(t raid.Task) bool {
 	return !w.hasSumLog() || t.Kind == raid.TaskResync || slices.ContainsFunc(w.disks, func(d *disk) bool {
 		for place := 0; d.role != out && !d.isActive() && place < w.usedPlaces(); place++ {
-			b := w.blockAt(d.column, place)
-			if w.goodCopy(b, w.now, (*disk).isActive) == nil && (d.served || d.spots[place].bad != 0 || w.isCurrent(d.Peek(offsetOf(place), blockBytes), b)) {
+			b, content := w.blockAt(d.column, place), d.Peek(offsetOf(place), blockBytes)
+			unjudged := !w.checksumNamesValue(b, w.now) && !bytes.Equal(content, zeroBlock[:])
+			if d.spots[place].bad != 0 || w.goodCopy(b, w.now, (*disk).isActive) == nil && (d.served || unjudged || w.isCurrent(content, b)) {
 				return true
 			}
 		}

@@ -11,6 +11,7 @@ import (
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
+	"ssrd/internal/disk/probe"
 	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/membership"
@@ -120,7 +121,7 @@ func (h *healing) disqualify(which int) error {
 	kept, expendable := h.lacking(which)
 	// The rest of the room is for writes that split a range.
 	if len(kept) > 0 && !m.editLost(r.Link, room*3/4, kept.Union) {
-		return fmt.Errorf("%w: %w; overwrite those that ssrd status lists, or rebuild onto a new disk in format 3", ErrIncomplete, errTooManyLost)
+		return fmt.Errorf("%w: %w; overwrite those that ssrd status lists, or rebuild onto a disk of zeros in format 3", ErrIncomplete, errTooManyLost)
 	}
 	// A mark is better while they are few, since the operator may want an old version.
 	few := true
@@ -156,11 +157,11 @@ func (h *healing) lacking(which int) (kept, expendable blockset.Set) {
 			return c.current() && !c.Lost.Overlaps(at, blockdev.BlockBytes)
 		})
 		fails := content != nil && !sum.Matches(content)
-		// A new disk has had only writes that left a checksum. Releases before format 3 know no tombstones.
-		neverHad := r.Record().Joined == 0 && h.mirror.logs() && (fails || !sum.Known())
+		// A new disk's zeros are no copy either. Releases before format 3 know no tombstones, and would serve that one.
+		blank := r.Record().Joined == 0 && h.mirror.logs() && probe.IsZero(content)
 		switch {
 		case r.current() && !outranked:
-		case !r.current() && (fails && e.Verifiable() || neverHad):
+		case !r.current() && fails && (e.Verifiable() || blank):
 			expendable = expendable.With(at, blockdev.BlockBytes)
 		default:
 			kept = kept.With(at, blockdev.BlockBytes)
