@@ -20,9 +20,9 @@ type pairLoad struct {
 }
 
 // lastingSuite measures one whole cycle of the table. A lap of 2 TiB begins every 30 minutes,
-// and the first has ended by the 38th.
+// and the first has ended by the 40th.
 func lastingSuite() suite {
-	const random, settle, cycle = "--name=load --rw=randwrite --bs=4k --norandommap ", 8 * time.Minute, 30 * time.Minute
+	const random, settle, cycle = "--name=load --rw=randwrite --bs=4k --norandommap ", 10 * time.Minute, 30 * time.Minute
 	s := pairSuite("checksums-lasting", "Writes a second",
 		pairLoad{"Random, depth 32", random + "--iodepth=32", 2 << 40, settle, cycle, false, 4096},
 		pairLoad{"Random, each flushed", random + "--fsync=1", 2 << 40, settle, cycle, false, 4096})

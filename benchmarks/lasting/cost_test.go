@@ -60,6 +60,17 @@ func loads() []load {
 	}
 }
 
+// write gives every block a new checksum.
+func (l load) write(volume *raid.Volume, data []byte, offset int64, random *rand.Rand) error {
+	for at := 0; at < len(data); at += blockdev.BlockBytes {
+		binary.LittleEndian.PutUint64(data[at:], random.Uint64())
+	}
+	if err := blockdev.WriteAt(volume, data, offset); err != nil || !l.flush {
+		return err
+	}
+	return blockdev.Flush(volume)
+}
+
 func TestCostOfChecksums(t *testing.T) {
 	for _, m := range models() {
 		for _, l := range loads() {
@@ -87,18 +98,11 @@ func measure(t *testing.T, m model, l load, checksums bool) (perSecond float64) 
 			writers.Go(func() {
 				random, data, places := rand.New(rand.NewPCG(uint64(seed), 0)), blockdev.AlignedBuffer(int(l.writeBytes)), *gib<<30/l.writeBytes
 				for !stop.Load() {
-					for at := 0; at < len(data); at += blockdev.BlockBytes {
-						binary.LittleEndian.PutUint64(data[at:], random.Uint64())
-					}
 					place := random.Int64N(places)
 					if l.sequential {
 						place = (begun.Add(1) - 1) % places
 					}
-					err := blockdev.WriteAt(volume, data, place*l.writeBytes)
-					if err == nil && l.flush {
-						err = blockdev.Flush(volume)
-					}
-					if err != nil {
+					if err := l.write(volume, data, place*l.writeBytes, random); err != nil {
 						t.Error(err)
 						return
 					}
