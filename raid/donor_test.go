@@ -114,3 +114,29 @@ func TestALinkThatDropsAsAMemberReturnsDoesNotSpoilItsRegions(t *testing.T) {
 		r.verify()
 	})
 }
+
+func TestAReturningMemberKeepsOneSuperblockDurable(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		disk, failed := r.disks["b"], map[int64]bool{}
+		disk.Intercept(func(op *testdisk.Op) {
+			if !isSuperblockWrite(&op.Request) {
+				op.Run()
+				return
+			}
+			for offset := range failed {
+				if offset != op.Request.Offset && disk.Volatile(offset) {
+					r.Errorf("the copy at %d is overwritten, while a power cut could tear the other", op.Request.Offset)
+				}
+			}
+			failed[op.Request.Offset] = true
+			op.Request.FUA = false // it lands in the disk's cache
+			op.Apply()
+			op.Refuse(errInjected)
+		})
+		r.write(0, block)
+		time.Sleep(10 * time.Minute)
+		if disk.Intercept(nil); len(failed) != 2 {
+			r.Errorf("superblocks were written at %v", failed)
+		}
+	})
+}

@@ -72,6 +72,9 @@ func (r *roster) offerDonor(slot int, d *inspect.Disk) (taskID int) {
 
 func (r *roster) catchUp(slot int, d *inspect.Disk, way entry) error {
 	members := &r.mirrorOf(slot).Members
+	if err := d.Settle(r.volume.config.HangTimeout); err != nil {
+		return err
+	}
 	if way == asOldCopy {
 		clear(d.Bitmaps[:]) // which count as all set
 	}

@@ -80,6 +80,9 @@ func renameLeftOut(config Config, name string, former, fresh superblock.UUID) er
 	if !d.HoldsArray() || d.HeadLost || d.Array != former && d.Array != fresh {
 		return nil
 	}
+	if err := d.Settle(config.HangTimeout); err != nil {
+		return err
+	}
 	d.Array, d.Cache = fresh, superblock.CacheMark{}
 	// The copy that was read goes last, so that a torn write always leaves one.
 	for _, offset := range []int64{superblock.Beside(d.Geometry.Label(d.Device.Info()), d.NextOffset(d.BackupOffset)), d.Offset} {

@@ -83,6 +83,12 @@ func (d *Disk) Reclaim(timeout time.Duration) error {
 	})
 }
 
+// Settle makes durable what was read from the disk. The superblock of a write that failed may be only in
+// its cache, and a power cut could then tear that copy together with the next.
+func (d *Disk) Settle(timeout time.Duration) error {
+	return d.prepare(timeout, func(device blockdev.Device) error { return blockdev.Do(device, blockdev.Request{Op: blockdev.OpFlush}) })
+}
+
 func (d *Disk) prepare(timeout time.Duration, write func(blockdev.Device) error) error {
 	if _, err := whileAnswering(d.Device, timeout, func(device blockdev.Device) (struct{}, error) { return struct{}{}, write(device) }); err != nil {
 		return fmt.Errorf("prepare %s: %w", d.Name, err)
