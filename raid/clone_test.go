@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
@@ -268,6 +269,48 @@ func TestAHalfThatLeftInMidRunDoesNotOverwriteTheNewerData(t *testing.T) {
 		r.refusesToOpen("used apart")
 		r.restartOn("a", "successor")
 		r.converge()
+	})
+}
+
+func TestIdleStartsDoNotHideThatAHalfLeftInMidRun(t *testing.T) {
+	for _, idler := range [][]string{{"b", "c"}, {"successor"}} {
+		withVolume(t, Level10, 2, func(r *rig) {
+			r.addBlank("successor")
+			r.addBlank("c")
+			time.Sleep(time.Hour) // for the bitmap to clear, so that the next start writes nothing
+			r.replace(1, "successor")
+			r.idle()
+			r.write(0, rigChunkBytes)
+			r.config.Degraded = true
+			r.restartOn("b")
+			r.replace(0, "c")
+			r.idle()
+			for range superblock.MaxRuns {
+				r.restartOn(idler...)
+			}
+			r.use([]string{"b", "c"}, 1)
+			r.config.Disks = []string{"b", "c", "successor"}
+			r.refusesToOpen("used apart")
+		})
+	}
+}
+
+func TestAPickIsNotAdvisedWithADiskThatWouldStopTheNextStart(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		r.close()
+		_, clones := r.cloneAll()
+		r.config.Degraded = true
+		r.restartOn("B", "d")
+		r.addBlank("new")
+		r.restartOn("A", "C")
+		r.replace(1, "new")
+		r.idle()
+		r.write(0, block)
+		r.close()
+		r.config.Disks, r.config.Degraded = []string{clones[0], "B", "new", "D"}, false
+		r.follow("ssrd pick D")
+		r.restart()
+		r.verify()
 	})
 }
 

@@ -125,6 +125,9 @@ func Assemble(disks []*Disk, options Options) (*Plan, error) {
 		return nil, err
 	}
 	plan.NextLineage = lineageOf(plan, newest)
+	if err := a.checkPickLasts(plan); err != nil {
+		return nil, err
+	}
 	return plan, nil
 }
 

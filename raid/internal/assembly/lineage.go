@@ -47,10 +47,13 @@ func Compare(d, current *superblock.Superblock, damaged bool) Kinship {
 // Their next start then began at a generation that the run had passed. A cut between rounds and a
 // damaged superblock can each account for one generation.
 func outlasted(d *superblock.Superblock, run superblock.Run, history superblock.Lineage) bool {
+	if known, _ := history.Find(run.Token); known.Stopped {
+		return false
+	}
 	theirs, restarted := history.After(run.Token)
 	lastGeneration := d.Generation
 	if own, ok := d.Lineage.After(run.Token); ok {
-		if _, shared := history.Find(own.Token); shared || d.Lineage.Forgotten > run.Generation {
+		if _, shared := history.Find(own.Token); shared {
 			return false
 		}
 		lastGeneration = own.Generation - 1
@@ -175,6 +178,22 @@ func lineageOf(plan *Plan, newest *Disk) superblock.Lineage {
 		}
 	}
 	return lineage
+}
+
+// checkPickLasts refuses a pick of an old copy while a disk that knows it for one stays listed, and is not
+// overwritten. The next start would see a copy that has been used apart.
+func (a *assembler) checkPickLasts(plan *Plan) error {
+	for _, seat := range plan.Seats {
+		if a.picked == nil || !seat.Serves() {
+			continue
+		}
+		next := *seat.Disk.Superblock
+		next.Lineage = plan.NextLineage
+		if witness := a.find(func(d *Disk) bool { return isCopy(&next, d.Superblock) }); witness != nil {
+			return MixtureError{errMixture(fmt.Errorf("%s has run with another copy of %s", witness.Name, seat.Disk.Name)), witness.Name}
+		}
+	}
+	return nil
 }
 
 // ranWithCopies reports whether d's last run had a member that is active in the account,

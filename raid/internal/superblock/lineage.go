@@ -103,7 +103,7 @@ func (l Lineage) Adopting(other Lineage) Lineage {
 // are kept whether or not they wrote. Of the others, idle runs go first.
 func (l Lineage) Within(most int) Lineage {
 	for most > 0 && len(l.Runs) > most {
-		index := max(0, slices.IndexFunc(l.Runs[:len(l.Runs)-most/3], func(r Run) bool { return !r.Written }))
+		index := l.leastNeeded(len(l.Runs) - most/3)
 		gone := l.Runs[index]
 		if l.Forgotten = max(l.Forgotten, gone.Generation); gone.Written || gone.Foreign {
 			l.ForgottenWritten = max(l.ForgottenWritten, gone.Generation)
@@ -111,6 +111,19 @@ func (l Lineage) Within(most int) Lineage {
 		l.Runs = slices.Delete(slices.Clone(l.Runs), index, index+1)
 	}
 	return l
+}
+
+// leastNeeded chooses the first idle run among the oldest, or else the very first. It spares the start after
+// a run that wrote and was not seen to stop, since only that tells whether the run went on elsewhere.
+func (l Lineage) leastNeeded(oldest int) int {
+	openEnded := false
+	for index, run := range l.Runs[:oldest] {
+		if run.Foreign || !run.Written && !openEnded {
+			return index
+		}
+		openEnded = run.Written && !run.Stopped
+	}
+	return 0
 }
 
 // Continues reports whether the data is as a run left it, leaving aside the last `ignore` runs.
