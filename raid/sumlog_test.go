@@ -3,6 +3,7 @@ package raid
 import (
 	"fmt"
 	"runtime"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -217,6 +218,38 @@ func TestAWriteThatTheLastMemberLosesMakesNoBlockLost(t *testing.T) {
 		r.abandon()
 		r.open()
 		r.converge()
+	})
+}
+
+func TestTheLogKeepsChecksumsThatOnlyAFailedWriteHasPutInTheTable(t *testing.T) {
+	withRig(t, Level0, 2, func(r *rig) {
+		r.createAs(withChecksums)
+		r.restart()
+		table, _ := r.firstTablePage()
+		disk, anchor := r.disks["a"], r.volume.metadata.Geometry().LogOffset()
+		var refusing, trimmedEarly atomic.Bool
+		refusing.Store(true)
+		disk.Intercept(func(op *testdisk.Op) {
+			switch q := &op.Request; {
+			case q.Op == blockdev.OpWrite && q.Offset == table && refusing.Load():
+				op.Apply()
+				op.Refuse(errInjected)
+				return
+			case q.Op == blockdev.OpWrite && q.Offset == anchor && disk.Volatile(table):
+				trimmedEarly.Store(true)
+			}
+			op.Run()
+		})
+		r.write(0, block)
+		upkeep := &r.volume.mirrors[0].Table.Upkeep
+		r.must(upkeep.Secure(r.volume.mirrors[0].Open))
+		if upkeep.Lap(r.volume.mirrors[0].Open) == nil {
+			r.Fatal("the table was not written")
+		}
+		refusing.Store(false)
+		if r.must(upkeep.Lap(r.volume.mirrors[0].Open)); trimmedEarly.Load() {
+			r.Error("the log let go of a checksum that a power cut could take from the table")
+		}
 	})
 }
 

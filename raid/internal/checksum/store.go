@@ -85,9 +85,10 @@ func (s *store) syncBatch(b batchOfPages) error {
 	}
 	s.versions++
 	next := version{t.config.Generation, s.versions}
-	s.applyWaiting(numbers, pages, next)
+	forced := s.applyWaiting(numbers, pages, next)
 	inUse := make([]bool, len(pages))
 	for i, p := range pages {
+		forced[i] = forced[i] || b.dense
 		inUse[i] = p.validSectors() > 0 || slices.ContainsFunc(images, func(m *image) bool {
 			return m.errs[i] != nil || holdsSums(m.page(i), numbers[i], places[0].Table)
 		})
@@ -97,7 +98,7 @@ func (s *store) syncBatch(b batchOfPages) error {
 			}
 		}
 	}
-	err = t.config.onEach(drives, func(i int) (bool, error) { return images[i].update(places, pages, inUse, b.dense) })
+	err = t.config.onEach(drives, func(i int) (bool, error) { return images[i].update(places, pages, inUse, forced) })
 	if err == nil {
 		s.commit(numbers, pages)
 	}
@@ -110,7 +111,9 @@ func holdsSums(raw []byte, number int64, place superblock.Table) bool {
 	return p.validSectors() > 0
 }
 
-func (s *store) applyWaiting(numbers []int64, pages []*page, next version) {
+// applyWaiting says which pages must be written even if they read right: an earlier write that
+// failed may have left them in a disk's cache.
+func (s *store) applyWaiting(numbers []int64, pages []*page, next version) (unsure []bool) {
 	t := s.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -123,11 +126,13 @@ func (s *store) applyWaiting(numbers []int64, pages []*page, next version) {
 			pages[i].set(c.index(), c.sum(), next)
 		}
 		t.index.unstamp(number)
+		unsure = append(unsure, t.waiting.updates[number] != nil && pages[i].validSectors() > 0)
 	}
+	return unsure
 }
 
-// update writes the pages that differ from what was found, to each place. It overwrites the image.
-func (m *image) update(places []superblock.Geometry, pages []*page, inUse []bool, dense bool) (dropped bool, err error) {
+// update writes the pages that are forced or differ from what was found, to each place. It overwrites the image.
+func (m *image) update(places []superblock.Geometry, pages []*page, inUse, forced []bool) (dropped bool, err error) {
 	encoded := make([]byte, pageBytes)
 	for index, g := range places {
 		want, due := m, make([]bool, len(pages))
@@ -135,7 +140,7 @@ func (m *image) update(places []superblock.Geometry, pages []*page, inUse []bool
 			want = newImage(m.drive, g.Table.Offset, m.numbers, m.background)
 		}
 		for i, p := range pages {
-			if due[i] = dense && index == 0; inUse[i] {
+			if due[i] = forced[i] && index == 0; inUse[i] {
 				p.encode(encoded, m.numbers[i], g.Table.Salt)
 				due[i] = due[i] || index > 0 || m.errs[i] != nil || !bytes.Equal(encoded, m.page(i))
 				copy(want.page(i), encoded)
