@@ -136,7 +136,7 @@ func sameDisk(x, y string) bool {
 
 // openReplacements looks among the host's block devices for the members that a replacement brought in,
 // and that no configuration has named since. To a copy of an array, the original's disks look like its
-// own. So they are taken only if no disk here has a twin, and if they can serve just as they are.
+// own. So they are taken only if no disk here has a twin, no listed one has been started apart, and they can serve as they are.
 func (c Config) openReplacements(disks []*inspect.Disk, peers func() []*inspect.Disk) (found []*inspect.Disk) {
 	if c.UUID != "" || c.Degraded || !slices.ContainsFunc(disks, (*inspect.Disk).HoldsArray) {
 		return nil
@@ -165,7 +165,11 @@ func (c Config) openReplacements(disks []*inspect.Disk, peers func() []*inspect.
 		}
 	}
 	made, err := c.decide(slices.Concat(disks, found), "")
-	if err != nil || slices.ContainsFunc(found, func(d *inspect.Disk) bool { seat, _ := made.seatOf(d); return seat.State != superblock.Active }) {
+	ranApart := func(d *inspect.Disk) bool {
+		seat, _ := made.seatOf(d)
+		return d.HoldsArray() && seat.State != superblock.Active && slices.ContainsFunc(d.Lineage.Runs, made.Lineage.Lacks)
+	}
+	if err != nil || slices.ContainsFunc(disks, ranApart) || slices.ContainsFunc(found, func(d *inspect.Disk) bool { seat, _ := made.seatOf(d); return seat.State != superblock.Active }) {
 		inspect.CloseAll(found)
 		return nil
 	}

@@ -231,6 +231,50 @@ func TestAListFromBeforeAReplacementStillStartsTheArray(t *testing.T) {
 	}
 }
 
+func TestAFormerMemberThatRunsOnItsOwnDoesNotTakeTheReplacements(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		for slot, name := range []string{"x", "y"} {
+			r.addBlank(name)
+			r.replace(slot, name)
+			r.idle()
+		}
+		r.close()
+		r.plugHost()
+		check := r.untouched("x", "y")
+		for _, r.config.Degraded = range []bool{true, false} {
+			r.restartOn("b")
+			r.verify()
+		}
+		check()
+	})
+}
+
+func TestAStartThatWasCutShortDoesNotStopALongDegradedArray(t *testing.T) {
+	withVolume(t, Level10, 4, func(r *rig) {
+		for range superblock.MaxRuns + 1 {
+			r.restartOn("a", "c", "d")
+		}
+		r.close()
+		// As if the power had failed when the first round had reached only a.
+		before := r.disks["a"].Clone(testdisk.Options{})
+		r.clone("c", "C")
+		r.clone("d", "D")
+		r.disks["a"].Intercept(func(op *testdisk.Op) {
+			if isSuperblockWrite(&op.Request) {
+				before.Poke(op.Data(), op.Request.Offset)
+				r.disks["a"].Intercept(nil)
+			}
+			op.Run()
+		})
+		r.open()
+		r.close()
+		r.put("A", before)
+		r.restartOn("A", "C", "D")
+		r.wantState(StateDegraded, MemberActive, MemberMissing, MemberActive, MemberActive)
+		r.verify()
+	})
+}
+
 func TestAnUnlistedBackupOfAReplacementIsLeftAlone(t *testing.T) {
 	withVolume(t, Level10, 4, func(r *rig) {
 		r.addBlank("new")

@@ -97,12 +97,7 @@ func missedItsRun(d superblock.Found, witness *superblock.Superblock) bool {
 	if record.Member != d.Member || record.Seen == d.Generation+1 && d.CopyDamaged {
 		return false
 	}
-	var last superblock.Run // the one in which the member was last seen
-	for _, run := range history.Runs {
-		if !run.Foreign && run.Generation <= record.Seen {
-			last = run
-		}
-	}
+	last := lastSighting(record, history)
 	_, known := d.Lineage.Find(last.Token)
 	if wentBack(d, witness) {
 		return !known || history.Forgotten > d.Generation
@@ -113,6 +108,16 @@ func missedItsRun(d superblock.Found, witness *superblock.Superblock) bool {
 	return isCopy(d.Superblock, witness) || !known && !met && last.Generation > d.History().Forgotten && own.Generation > history.Forgotten
 }
 
+// lastSighting is the run in which a member was last seen, or an earlier one if that is forgotten.
+func lastSighting(record superblock.Slot, history superblock.Lineage) (last superblock.Run) {
+	for _, run := range history.Runs {
+		if !run.Foreign && run.Generation <= record.Seen {
+			last = run
+		}
+	}
+	return last
+}
+
 // ranApartUnremembered reports whether d last ran without its mirror, and the witness has seen d's member
 // since they parted, in runs that it has forgotten. That may have been d, or d is a copy whose own starts hide it.
 func ranApartUnremembered(d, witness *superblock.Superblock) bool {
@@ -120,6 +125,10 @@ func ranApartUnremembered(d, witness *superblock.Superblock) bool {
 	_, met := witness.Lineage.Find(own.Token)
 	record, mirror := witness.RecordOf(d.Slot, d.Member), d.Slot^1
 	if !started || met || d.Mirrors < 2 || record.Member != d.Member || d.Slots[mirror].Member != witness.Slots[mirror].Member {
+		return false
+	}
+	last := lastSighting(record, witness.Lineage)
+	if _, known := d.Lineage.Find(last.Token); known && last.Generation > witness.Lineage.Forgotten {
 		return false
 	}
 	parted := d.Slots[mirror].Seen

@@ -64,6 +64,12 @@ func (l Lineage) Find(token uint64) (Run, bool) {
 	return Run{}, false
 }
 
+// Lacks reports whether a run is no part of this history, and too recent to have been forgotten.
+func (l Lineage) Lacks(run Run) bool {
+	_, known := l.Find(run.Token)
+	return !known && run.Generation > l.Forgotten
+}
+
 // After returns the start that followed a run, leaving aside foreign ones.
 func (l Lineage) After(token uint64) (Run, bool) {
 	passed := false
@@ -92,7 +98,7 @@ func (l Lineage) WithLatest(run Run) Lineage {
 // Others that were in those runs will then not take that member for a copy.
 func (l Lineage) Adopting(other Lineage) Lineage {
 	for _, run := range other.Runs {
-		if _, known := l.Find(run.Token); !known && run.Generation > l.Forgotten {
+		if l.Lacks(run) {
 			l.Runs = slices.Insert(slices.Clone(l.Runs), len(l.Runs)-1, Run{Token: run.Token, Generation: run.Generation, Foreign: true})
 		}
 	}
