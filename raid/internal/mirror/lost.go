@@ -123,7 +123,7 @@ func (h *healing) disqualify(which int) error {
 	if len(kept) > 0 && !m.editLost(r.Link, room*3/4, kept.Union) {
 		return fmt.Errorf("%w: %w; overwrite those that ssrd status lists, or rebuild onto a disk of zeros in format 3", ErrIncomplete, errTooManyLost)
 	}
-	// A mark is better while they are few, since the operator may want an old version.
+	// A mark is better while they are few, since every release heeds it.
 	few := true
 	if len(expendable) == 0 || m.editLost(r.Link, room*3/4, func(lost blockset.Set) blockset.Set {
 		more := expendable.Union(lost)
@@ -144,7 +144,7 @@ func (h *healing) disqualify(which int) error {
 }
 
 // lacking lists the gaps in which a copy could be believed later, and must not be. Its bytes there are kept if
-// they may be the right ones all the same.
+// they may be the right ones all the same, or, on a disk that has served, the last version that was flushed.
 func (h *healing) lacking(which int) (kept, expendable blockset.Set) {
 	r := &h.replicas[which]
 	for index, b := range h.blocks {
@@ -156,12 +156,11 @@ func (h *healing) lacking(which int) (kept, expendable blockset.Set) {
 		outranked := h.Contested && !e.Verifiable() && slices.ContainsFunc(h.replicas[:which], func(c replica) bool {
 			return c.current() && !c.Lost.Overlaps(at, blockdev.BlockBytes)
 		})
-		fails := content != nil && !sum.Matches(content)
-		// A new disk's zeros are no copy either. Releases before format 3 know no tombstones, and would serve that one.
-		blank := r.Record().Joined == 0 && h.mirror.logs() && probe.IsZero(content)
+		// Zeros are no copy either. Releases before format 3 know no tombstones, and would serve one that has no checksum.
+		wrong := content != nil && !sum.Matches(content) && (e.Verifiable() || h.mirror.logs() && probe.IsZero(content))
 		switch {
 		case r.current() && !outranked:
-		case !r.current() && fails && (e.Verifiable() || blank):
+		case !r.current() && wrong && r.Record().Joined == 0:
 			expendable = expendable.With(at, blockdev.BlockBytes)
 		default:
 			kept = kept.With(at, blockdev.BlockBytes)
