@@ -123,15 +123,9 @@ func (h *healing) disqualify(which int) error {
 	if len(kept) > 0 && !m.editLost(r.Link, room*3/4, kept.Union) {
 		return fmt.Errorf("%w: %w; overwrite those that ssrd status lists, or rebuild onto a disk of zeros in format 3", ErrIncomplete, errTooManyLost)
 	}
-	// A mark is better while they are few, since every release heeds it.
-	few := true
-	if len(expendable) == 0 || m.editLost(r.Link, room*3/4, func(lost blockset.Set) blockset.Set {
-		more := expendable.Union(lost)
-		if few = more.Bytes() <= int64(room/2)*blockdev.BlockBytes; few { // however they are split
-			return more
-		}
-		return lost
-	}) && few {
+	// A mark is better while they are few, however writes split them, since every release heeds it.
+	few := r.Lost.Bytes()+kept.Bytes()+expendable.Bytes() <= int64(room/2)*blockdev.BlockBytes
+	if len(expendable) == 0 || few && m.editLost(r.Link, room*3/4, expendable.Union) {
 		return nil
 	}
 	due, content := make([]bool, len(h.blocks)), h.content()
