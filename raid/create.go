@@ -67,7 +67,7 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 	var effects []Effect
 	var spares []*inspect.Disk
 	for _, d := range disks {
-		if err := member.CanCreate(d.Name); err == nil {
+		if err := config.canCreate(d.Name); err == nil {
 			names, effects = append(names, d.Name), append(effects, Effect{Disk: d.Name, Action: "is created"})
 		} else if !d.Spare {
 			return nil, err
@@ -108,6 +108,14 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 	}
 	defer inspect.CloseAll(disks)
 	return createOn(config, geometry, disks, admit, how)
+}
+
+// canCreate keeps a volume whose disks are stood in for from making real files.
+func (c Config) canCreate(name string) error {
+	if c.openDisk != nil {
+		return fmt.Errorf("%s: %w", name, member.ErrAbsent)
+	}
+	return member.CanCreate(name)
 }
 
 func (c Config) createFile(name string, geometry superblock.Geometry) error {

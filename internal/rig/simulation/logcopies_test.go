@@ -192,7 +192,9 @@ func (l *logCopies) handOn(startedAt moment) {
 
 // started notes which disks a start has taken into use.
 func (l *logCopies) started(inUse func(*disk) bool, startedAt moment) {
-	l.epochAt = startedAt
+	if slices.ContainsFunc(l.disks, inUse) { // or no header has been written
+		l.epochAt = startedAt
+	}
 	for _, d := range l.disks {
 		// One that has failed since the start began may have had the log to the last.
 		d.cache.suspect, d.cache.leftBehind = d.faulted || !inUse(d), d.cache.leftBehind && !inUse(d)

@@ -62,7 +62,8 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 		return other.column == d.column && other.spots[place].bad&(1<<(cell%blockCells/sectorCells)) == 0 &&
 			flushed.has(cellValue(other.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell))
 	}
-	if !d.served && flushed.has(zeros) { // a new disk has those by chance
+	// A tombstone may take a new disk's zeros, which it has by chance, and a part of a block that no disk has whole.
+	if !d.served && next == garbage && (flushed.has(zeros) || !w.isCurrent(d.Peek(offsetOf(place), blockBytes), cell/blockCells)) {
 		return false
 	}
 	return !flushed.has(next) && !flushed.has(undefined) && holds(d) &&
