@@ -57,6 +57,13 @@ func (r *roster) copies() []*membership.Copy {
 	return append(slots, extras...)
 }
 
+func (r *roster) countOnline() (count int) {
+	for _, m := range r.volume.mirrors {
+		count += len(m.Snapshot().Online)
+	}
+	return count
+}
+
 func (r *roster) note(slot int) string {
 	r.mu.Lock()
 	defer r.mu.Unlock()

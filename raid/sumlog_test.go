@@ -253,6 +253,19 @@ func TestTheLogKeepsChecksumsThatOnlyAFailedWriteHasPutInTheTable(t *testing.T) 
 	})
 }
 
+func TestAStopLeavesNothingStaleThoughAMemberFailsDuringIt(t *testing.T) {
+	eachChecksumFormat(t, Level10, func(r *rig) {
+		r.write(0, block)
+		r.must(blockdev.Flush(r.volume))
+		r.disks["b"].FailIf(errInjected, func(q *blockdev.Request) bool { return q.Op == blockdev.OpWrite && !q.FUA })
+		r.close()
+		r.corrupt("a", 0)
+		r.pull("b")
+		r.open()
+		r.verifyExcept(0)
+	})
+}
+
 func TestAPageThatWasUnreadableAtTheStartStillVerifies(t *testing.T) {
 	eachChecksumFormat(t, Level0, func(r *rig) {
 		_, isTableRead := r.firstTablePage()

@@ -220,32 +220,44 @@ func (v *Volume) close() error {
 func (v *Volume) leaveClean() error {
 	defer v.roster.takeTurn()()
 	v.writes.close()
-	_ = v.metadata.Commit() // lets the sweep run, and is tried again below
 	deadline := time.Now().Add(closingSweepTime)
-	var stale atomic.Bool
-	err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error {
-		if err := m.Flush(); err != nil {
-			return err
-		}
-		err := m.Sweeper.Empty(func() bool { return time.Now().Before(deadline) })
-		if err != nil || m.Snapshot().StaleBytes > 0 {
-			stale.Store(true)
-		}
-		if errors.Is(err, checksum.ErrInterrupted) {
-			return nil // the next start finds them in the log, or works them out again
-		}
-		return err
-	})
+	var stale bool
+	var err error
+	// A member that is dropped meanwhile spoils the sweep. Bits that stayed set would have the next start take damage on trust.
+	for online := -1; err == nil && online != v.roster.countOnline(); {
+		online = v.roster.countOnline()
+		_ = v.metadata.Commit() // lets the sweep run, and is tried again below
+		stale, err = v.sweepAll(deadline)
+	}
 	// A last generation exposes any copy of a member that was taken while serving.
 	v.metadata.Update(func(s *superblock.Superblock) {
 		run, _ := s.Lineage.Latest()
-		run.Stopped = err == nil && !stale.Load()
+		run.Stopped = err == nil && !stale
 		s.Lineage = s.Lineage.WithLatest(run)
 	})
 	if commitErr := v.metadata.Commit(); err == nil {
 		err = commitErr
 	}
 	return err
+}
+
+// sweepAll reports whether any checksum is left stale, or outside the table.
+func (v *Volume) sweepAll(deadline time.Time) (stale bool, err error) {
+	var anyStale atomic.Bool
+	err = mirror.Each(v.mirrors, func(m *mirror.Mirror) error {
+		if err := m.Flush(); err != nil {
+			return err
+		}
+		err := m.Sweeper.Empty(func() bool { return time.Now().Before(deadline) })
+		if err != nil || m.Snapshot().StaleBytes > 0 {
+			anyStale.Store(true)
+		}
+		if errors.Is(err, checksum.ErrInterrupted) {
+			return nil // the next start finds them in the log, or works them out again
+		}
+		return err
+	})
+	return anyStale.Load(), err
 }
 
 func (v *Volume) release() error {

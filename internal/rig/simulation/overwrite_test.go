@@ -63,7 +63,7 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 			flushed.has(cellValue(other.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell))
 	}
 	// A tombstone may take a new disk's zeros, which it has by chance, and a part of a block that no disk has whole.
-	if !d.served && next == garbage && (flushed.has(zeros) || !w.isCurrent(d.Peek(offsetOf(place), blockBytes), cell/blockCells)) {
+	if !d.served && (next == garbage || next == zeros) && (flushed.has(zeros) || !w.isCurrent(d.Peek(offsetOf(place), blockBytes), cell/blockCells)) {
 		return false
 	}
 	return !flushed.has(next) && !flushed.has(undefined) && holds(d) &&
