@@ -60,7 +60,9 @@ func (w *world) holdDrill() {
 	w.drilling = true
 	w.writeDurably(w.allCells()) // so that every block has a checksum, and none a flaw
 	w.rest()
-	chosen.run(w, pick(w.random, members...))
+	if d := pick(w.random, members...); d.isActive() { // a worn one may have just made way for a spare
+		chosen.run(w, d)
+	}
 }
 
 func (w *world) writeDurably(c cells) {

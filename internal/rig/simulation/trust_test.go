@@ -121,6 +121,7 @@ func (w *world) noteChanging(b int) {
 	column, place := w.locate(b)
 	w.recent[column][w.regionOf(place)] = recentTime
 	state := &w.blocks[b]
+	state.onTrust = state.onTrust || state.stale && state.knownLost
 	state.logged, state.loggedByFlush, state.listedFrom, state.knownLost = false, 0, 0, false
 }
 
@@ -285,6 +286,7 @@ func (w *world) noteCrash() {
 		column, _ := w.locate(b)
 		switch state := &w.blocks[b]; {
 		case !w.mayBeAdopted(b):
+			state.stale = state.stale || w.isRecent(b) // a lost block is exempt only until it is written
 		case state.logged && !state.weak && w.unlogged[column] <= 0:
 			state.onTrust = true
 		default:
