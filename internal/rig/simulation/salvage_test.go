@@ -164,6 +164,7 @@ func (w *world) finishSalvage(loss cachedisk.Loss) {
 	l.attached, w.salvage.finished = false, true
 	for _, d := range l.disks {
 		d.cache.abandoned = d.cache.abandoned || d.cache.current
+		d.cache.leftBehind = d.cache.leftBehind || d.cache.current && d.absent
 	}
 }
 
