@@ -301,3 +301,44 @@ func TestCancellingPrefetchLeavesAResyncsRewriteAlone(t *testing.T) {
 		r.converge()
 	})
 }
+
+func TestAMemberThatIsAwayDuringARepairHasLostNoWrite(t *testing.T) {
+	withRig(t, Level0, 2, func(r *rig) {
+		r.createAs(withChecksums)
+		r.must(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpTrim, Length: block}))
+		r.pass(time.Minute)
+		// A write of part of a trimmed block first writes the block as it was read.
+		flushes := make(chan *testdisk.Op, 1)
+		r.disks["a"].Intercept(func(op *testdisk.Op) {
+			if op.Request.Op == blockdev.OpFlush {
+				flushes <- op
+			} else {
+				op.Run()
+			}
+		})
+		sector := r.noise(512)
+		answer := r.start(transferOf(blockdev.OpWrite, sector, 0))
+		disk := r.pull("a")
+		disk.Intercept(nil)
+		(<-flushes).Run()
+		disk.PowerCutLosingAll()
+		r.put("a", disk)
+		r.must(<-answer)
+		r.must(blockdev.Flush(r.volume))
+		if got, err := r.read(0, block); err != nil || !bytes.HasPrefix(got, sector) {
+			r.Errorf("the write is gone: %v", err)
+		}
+	})
+}
+
+func TestAMemberThatWasJustDroppedSuppliesABlockOnceItIsIdle(t *testing.T) {
+	eachFormat(t, Level10, 2, func(r *rig) {
+		r.pass(time.Minute)
+		r.spoil("a", 0)
+		r.stall("b", func(*blockdev.Request) (time.Duration, error) { return 100 * time.Millisecond, nil })
+		r.volume.mirrors[0].Snapshot().Slots[1].Link.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(block), 0, false, blockdev.NewWaiter())
+		r.must(r.volume.Fail(1))
+		_, err := r.read(0, block)
+		r.must(err)
+	})
+}

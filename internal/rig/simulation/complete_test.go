@@ -166,7 +166,7 @@ func (w *world) noteFailure(d *disk, r *blockdev.Request, touches []touch) {
 				w.noteUnreadable(d, place)
 			}
 			// A remote member reads 512 bytes in order to write a part of them.
-			if d.remote && d.column >= 0 && r.Length == sectorBytes && !w.hasChecksums() && w.blocks[w.blockAt(d.column, place)].changing > 0 {
+			if d.remote && d.column >= 0 && r.Length == sectorBytes && w.blocks[w.blockAt(d.column, place)].changing > 0 {
 				w.noteFault(d)
 			}
 		}

@@ -44,7 +44,7 @@ func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
 		case !w.isCorrupted(b):
 			w.fail(fmt.Errorf("the last copy of flushed data in block %d, on %s, is overwritten with value %v", b, d.name, v))
 		// After a crash the logged checksum decides, and knows nothing of a write that was never flushed.
-		case !w.winsWithoutChecksums(d, b), w.hasSumLog() && w.blocks[b].stale && v != garbage:
+		case !w.winsWithoutChecksums(d, b), w.hasSumLog() && w.blocks[b].stale && w.unlogged[d.column] <= 0:
 			excused = excuseBlindRepair
 		default:
 			w.fail(fmt.Errorf("block %d on %s is overwritten with value %v; without checksums it would have been kept", b, d.name, v))

@@ -3,6 +3,7 @@ package mirror
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/raid/internal/arbiter"
@@ -35,8 +36,7 @@ func (s donors) each(visit func(*inspect.Disk) bool) {
 	}
 }
 
-// names lists the disks to ask, the most recent first. One that still holds requests hangs, so
-// it is left out.
+// names lists the disks to ask, the most recent first. It leaves out those that hang.
 func (s donors) names() (names []string) {
 	m := s.mirror
 	if m.Closed == nil {
@@ -49,7 +49,7 @@ func (s donors) names() (names []string) {
 	})
 	for _, c := range view.Copies {
 		names = slices.DeleteFunc(names, func(name string) bool { return name == c.Name })
-		if !c.State.Online() && c.Name != "" && (c.Link == nil || c.Link.Backlog() == 0) {
+		if !c.State.Online() && c.Name != "" && (c.Link == nil || fallsIdle(c.Link)) {
 			names = append(names, c.Name)
 		}
 		anyUnnamed = anyUnnamed || c.Link == nil
@@ -61,6 +61,19 @@ func (s donors) names() (names []string) {
 		}
 	}
 	return names
+}
+
+// idlePatience is for the requests that a member still had when it was dropped a moment ago.
+const idlePatience = time.Second
+
+func fallsIdle(link *membership.Link) bool {
+	if link.Backlog() > 0 && !link.HoldsAbandoned() {
+		select {
+		case <-link.Released():
+		case <-time.After(idlePatience):
+		}
+	}
+	return link.Backlog() == 0
 }
 
 // standing is Current if a disk is a member that left, and the window has not been written since.

@@ -80,6 +80,7 @@ func (h *healing) flushSources(due []bool) bool {
 // at once, or in a hasty step of a rebuild by the holder of the Receipt.
 func (h *healing) mend(replica int, due []bool, content []byte) error {
 	to := &h.replicas[replica]
+	absences := to.Link.Absences()
 	if err := h.rewrite(to, due, content); err != nil {
 		return err
 	}
@@ -89,6 +90,8 @@ func (h *healing) mend(replica int, due []bool, content []byte) error {
 	}
 	if err := to.Link.Flush(); err != nil {
 		return err
+	} else if to.Link.Absences() != absences {
+		return errMembersChanged // the disk was away, and may have dropped them
 	}
 	to.Link.Uncache(h.mirror.DataOffset+h.offset, h.length)
 	for from, end := range blockset.Runs(len(due), func(i int) bool { return due[i] }) {
@@ -104,7 +107,8 @@ func (h *healing) rewrite(to *replica, due []bool, content []byte) error {
 	var answers []<-chan error
 	for from, end := range blockset.Runs(len(due), func(i int) bool { return due[i] }) {
 		part := content[from*blockdev.BlockBytes : end*blockdev.BlockBytes]
-		request := blockdev.Request{Op: blockdev.OpWrite, Offset: h.mirror.DataOffset + h.offsetOf(from), Length: int64(len(part))}
+		// A repair can be repeated, so a last member that is away before the flush has lost nothing.
+		request := blockdev.Request{Op: blockdev.OpWrite, Provisional: to.standing == arbiter.Active, Offset: h.mirror.DataOffset + h.offsetOf(from), Length: int64(len(part))}
 		// Zeroing keeps a member sparse, but only a write makes a disk remap a sector.
 		if to.Link.Info.FastZero && to.err == nil && probe.IsZero(part) {
 			request.Op, request.NoHole = blockdev.OpZero, h.step.Allocated
@@ -148,8 +152,8 @@ func (h *healing) readBack(replica, from, end int, content []byte) error {
 func (h *healing) judge(r *replica, err error) error {
 	m, lied := h.mirror, errors.Is(err, drive.ErrNotKept)
 	switch {
-	case err == nil:
-		return nil
+	case err == nil, errors.Is(err, errMembersChanged):
+		return err
 	case !lied && !errors.Is(err, errStillUnreadable):
 	case r.State != membership.Active && h.background:
 		return fmt.Errorf("%w: %w", ErrIncomplete, err)
