@@ -266,6 +266,19 @@ func TestAStopLeavesNothingStaleThoughAMemberFailsDuringIt(t *testing.T) {
 	})
 }
 
+func TestAfterACrashABadSectorBesideTheRightCopyDoesNotLetDamageWin(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.createAs(withChecksums)
+		r.write(0, block)
+		r.must(blockdev.Flush(r.volume))
+		r.crash()
+		r.corrupt("a", 0)
+		r.spoil("b", block)
+		r.open()
+		r.converge()
+	})
+}
+
 func TestAPageThatWasUnreadableAtTheStartStillVerifies(t *testing.T) {
 	eachChecksumFormat(t, Level0, func(r *rig) {
 		_, isTableRead := r.firstTablePage()

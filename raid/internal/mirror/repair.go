@@ -166,20 +166,21 @@ func (r *Repairer) finishAttempt(afterRead func()) (Findings, error) {
 // search looks for a good copy of each block, further and further afield.
 func (r *Repairer) search() (postponed bool) {
 	w := r.window
-	if w.decideAll(); !w.hasGaps() {
-		return false
+	if w.decideAll(); w.hasGaps() {
+		w.ask(func(int, *replica) bool { return true })
+		w.gather()
+		w.decideAll()
 	}
-	w.ask(func(int, *replica) bool { return true })
-	w.gather()
-	if w.decideAll(); r.speculative || !w.hasGaps() {
+	if r.speculative || !w.hasGaps() {
+		w.narrow(false)
 		return false
 	}
 	if r.step.Hasty && slices.ContainsFunc(w.replicas, func(c replica) bool { return c.current() && c.err != nil }) {
 		return true
 	}
 	// Background work takes a second turn, so that a passing fault makes no block lost.
-	if w.narrow(); r.background {
-		w.narrow()
+	if w.narrow(true); r.background {
+		w.narrow(true)
 	}
 	if w.hasGaps() {
 		donors{w}.ask()

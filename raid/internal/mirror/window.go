@@ -47,6 +47,8 @@ type block struct {
 	// Decision counts the replicas, and after them the donor.
 	arbiter.Decision
 	good []byte // nil while there is no winner
+	// onTrust is set if the winner fails a stale checksum, which another copy may yet match.
+	onTrust bool
 	// donated is what a disk that is not online has, once that is known to win.
 	donated       []byte
 	donorStanding arbiter.Standing
@@ -190,6 +192,7 @@ func (w *window) decide(index int) {
 	if b.Decision, b.good = arbiter.Decide(e), nil; b.Winner != arbiter.Nobody {
 		b.good = contents[b.Winner]
 	}
+	b.onTrust = b.good != nil && e.Checksum == arbiter.Known && !copies[b.Winner].Matches
 }
 
 func (w *window) decideAll() {
@@ -231,9 +234,9 @@ func (w *window) await(answer <-chan error) error {
 	return err
 }
 
-// narrow reads the blocks that are still missing one by one, where the whole read failed.
+// narrow reads the blocks that are on trust, and with gaps those that are missing, one by one, where the whole read failed.
 // That meets a bad sector once, which takes seconds, and shows on which block a disk hangs.
-func (w *window) narrow() {
+func (w *window) narrow(gaps bool) {
 	for i := range w.replicas {
 		r := &w.replicas[i]
 		if r.err == nil || drive.IsOutage(r.err) {
@@ -243,7 +246,8 @@ func (w *window) narrow() {
 			r.data, r.readable = w.scratch.buffer(i, w.length), make([]bool, len(w.blocks))
 		}
 		for index, b := range w.blocks {
-			if b.good != nil || r.readable[index] || !w.evidence(index).MayWin(r.standing) || drive.IsOutage(r.err) {
+			wanted := gaps && b.good == nil || b.onTrust && r.standing == arbiter.Active
+			if !wanted || r.readable[index] || !w.evidence(index).MayWin(r.standing) || drive.IsOutage(r.err) {
 				continue
 			}
 			err := w.await(w.startRead(r, r.data[index*blockdev.BlockBytes:][:blockdev.BlockBytes], w.offsetOf(index)))
