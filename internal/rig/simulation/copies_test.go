@@ -42,6 +42,8 @@ type column struct {
 	inDoubt, lostWrites bool
 	// unsoundAt is when none last had a sound table.
 	unsoundAt moment
+	// failedRegions have had a change that failed. Their bits may be set, and not yet stored.
+	failedRegions uint64
 }
 
 func (w *world) newBlocks() {
@@ -102,6 +104,9 @@ func (w *world) endChange(r *request, unfinished bool) {
 	for b, end := r.blocks(); b < end; b++ {
 		if w.blocks[b].changing--; unfinished && r.covers(b) {
 			w.noteUnfinished(b, r.change)
+		}
+		if column, place := w.locate(b); unfinished {
+			w.columns[column].failedRegions |= 1 << w.regionOf(place)
 		}
 		w.noteChanging(b)
 	}
@@ -223,7 +228,8 @@ func (w *world) leave(d *disk, next role, slot int, starting bool) {
 		if m := w.status.Members[d.slot]; !starting && !d.faulted && !d.caughtLying && m.State != raid.MemberActive {
 			w.fail(fmt.Errorf("%s was given up, though it has failed no change and has not hung: %s", d.name, m.Problem))
 		}
-		if !d.caughtLying { // or nothing that it says of itself counts
+		// Nothing counts that a liar says of itself, or one that left before the array's creation was complete.
+		if creating := starting && w.blank && w.runs == 0; !d.caughtLying && !creating {
 			w.noteCurrentRegions(d)
 		}
 	} else if next == out {
@@ -276,6 +282,9 @@ func (w *world) noteCurrentRegions(d *disk) {
 	dirty := w.dirtyRegions(d.column) | d.bitmap(mirrorBitmapOffset)
 	if d.role == out && w.status.Members[d.slot].State == raid.MemberActive { // it was swapped out
 		dirty |= d.bitmap(thirdBitmapOffset)
+	}
+	if d.role == out {
+		dirty |= w.columns[d.column].failedRegions
 	}
 	for place := range d.spots {
 		if w.blocks[w.blockAt(d.column, place)].changing > 0 || w.blockAt(d.column, place) >= int(w.sizeBytes/blockBytes) {
