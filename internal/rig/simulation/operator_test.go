@@ -134,6 +134,7 @@ func (w *world) grow() {
 	}
 	w.logf("operator: grow to %d", size)
 	w.wantedBytes, w.growing = size, true
+	began := w.now
 	for column := range w.columns {
 		w.forgetFormerMembers(column)
 	}
@@ -144,6 +145,11 @@ func (w *world) grow() {
 		return v.Grow(size)
 	}, func(err error) {
 		w.logf("operator: grow: %v", err)
+		for _, d := range w.disks {
+			if d.role == out && d.roleFrom >= began { // it has missed a growth, and is rebuilt in full
+				d.forgetRegions()
+			}
+		}
 		if w.growing = false; err == nil {
 			w.sizeBytes = size
 			w.tally[growths]++

@@ -28,6 +28,8 @@ type sumLog struct {
 	pages []sumLogPage
 	// foundFlawed lasts until a start has got as far as opening the members.
 	foundFlawed bool
+	// foundInStart is the first that found it so.
+	foundInStart int
 }
 
 type sumLogPage struct {
@@ -113,8 +115,8 @@ func (w *world) damageSumLog(d *disk, i int) {
 func (w *world) noteSumLogRead(d *disk, r *blockdev.Request, failed bool) {
 	for i, end := d.sumLog.pagesOf(r); i < end && w.volume == nil && !w.killed; i++ {
 		page := &d.sumLog.pages[i]
-		if (i == 0 || page.number >= d.sumLogTail()) && (page.damaged || page.bad != 0 || failed) {
-			d.sumLog.foundFlawed = true
+		if (i == 0 || page.number >= d.sumLogTail()) && (page.damaged || page.bad != 0 || failed) && !d.sumLog.foundFlawed {
+			d.sumLog.foundFlawed, d.sumLog.foundInStart = true, w.starts
 		}
 	}
 }
@@ -123,6 +125,8 @@ func (w *world) noteSumLogRead(d *disk, r *blockdev.Request, failed bool) {
 func (w *world) hasSoundSumLog(column int) bool {
 	isFlawed := func(d *disk) bool { return d.sumLog.foundFlawed }
 	anyFlawed, sound := w.anyActive(column, isFlawed), w.anyActive(column, func(d *disk) bool { return !isFlawed(d) })
+	// A start that was cut short may have had only that member, and has left the column stale.
+	sound = sound && !w.anyActive(column, func(d *disk) bool { return isFlawed(d) && d.sumLog.foundInStart < w.starts })
 	w.tally.count(halfSoundStarts, anyFlawed && sound)
 	w.tally.count(unsoundStarts, !sound)
 	for _, d := range w.disks {
