@@ -170,7 +170,7 @@ func (w *world) noteStop(sentAt moment, took time.Duration) {
 	if took < closingDrainTime && w.isCalm() && !w.anyColumnDown(sentAt) {
 		w.passCalmTime(recentTime)
 	}
-	if !w.anyColumnDown(sentAt) { // or the new epoch may not have been recorded
+	if !w.anyColumnDown(sentAt) && !w.keepsLogOnFailedDisks() { // or the new epoch may not have been recorded
 		w.copies.epochAt = sentAt
 	}
 	switch {
@@ -198,5 +198,16 @@ func (w *world) detach() {
 			w.tally[detachments]++
 		}
 		w.detaching = false
+	})
+}
+
+// keepsLogOnFailedDisks reports whether a stop has left a log, and no disk that could carry it into a new epoch.
+func (w *world) keepsLogOnFailedDisks() bool {
+	if w.cache == nil {
+		return false
+	}
+	status := w.cache.Status()
+	return status.Log.CapacityBytes > 0 && !slices.ContainsFunc(status.Disks, func(d cachedisk.DiskStatus) bool {
+		return d.State == cachedisk.DiskActive || d.State == cachedisk.DiskWorn
 	})
 }
