@@ -2,6 +2,8 @@
 
 SEEDS = 1000
 FIRST = 0
+ARCHES = amd64 arm64
+FORMATS = deb rpm
 
 build:
 	CGO_ENABLED=0 go build -o ssrd ./cmd/ssrd
@@ -36,4 +38,4 @@ bench-cache-disks: build
 	.ci/with-tools go run ./benchmarks/cachedisk -ssrd ./ssrd $(BENCHFLAGS)
 
 package:
-	internal/release/packaging/build.sh
+	ARCHES='$(ARCHES)' FORMATS='$(FORMATS)' internal/release/packaging/build.sh

@@ -47,6 +47,15 @@ func (c *serverChoice) status(ctx context.Context) (control.Status, error) {
 	return client.Status(ctx)
 }
 
+// flag is the chosen server's control.Client.Choice.
+func (c *serverChoice) flag(ctx context.Context) string {
+	client, err := c.client(ctx)
+	if err != nil {
+		return ""
+	}
+	return client.Choice()
+}
+
 // clientAndSlot takes a member as its slot's number, or else as its disk.
 func (c *serverChoice) clientAndSlot(ctx context.Context, member string) (*control.Client, int, error) {
 	client, err := c.client(ctx)

@@ -5,6 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
+
+	"golang.org/x/term"
+
+	"ssrd/internal/daemon/health"
 
 	"github.com/spf13/cobra"
 
@@ -32,7 +37,7 @@ until ssrd replace has filled the new one.`,
 			if err := client.Fail(cmd.Context(), slot); err != nil {
 				return err
 			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Slot %d is out. To restore its mirror: ssrd replace %d DISK\n", slot, slot)
+			fmt.Fprintln(cmd.OutOrStdout(), control.Choosing(client.Choice(), fmt.Sprintf("Slot %d is out. To restore its mirror: ssrd replace %[1]d DISK", slot)))
 			fmt.Fprintln(cmd.OutOrStdout(), "Keep the old disk connected until then, in case the mirror has a bad block.")
 			return nil
 		},
@@ -43,13 +48,14 @@ until ssrd replace has filled the new one.`,
 
 func newScrubCommand() *cobra.Command {
 	var task taskOptions
-	var repair, stop bool
+	var repair, stop, pause bool
 	command := &cobra.Command{
 		Use:   "scrub",
 		Short: "Read every member, and repair what is wrong",
 		Long: `Scrub reads every member while serving, in RAID 0 too. A block that cannot be
 read or fails its checksum is rewritten from a good copy, and a block with no
-checksum gets one. A scrub goes on after a restart, unless --stop has ended it.
+checksum gets one. A scrub goes on after a restart. After --pause, the next one
+goes on from that place, and after --stop it starts from the beginning.
 
 It exits non-zero only if something stays wrong: a block has no good copy, or
 mirrors differ and no checksum says which is right. For those, --repair lets the
@@ -69,6 +75,12 @@ lower slot win.`,
 				}
 				return err
 			}
+			if pause {
+				if err = client.PauseScrub(cmd.Context()); err == nil {
+					fmt.Fprintln(cmd.OutOrStdout(), control.Choosing(client.Choice(), "The scrub is paused. To go on: ssrd scrub"))
+				}
+				return err
+			}
 			taskID, err := client.Scrub(cmd.Context(), repair)
 			if err != nil {
 				return err
@@ -77,7 +89,10 @@ lower slot win.`,
 		},
 	}
 	command.Flags().BoolVar(&repair, "repair", false, "where mirrors differ and have no checksum, let the lower slot win")
-	command.Flags().BoolVar(&stop, "stop", false, "end the scrub that is running")
+	command.Flags().BoolVar(&stop, "stop", false, "end the scrub that is running or paused")
+	command.Flags().BoolVar(&pause, "pause", false, "end the scrub that is running, and keep its place")
+	command.MarkFlagsMutuallyExclusive("pause", "stop")
+	command.MarkFlagsMutuallyExclusive("pause", "repair")
 	task.addFlags(command)
 	return command
 }
@@ -85,6 +100,7 @@ lower slot win.`,
 func newGrowCommand() *cobra.Command {
 	var server serverChoice
 	var size bytesize.Flag
+	var yes bool
 	command := &cobra.Command{
 		Use:   "grow",
 		Short: "Enlarge the volume while serving",
@@ -104,6 +120,9 @@ reconnect. Then enlarge the file system, for example with resize2fs.`,
 			if err != nil {
 				return err
 			}
+			if err := confirmGrowth(cmd, client.CheckGrow(cmd.Context(), int64(size)), yes); err != nil {
+				return err
+			}
 			if err := client.Grow(cmd.Context(), int64(size)); err != nil {
 				return err
 			}
@@ -111,12 +130,27 @@ reconnect. Then enlarge the file system, for example with resize2fs.`,
 			if err == nil {
 				printGrowth(cmd.OutOrStdout(), status)
 			}
+			if spares := problemsOfKind(cmd.Context(), client, health.SpareUnusable); spares != "" {
+				cmd.PrintErrln(spares)
+			}
 			return err
 		},
 	}
 	command.Flags().Var(&size, "size", "new size of the volume, if not all the room")
+	command.Flags().BoolVar(&yes, "yes", false, "do not ask if the member files could outgrow their file system")
 	server.addFlag(command)
 	return command
+}
+
+// confirmGrowth asks only at a terminal, since scripts grow sparse files on purpose.
+func confirmGrowth(cmd *cobra.Command, warnings []string, yes bool) error {
+	for _, warning := range warnings {
+		cmd.PrintErrln("warning:", warning)
+	}
+	if len(warnings) == 0 || yes || !term.IsTerminal(int(os.Stdin.Fd())) {
+		return nil
+	}
+	return confirm(cmd, "A volume cannot shrink again. Grow it all the same?")
 }
 
 func printGrowth(output io.Writer, status control.Status) {

@@ -11,13 +11,13 @@ import (
 
 type replaceOptions struct {
 	taskOptions
-	force, cancel, dryRun bool
+	force, cancel, dryRun, spare bool
 }
 
 func newReplaceCommand() *cobra.Command {
 	var o replaceOptions
 	command := &cobra.Command{
-		Use:   "replace {MEMBER DISK | --cancel MEMBER}",
+		Use:   "replace {MEMBER DISK | --spare MEMBER | --cancel MEMBER}",
 		Short: "Swap or rebuild a member onto a disk while serving",
 		Long: `Replace gives the slot of MEMBER, a slot's number or its disk, to DISK, which
 must be blank. If the members are files and DISK does not exist, it is created.
@@ -31,7 +31,7 @@ from, for blocks that its pair has lost, unless --force is given.
 Blocks with no good copy do not stop the work. Replace then lists them, and exits
 non-zero. A server that is started with --disks needs DISK in that list.`,
 		Args: func(cmd *cobra.Command, args []string) error {
-			if o.cancel {
+			if o.cancel || o.spare {
 				return arguments(1, 1)(cmd, args)
 			}
 			return arguments(2, 2)(cmd, args)
@@ -40,6 +40,13 @@ non-zero. A server that is started with --disks needs DISK in that list.`,
 			client, slot, err := o.server.clientAndSlot(cmd.Context(), args[0])
 			if err != nil {
 				return err
+			}
+			if o.spare {
+				spare, err := client.FindSpare(cmd.Context())
+				if err != nil {
+					return err
+				}
+				return o.replace(cmd, client, slot, spare)
 			}
 			if !o.cancel {
 				return o.replace(cmd, client, slot, args[1])
@@ -53,6 +60,8 @@ non-zero. A server that is started with --disks needs DISK in that list.`,
 	}
 	command.Flags().BoolVar(&o.force, "force", false, "overwrite other data, or a disk of this array that is not merely behind")
 	command.Flags().BoolVar(&o.cancel, "cancel", false, "call off a swap, and keep the old member")
+	command.Flags().BoolVar(&o.spare, "spare", false, "use one of the server's --spares for DISK")
+	command.MarkFlagsMutuallyExclusive("cancel", "spare")
 	addDryRunFlag(command, &o.dryRun)
 	command.MarkFlagsMutuallyExclusive("cancel", dryRunFlag)
 	o.addFlags(command)
@@ -68,7 +77,7 @@ func (o *replaceOptions) replace(cmd *cobra.Command, client *control.Client, slo
 		return nil
 	}
 	// An older server tells of no effects.
-	if writeEffects(cmd.ErrOrStderr(), result.Effects); result.Joins || len(result.Effects) == 0 {
+	if writeEffects(cmd.ErrOrStderr(), result.Effects); !o.spare && (result.Joins || len(result.Effects) == 0) {
 		cmd.PrintErrf("If the server is started with --disks, make sure that it names %q at the next start.\n", disk)
 	}
 	if result.TaskID == 0 {

@@ -48,6 +48,7 @@ func (*timeUnitFlag) Type() string { return "unit" }
 func (f *traceFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.options.Device, "device", "", "use only the device of this `name` in the trace, not all of them end to end")
 	flags.StringVar(&f.options.Columns, "columns", "", "`names` of a table's columns, as in a header, with - for one to skip: time,op,-,offset,size")
+	flags.StringVar(&f.options.ReadOp, "read-op", "", "which `digit` means a read, where operations are 0 and 1; the other is a write")
 	flags.Var((*timeUnitFlag)(&f.options.TimeUnit), "time-unit", "what the trace's times count: s, ms, us, 100ns or ns")
 	flags.Var(&f.offsetUnit, "offset-unit", "bytes that the trace's offsets count in, such as 1, 512 or 4K")
 	flags.Var(&f.sizeUnit, "size-unit", "bytes that the trace's sizes count in")

@@ -17,6 +17,8 @@ those alone.`,
 	root.AddCommand(
 		newServeCommand(),
 		newStatusCommand(),
+		newIOStatCommand(),
+		newClearCommand(),
 		newFailCommand(),
 		newReplaceCommand(),
 		newScrubCommand(),

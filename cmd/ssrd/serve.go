@@ -120,6 +120,7 @@ func addCacheDiskFlags(flags *pflag.FlagSet, s *server.Settings) {
 func addClientFlags(flags *pflag.FlagSet, s *server.Settings) {
 	flags.StringVar(&s.Listen, "listen", "", "TCP `address` (default "+server.DefaultListen+", unless --socket, --attach or --run is given)")
 	flags.StringVar(&s.Socket, "socket", "", "`path` of a Unix socket that only you can open")
+	flags.StringVar(&s.SocketGroup, "socket-group", "", "let this `group` open the --socket too")
 	flags.StringVar(&s.Attach, "attach", "", "also become this kernel `device`: /dev/nbd0, or auto")
 	flags.StringVar(&s.Run, "run", "", "run a shell `command` with $uri set, then exit with its status")
 	flags.StringVar(&s.Name, "name", "", "export `name`; the empty name always works too")

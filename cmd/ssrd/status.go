@@ -1,20 +1,17 @@
 package main
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/health"
 	"ssrd/internal/daemon/inventory"
 	"ssrd/internal/daemon/statusview"
-	"ssrd/raid"
 )
 
 // The statuses of --check are those of a Nagios plugin.
@@ -37,10 +34,9 @@ func newStatusCommand() *cobra.Command {
 		Short: "Show health, members, caches, streams and background work",
 		Long: `Status asks the running server how it is.
 
-With --check it exits with 0 if the array is clean or resyncing; 1 if it is
-degraded or rebuilding, a member is worn or slow, or a cache disk is worn or out;
-2 if it has failed, blocks are lost or the write log is stuck; and 3 if no server
-answers.`,
+With --check it exits with 0 if all is well; 1 for a warning, such as a disk that
+is out, worn or has returned wrong bytes; 2 if the array has failed, blocks are
+lost or the write log is stuck; and 3 if no server answers.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if o.watch {
@@ -63,7 +59,7 @@ func (o *statusOptions) showOnce(cmd *cobra.Command) error {
 	if err == nil && o.json {
 		err = printJSON(output, status)
 	} else if err == nil {
-		err = statusview.Show(status, output)
+		err = statusview.Show(statusview.Page{Now: status, Choice: o.server.flag(cmd.Context())}, output)
 	}
 	switch {
 	case !o.check:
@@ -72,31 +68,19 @@ func (o *statusOptions) showOnce(cmd *cobra.Command) error {
 		cmd.PrintErrln("ssrd:", err)
 		return checkUnknown
 	}
-	return checkHealth(status)
-}
-
-func checkHealth(status control.Status) error {
-	cache := cmp.Or(status.CacheDisks, &cachedisk.Status{})
-	switch {
-	case status.State == raid.StateFailed, status.LostBytes > 0, cache.State == cachedisk.StateStuck, cache.Log.BadBytes > 0:
-		return checkFailed
-	case status.State == raid.StateDegraded, status.State == raid.StateRebuilding, len(statusview.TroubledCacheDisks(*cache)) > 0,
-		slices.ContainsFunc(status.Members, func(m raid.MemberStatus) bool { return m.Worn || m.Slow }):
-		return checkDegraded
-	}
-	return nil
+	return map[health.Level]error{health.Warning: checkDegraded, health.Critical: checkFailed}[status.Health.Level]
 }
 
 func (o *statusOptions) showLive(cmd *cobra.Command) error {
 	if o.check {
 		return errors.New("--check looks once; leave out --watch")
 	}
-	if o.interval < 10*time.Millisecond {
+	if o.interval < shortestInterval {
 		return errors.New("--interval must be at least 10ms")
 	}
 	ctx := untilStopped(cmd.Context())
 	if !o.json {
-		return statusview.Watch(ctx, o.server.status, o.interval, cmd.OutOrStdout())
+		return statusview.Watch(ctx, o.server.status, o.server.flag(ctx), o.interval, cmd.OutOrStdout())
 	}
 	lines := json.NewEncoder(cmd.OutOrStdout())
 	return statusview.Poll(ctx, o.server.status, o.interval, func(status control.Status, err error) error {

@@ -1,8 +1,12 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
+
+	"ssrd/internal/daemon/health"
+	"ssrd/raid"
 
 	"github.com/spf13/cobra"
 
@@ -23,14 +27,14 @@ func (o *taskOptions) addFlags(command *cobra.Command) {
 
 func (o *taskOptions) await(cmd *cobra.Command, client *control.Client, taskID int) error {
 	if o.noWait {
-		fmt.Fprintln(cmd.OutOrStdout(), "Started; `ssrd status` shows the progress.")
+		fmt.Fprintln(cmd.OutOrStdout(), control.Choosing(client.Choice(), "Started; `ssrd status` shows the progress."))
 		return nil
 	}
 	ctx := untilStopped(cmd.Context())
 	task, err := statusview.FollowTask(ctx, client, taskID, cmd.ErrOrStderr())
 	switch {
 	case ctx.Err() != nil:
-		return errors.New("stopped waiting; the work goes on, and `ssrd status` shows its progress")
+		return errors.New(control.Choosing(client.Choice(), "stopped waiting; the work goes on, and `ssrd status` shows its progress"))
 	case err != nil:
 		return err
 	case statusview.Succeeded(task):
@@ -38,8 +42,19 @@ func (o *taskOptions) await(cmd *cobra.Command, client *control.Client, taskID i
 		return nil
 	}
 	message := statusview.Outcome(task)
-	if status, err := client.Status(ctx); err == nil && status.LostBytes > 0 {
-		message += "\n" + statusview.Lost(status.Status)
+	if task.State == raid.TaskDone { // or else it has a disk's words in it
+		message = control.Choosing(client.Choice(), message)
 	}
-	return errors.New(message)
+	return errors.New(message + problemsOfKind(ctx, client, health.BlocksLost))
+}
+
+// problemsOfKind puts each on a new line.
+func problemsOfKind(ctx context.Context, client *control.Client, kind health.Kind) (text string) {
+	status, _ := client.Status(ctx) // they only add to a message
+	for _, p := range status.Health.Problems {
+		if p.Kind == kind {
+			text += "\n" + statusview.Problem(p, client.Choice())
+		}
+	}
+	return text
 }

@@ -9,6 +9,8 @@ import (
 const (
 	// requestKiB replaces the driver's 128.
 	requestKiB = "1024"
+	// hardDiskReadMicroseconds is how long the kernel lets reads take on a hard disk, before it throttles write-back.
+	hardDiskReadMicroseconds = "75000"
 	// Discards are limited for each column, in place of the driver's 4 GiB in all. The kernel
 	// keeps 128 in flight on a connection. Timed ones are short enough for a disk that
 	// discards 50 MiB a second to end them all in 20 s. Others must only let other I/O in.
@@ -27,6 +29,10 @@ func (d *Device) describeQueue() {
 	d.setQueue("scheduler", "none")
 	d.setQueue("max_sectors_kb", requestKiB)
 	d.setQueue("rotational", map[bool]string{false: "0", true: "1"}[d.config.Rotational])
+	// The kernel chose its target before it knew that. It may throttle nothing, or be built without.
+	if target := thisHost.attribute(d.index, "queue/wbt_lat_usec"); d.config.Rotational && target != "" && target != "0" {
+		d.setQueue("wbt_lat_usec", hardDiskReadMicroseconds)
+	}
 }
 
 func (d *Device) limitDiscards() {

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"ssrd/internal/daemon/history"
 	"ssrd/internal/daemon/unixsocket"
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/member"
@@ -52,7 +53,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	if err == nil {
 		err = json.Unmarshal(answer, &status)
 	}
-	return status, err
+	return status.WithHealth(), err
 }
 
 // Fail takes a member out of service.
@@ -99,6 +100,38 @@ func (c *Client) Scrub(ctx context.Context, repair bool) (taskID int, err error)
 func (c *Client) StopScrub(ctx context.Context) error {
 	_, err := c.send(ctx, "stop-scrub", request{})
 	return err
+}
+
+// PauseScrub is StopScrub, but the next Scrub goes on from there.
+func (c *Client) PauseScrub(ctx context.Context) error {
+	_, err := c.send(ctx, "pause-scrub", request{})
+	return err
+}
+
+// Clear forgets the errors and the wear of a slot's member, or else of a disk, or with neither of all disks.
+func (c *Client) Clear(ctx context.Context, slot int, disk string) (cleared []history.Disk, err error) {
+	if disk != "" {
+		if disk, err = member.Absolute(disk); err != nil {
+			return nil, err
+		}
+	}
+	answer, err := c.send(ctx, "clear", request{Slot: slot, Disk: []byte(disk)})
+	return answer.Disks, err
+}
+
+// FindSpare names a spare that works, as from any folder.
+func (c *Client) FindSpare(ctx context.Context) (disk string, err error) {
+	answer, err := c.send(ctx, "find-spare", request{})
+	for _, d := range answer.Disks {
+		disk = d.Path
+	}
+	return disk, err
+}
+
+// CheckGrow returns what the operator should know before Grow. A server that cannot tell gives nothing.
+func (c *Client) CheckGrow(ctx context.Context, sizeBytes int64) (warnings []string) {
+	answer, _ := c.send(ctx, "check-grow", request{SizeBytes: sizeBytes}) // Grow says why
+	return answer.Warnings
 }
 
 // Salvage returns what each disk holds of the block at a volume offset.

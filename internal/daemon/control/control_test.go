@@ -28,7 +28,7 @@ func TestAFolderThatOthersCanWriteToIsNotTrusted(t *testing.T) {
 	runtime := t.TempDir()
 	t.Setenv("XDG_RUNTIME_DIR", runtime)
 	folder := filepath.Join(runtime, "ssrd")
-	if _, err := makeFolder(); err != nil {
+	if _, err := Folder(); err != nil {
 		t.Fatal(err)
 	}
 	if err := os.WriteFile(filepath.Join(folder, "1.sock"), nil, 0o600); err != nil || len(socketsIn(folder)) != 1 {

@@ -81,6 +81,26 @@ func choice(path string) string {
 	return shellquote.Join("--control", path)
 }
 
+// Choice is the flag that a command needs to reach this server, and is empty if it is the only one.
+func (c *Client) Choice() string {
+	path, err := filepath.Abs(c.path)
+	if err != nil || slices.Equal(liveSockets(), []string{path}) {
+		return ""
+	}
+	return choice(path)
+}
+
+// serverCommand matches the start of a command that talks to a server.
+var serverCommand = regexp.MustCompile(`\bssrd (status|fail|replace|scrub|salvage|grow|uncache|clear)\b`)
+
+// Choosing puts a Choice into the commands that a text of ssrd's own suggests.
+func Choosing(choice, text string) string {
+	if choice == "" {
+		return text
+	}
+	return serverCommand.ReplaceAllStringFunc(text, func(command string) string { return command + " " + choice })
+}
+
 func liveSockets() []string {
 	var paths []string
 	for _, folder := range folders() {

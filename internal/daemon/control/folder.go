@@ -41,7 +41,8 @@ func isPrivate(folder string) bool {
 	return isOurs(info, err) && info.Mode().Perm()&0o022 == 0
 }
 
-func makeFolder() (string, error) {
+// Folder makes this user's runtime folder, if need be.
+func Folder() (string, error) {
 	var failures []error
 	for _, folder := range folders() {
 		err := os.Mkdir(folder, 0o700)

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"ssrd/internal/daemon/history"
 	"ssrd/internal/disk/advice"
 	"ssrd/raid"
 )
@@ -23,6 +24,10 @@ type Server interface {
 	CancelReplace(slot int) error
 	Scrub(repair bool) (taskID int, err error)
 	StopScrub() error
+	PauseScrub() error
+	Clear(slot int, disk string) ([]history.Disk, error)
+	UsableSpare() (string, error)
+	CheckGrow(sizeBytes int64) (warnings []string)
 	Salvage(offset int64) ([]raid.Remnant, error)
 	Grow(sizeBytes int64) error
 	FindSlot(disk string) (slot int, err error)
@@ -40,6 +45,16 @@ func NewHandler(server Server) http.Handler {
 	mux.Handle("POST /fail", action(func(r request) (reply, error) { return reply{}, server.Fail(r.Slot) }))
 	mux.Handle("POST /scrub", action(func(r request) (reply, error) { return started(server.Scrub(r.Repair)) }))
 	mux.Handle("POST /stop-scrub", action(func(request) (reply, error) { return reply{}, server.StopScrub() }))
+	mux.Handle("POST /pause-scrub", action(func(request) (reply, error) { return reply{}, server.PauseScrub() }))
+	mux.Handle("POST /clear", action(func(r request) (answer reply, err error) {
+		answer.Disks, err = server.Clear(r.Slot, string(r.Disk))
+		return answer, err
+	}))
+	mux.Handle("POST /find-spare", action(func(request) (reply, error) {
+		name, err := server.UsableSpare()
+		return reply{Disks: []history.Disk{{Role: history.Spare, Slot: history.NoSlot, Path: name}}}, err
+	}))
+	mux.Handle("POST /check-grow", action(func(r request) (reply, error) { return reply{Warnings: server.CheckGrow(r.SizeBytes)}, nil }))
 	for route, dryRun := range map[string]bool{"POST /replace": false, "POST /check-replace": true} {
 		mux.Handle(route, action(func(r request) (reply, error) {
 			result, err := server.Replace(r.Slot, string(r.Disk), raid.ReplaceOptions{Force: r.Force, DryRun: dryRun})

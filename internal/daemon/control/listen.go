@@ -17,7 +17,7 @@ import (
 
 // Listen makes the control socket at path or, if that is empty, in the runtime folder.
 func Listen(path string) (net.Listener, error) {
-	folder, err := makeFolder()
+	folder, err := Folder()
 	if err != nil && path != "" {
 		return unixsocket.Listen(path)
 	} else if err != nil {

@@ -1,8 +1,12 @@
 package control
 
 import (
+	"time"
+
 	"ssrd/array"
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/daemon/health"
+	"ssrd/internal/daemon/history"
 	"ssrd/nbd"
 	"ssrd/raid"
 )
@@ -14,6 +18,19 @@ type Status struct {
 	// CacheDisks is nil without --cache-disks.
 	CacheDisks *cachedisk.Status `json:"cache_disks,omitempty"`
 	Server     ServerStatus      `json:"server"`
+	Health     health.Report     `json:"health"`
+	// Disks says who the members, successors, spares and cache disks are.
+	Disks []history.Disk `json:"disks"`
+	// Activity is that of the volume's clients.
+	Activity raid.Activity `json:"activity"`
+}
+
+// WithHealth judges the status of a server that is too old to do so itself.
+func (s Status) WithHealth() Status {
+	if s.Health.Level == "" {
+		s.Health = health.Judge(health.Facts{Volume: s.Status, Cache: s.CacheDisks, Disks: s.Disks, Now: time.Now()})
+	}
+	return s
 }
 
 // ServerStatus describes the process and its clients.
@@ -43,4 +60,6 @@ type reply struct {
 	raid.Replacement
 	Slot     int            `json:"slot,omitempty"`
 	Remnants []raid.Remnant `json:"remnants,omitempty"`
+	Disks    []history.Disk `json:"disks,omitempty"`
+	Warnings []string       `json:"warnings,omitempty"`
 }

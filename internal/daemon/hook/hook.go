@@ -14,6 +14,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"ssrd/internal/disk/member"
 )
 
 const (
@@ -38,6 +40,9 @@ type Event struct {
 	Kind         string
 	Slot         int
 	Disk, Detail string
+	Identity     member.Identity
+	// Level and Headline say how the whole array is.
+	Level, Headline string
 }
 
 // Command says what to run, and how.
@@ -85,7 +90,11 @@ func (e Event) variables() []string {
 	}
 	// A remote member's error can hold anything, and a variable cannot.
 	fit := func(text string) string { return strings.ReplaceAll(text[:min(len(text), maxValueBytes)], "\x00", "") }
-	return []string{"SSRD_EVENT=" + e.Kind, "SSRD_EVENT_SLOT=" + slot, "SSRD_EVENT_DISK=" + fit(e.Disk), "SSRD_EVENT_DETAIL=" + fit(e.Detail)}
+	return []string{
+		"SSRD_EVENT=" + e.Kind, "SSRD_EVENT_SLOT=" + slot, "SSRD_EVENT_DISK=" + fit(e.Disk), "SSRD_EVENT_DETAIL=" + fit(e.Detail),
+		"SSRD_EVENT_MODEL=" + fit(e.Identity.Model), "SSRD_EVENT_SERIAL=" + fit(e.Identity.Serial), "SSRD_EVENT_BY_ID=" + fit(e.Identity.ByID),
+		"SSRD_EVENT_LEVEL=" + e.Level, "SSRD_EVENT_HEADLINE=" + e.Headline,
+	}
 }
 
 // firstBytes keeps the start of a command's output, and drops the rest.

@@ -8,6 +8,7 @@ import (
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid"
 )
@@ -15,6 +16,7 @@ import (
 // Disk is a member or a cache disk. Exactly one of the two pointers is set.
 type Disk struct {
 	Path string `json:"path"`
+	member.Identity
 	*raid.Metadata
 	CacheDisk *cachedisk.Metadata `json:"cache_disk,omitempty"`
 }
@@ -23,13 +25,13 @@ type Disk struct {
 func Examine(name string) (Disk, error) {
 	asMember, err := raid.Examine(name)
 	if err == nil {
-		return Disk{Path: name, Metadata: &asMember}, nil
+		return Disk{Path: name, Identity: member.Identify(name), Metadata: &asMember}, nil
 	}
 	if !errors.Is(err, probe.ErrCacheDisk) {
 		return Disk{}, err
 	}
 	asCache, err := cachedisk.Examine(name)
-	return Disk{Path: name, CacheDisk: &asCache}, err
+	return Disk{Path: name, Identity: member.Identify(name), CacheDisk: &asCache}, err
 }
 
 // Wipe leaves members and cache disks blank. If it refuses one, it changes none. Only with

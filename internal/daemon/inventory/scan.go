@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -13,6 +14,8 @@ import (
 type Array struct {
 	raid.FoundArray
 	CacheDisks []CacheDisk `json:"cache_disks,omitempty"`
+	// Identities has those of its disks that have one, by path.
+	Identities map[string]member.Identity `json:"identities,omitempty"`
 }
 
 // CacheDisk is a cache disk that names the array as its own.
@@ -55,11 +58,28 @@ func Scan(names []string) ([]Array, error) {
 		arrays[i].CacheDisks = append(arrays[i].CacheDisks, CacheDisk{disk, stateOf(disk, arrays[i].FoundArray)})
 	}
 	for i, a := range arrays {
+		arrays[i].Identities = identitiesOf(a)
 		if a.CacheMark != nil && a.CacheMark.Log && !slices.ContainsFunc(a.CacheDisks, func(d CacheDisk) bool { return d.State == Current }) {
 			arrays[i].State, arrays[i].Problem = raid.StateFailed, "its write log may hold newer data than the members, and no current cache disk was found"
 		}
 	}
 	return arrays, err
+}
+
+func identitiesOf(a Array) map[string]member.Identity {
+	identities := map[string]member.Identity{}
+	add := func(path string) {
+		if identity := member.Identify(path); identity != (member.Identity{}) {
+			identities[path] = identity
+		}
+	}
+	for _, m := range a.Members {
+		add(m.Path)
+	}
+	for _, d := range a.CacheDisks {
+		add(d.Path)
+	}
+	return identities
 }
 
 func stateOf(disk cachedisk.Metadata, array raid.FoundArray) CacheDiskState {

@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/health"
 	"ssrd/raid"
 )
 
@@ -22,6 +23,7 @@ func (status stateCollector) Collect(metrics chan<- prometheus.Metric) {
 	s, out := status(), sink(metrics)
 	out.health(s)
 	out.members(s.Members)
+	out.disks(s)
 	out.tasks(s.Tasks)
 	out.integrity(s.Status)
 	out.cache(s)
@@ -38,6 +40,10 @@ type sink chan<- prometheus.Metric
 
 // put takes labels as name and value in turn. A name that ends in _total is a counter.
 func (out sink) put(name, help string, value int64, labels ...string) {
+	out.putFraction(name, help, float64(value), labels...)
+}
+
+func (out sink) putFraction(name, help string, value float64, labels ...string) {
 	kind := prometheus.GaugeValue
 	if strings.HasSuffix(name, "_total") {
 		kind = prometheus.CounterValue
@@ -46,7 +52,7 @@ func (out sink) put(name, help string, value int64, labels ...string) {
 	for label := range slices.Chunk(labels, 2) {
 		names, values = append(names, label[0]), append(values, strings.ToValidUTF8(label[1], "\uFFFD"))
 	}
-	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("ssrd_"+name, help, names, nil), kind, float64(value), values...)
+	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("ssrd_"+name, help, names, nil), kind, value, values...)
 }
 
 func oneIf(condition bool) int64 {
@@ -62,6 +68,10 @@ func (out sink) health(s control.Status) {
 	out.put("spares", "Spare disks not yet used.", int64(len(s.Spares)))
 	for _, state := range []raid.State{raid.StateClean, raid.StateResyncing, raid.StateDegraded, raid.StateRebuilding, raid.StateFailed} {
 		out.put("state", "1 for the array's state, 0 for the others.", oneIf(s.State == state), "state", string(state))
+	}
+	out.put("health", "0 if all is well, 1 for a warning and 2 if it is critical.", int64(slices.Index(health.Levels, s.Health.Level)))
+	for _, p := range s.Health.Problems {
+		out.put("problem", "1 for each thing that is wrong.", 1, "kind", string(p.Kind), "level", string(p.Level), "slot", slotLabel(p.Slot), "path", p.Disk)
 	}
 }
 

@@ -95,14 +95,6 @@ func previewMembers(config raid.Config) (raid.Preview, error) {
 	return raid.Check(config)
 }
 
-// cacheDiskStatus is nil without --cache-disks.
-func (s *server) cacheDiskStatus() *cachedisk.Status {
-	if s.cacheDisks == nil {
-		return nil
-	}
-	return new(s.cacheDisks.Status())
-}
-
 func writeCacheDisks(output io.Writer, status *cachedisk.Status) {
 	if status == nil {
 		return

@@ -46,6 +46,11 @@ func (s *server) commandEnvironment() []string {
 
 // childEnvironment leads a child's ssrd commands to this server.
 func (s *server) childEnvironment() []string {
-	environment := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "NOTIFY_SOCKET=") })
-	return append(environment, control.ParentVariable+"="+s.controlListener.Addr().String())
+	return append(inheritedEnvironment(), control.ParentVariable+"="+s.controlListener.Addr().String())
+}
+
+func inheritedEnvironment() []string {
+	return slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		return strings.HasPrefix(entry, "NOTIFY_SOCKET=") || strings.HasPrefix(entry, control.ParentVariable+"=")
+	})
 }

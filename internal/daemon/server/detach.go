@@ -27,6 +27,7 @@ func Detach(ctx context.Context, settings Settings, version string, errorOutput 
 	}
 	settings.Attach, settings.untilUnmounted = device, true
 	settings.Listen, settings.Socket, settings.Run, settings.Metrics, settings.Record, settings.CPUProfile = "", "", "", "", "", ""
+	settings.SocketGroup = ""
 	_, err := Run(ctx, settings, version, io.Discard, errorOutput)
 	if err != nil {
 		err = fmt.Errorf("cannot serve %s, so what is not yet written to it is lost: %w", device, err)

@@ -85,15 +85,16 @@ func isRotational(disk string) bool {
 }
 
 // mkfsAdvice gives the options that align a file system to the stripes, since the
-// kernel's NBD driver cannot pass them on. It is empty where there are no stripes.
+// kernel's NBD driver cannot pass them on. XFS is also told to write whole blocks, since a
+// part of one must be read first.
 func mkfsAdvice(geometry raid.Geometry, device string) string {
 	const blockBytes = 4096
 	if geometry.Columns < 2 {
-		return ""
+		return fmt.Sprintf("For a new file system:\n  mkfs.ext4 -b %d %s\n  mkfs.xfs -s size=%[1]d %[2]s\n", blockBytes, device)
 	}
 	stride := geometry.ChunkBytes / blockBytes
 	return fmt.Sprintf("To align a new file system to the %s chunks:\n"+
-		"  mkfs.ext4 -b %d -E stride=%d,stripe_width=%d %s\n  mkfs.xfs -d su=%dk,sw=%d %[5]s\n",
+		"  mkfs.ext4 -b %d -E stride=%d,stripe_width=%d %s\n  mkfs.xfs -s size=%[2]d -d su=%[6]dk,sw=%[7]d %[5]s\n",
 		bytesize.Format(geometry.ChunkBytes), blockBytes, stride, stride*int64(geometry.Columns), device,
 		geometry.ChunkBytes>>10, geometry.Columns)
 }

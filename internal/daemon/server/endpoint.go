@@ -40,6 +40,19 @@ func (s *server) loadTLS() (err error) {
 	return err
 }
 
+func (s *server) checkSocketGroup() error {
+	switch o := s.settings; {
+	case o.SocketGroup == "":
+		return nil
+	case o.Socket == "":
+		return errors.New("--socket-group needs --socket")
+	}
+	if _, err := unixsocket.GroupFor(s.settings.Socket, s.settings.SocketGroup); err != nil {
+		return fmt.Errorf("--socket-group: %w", err)
+	}
+	return nil
+}
+
 func (s *server) listenForClients() error {
 	o := s.settings
 	if o.UsesDefaultListen() {
@@ -60,7 +73,11 @@ func (s *server) listenForClients() error {
 		if err != nil {
 			return fmt.Errorf("--socket: %w", err)
 		}
-		s.addEndpoint(listener, !s.export.PlainUnix)
+		if s.addEndpoint(listener, !s.export.PlainUnix); o.SocketGroup != "" {
+			if err := unixsocket.Share(listener.Addr().String(), o.SocketGroup); err != nil {
+				return fmt.Errorf("--socket-group: %w", err)
+			}
+		}
 	}
 	if o.Listen != "" {
 		return s.listenOnTCP(o.Listen)

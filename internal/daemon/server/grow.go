@@ -9,6 +9,7 @@ func (s *server) Grow(sizeBytes int64) error {
 	defer s.growing.Unlock()
 	err := s.array.Volume().Grow(sizeBytes)
 	sizeBytes = s.array.RefreshSize()
+	s.monitor.checkSpares()
 	err = errors.Join(err, s.nbd.Grow(sizeBytes))
 	if s.device != nil {
 		err = errors.Join(err, s.device.Grow(sizeBytes))

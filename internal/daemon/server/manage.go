@@ -1,12 +1,15 @@
 package server
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"ssrd/internal/daemon/history"
 
 	"golang.org/x/sys/unix"
 
@@ -23,6 +26,35 @@ func (s *server) Scrub(repair bool) (taskID int, err error) { return s.array.Vol
 
 // StopScrub ends the running scrub.
 func (s *server) StopScrub() error { return s.array.Volume().StopScrub() }
+
+// PauseScrub ends it, and keeps its place.
+func (s *server) PauseScrub() error { return s.array.Volume().PauseScrub() }
+
+// Clear forgets the errors and the wear of a slot's member, or else of a disk, or with neither of all disks.
+func (s *server) Clear(slot int, disk string) ([]history.Disk, error) {
+	if s.array.Volume().ReadOnly() {
+		return nil, errors.New("the array is read-only, so what the members record cannot be cleared")
+	}
+	cleared := s.book.Clear(s.monitor, func(d history.Disk) bool {
+		return slot == history.NoSlot && (disk == "" || isSameDisk(d.Path, disk)) || slot != history.NoSlot && slot == d.Slot
+	})
+	if len(cleared) == 0 {
+		return nil, errors.New("that is neither a member nor a cache disk; give a slot or a disk that `ssrd status` shows")
+	}
+	return cleared, s.monitor.save()
+}
+
+// UsableSpare names one as from any folder.
+func (s *server) UsableSpare() (string, error) {
+	s.monitor.checkSpares()
+	facts, _ := s.monitor.judge()
+	for _, name := range facts.Volume.Spares {
+		if facts.UnusableSpares[name] == "" {
+			return member.Absolute(name)
+		}
+	}
+	return "", errors.New("the array has no spare that can be used; name a blank disk instead")
+}
 
 // Salvage reads a block from every disk, unverified.
 func (s *server) Salvage(offset int64) ([]raid.Remnant, error) {
@@ -116,6 +148,12 @@ func knownName(disk string, status raid.Status) string {
 		return names[i]
 	}
 	return disk
+}
+
+// isSameName compares two names that the server holds.
+func isSameName(a, b string) bool {
+	located, err := member.Absolute(b)
+	return err == nil && isSameDisk(a, located)
 }
 
 // isSameDisk compares a name that the volume holds with one that a client has located.

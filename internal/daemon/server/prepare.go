@@ -16,7 +16,7 @@ import (
 // prepare does all that can be refused without opening a disk for writing.
 func (s *server) prepare() error {
 	for _, step := range []func() error{
-		s.limitForce, s.checkName, s.checkSize, s.loadTLS, s.checkAttach, s.listenForClients,
+		s.limitForce, s.checkName, s.checkSize, s.loadTLS, s.checkAttach, s.checkSocketGroup, s.listenForClients,
 		s.listenForControl, s.listenForMetrics, s.startProfile, s.startRecording,
 	} {
 		if err := step(); err != nil {

@@ -1,24 +1,18 @@
 package server
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"strings"
-	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
-	"ssrd/internal/daemon/hook"
 	"ssrd/internal/daemon/statusview"
 	"ssrd/raid"
 )
-
-const watchInterval = time.Second
 
 func isUnderSystemd() bool { return os.Getenv("NOTIFY_SOCKET") != "" }
 
@@ -32,8 +26,9 @@ func (s *server) notify(state, statusLine string) {
 
 // statusLine reads like "degraded: RAID 10, 1.0 GiB; slot 1 missing".
 func (s *server) statusLine() string {
-	status := s.array.Volume().Status()
-	parts := []string{fmt.Sprintf("%s: %v, %s", status.State, status.Level, bytesize.Format(status.SizeBytes))}
+	facts, report := s.monitor.judge()
+	status := facts.Volume
+	parts := []string{fmt.Sprintf("%s: %v, %s", strings.ToLower(report.Headline), status.Level, bytesize.Format(status.SizeBytes))}
 	for _, m := range status.Members {
 		switch {
 		case m.State != raid.MemberActive:
@@ -52,7 +47,7 @@ func (s *server) statusLine() string {
 			parts = append(parts, fmt.Sprintf("%s %.0f%%", task.Kind, 100*float64(task.DoneBytes)/float64(task.TotalBytes)))
 		}
 	}
-	return strings.Join(append(parts, statusview.CacheDiskSummary(s.cacheDiskStatus())...), "; ")
+	return strings.Join(append(parts, statusview.CacheDiskSummary(facts.Cache)...), "; ")
 }
 
 // watchVolume says that the server is ready. Then it keeps systemd's status line and
@@ -64,20 +59,13 @@ func (s *server) watchVolume() (stop func()) {
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		for ticks := time.Tick(watchInterval); ; {
-			select {
-			case <-ctx.Done():
-				return
-			case <-ticks:
-			}
-			if line := s.statusLine(); line != shown {
-				shown = line
-				s.notify("", line)
-			}
-			s.recordDisks()
+	go every(ctx, lookInterval, func() {
+		if line := s.statusLine(); line != shown {
+			shown = line
+			s.notify("", line)
 		}
-	}()
+		s.recordDisks()
+	})
 	return cancel
 }
 
@@ -85,43 +73,4 @@ func (s *server) recordDisks() {
 	if s.device != nil {
 		s.device.SetDisks(disksInService(s.array.Volume().Status()))
 	}
-}
-
-func (s *server) queueEvent(e raid.Event) {
-	s.events.Add(hook.Event{Kind: string(e.Kind), Slot: e.Slot, Disk: e.Disk, Detail: e.Detail})
-}
-
-// reportAbsentMembers covers a disk that died while the host was off.
-func (s *server) reportAbsentMembers() {
-	for _, m := range s.array.Volume().Status().Members {
-		if isOut(m) {
-			detail := "the array started without it: " + cmp.Or(m.Problem, string(m.State))
-			s.queueEvent(raid.Event{Kind: raid.EventMemberFailed, Slot: m.Slot, Disk: m.Path, Detail: detail})
-		}
-	}
-}
-
-func isOut(m raid.MemberStatus) bool {
-	return m.State == raid.MemberMissing || m.State == raid.MemberFailed
-}
-
-func (s *server) eventCommand() hook.Command {
-	environment := append(s.childEnvironment(), "SSRD_EVENT_ARRAY="+s.array.Volume().Status().UUID)
-	return hook.Command{Text: s.settings.OnEvent, Environment: environment, Start: s.guard.Start}
-}
-
-// TestEvent runs the command of --on-event now, and returns why it failed.
-func (s *server) TestEvent() error {
-	if s.settings.OnEvent == "" {
-		return errors.New("the server has no --on-event command; set one, and restart it")
-	}
-	if !s.testing.TryLock() {
-		return errors.New("another test event is still being handled")
-	}
-	defer s.testing.Unlock()
-	event := hook.Event{Kind: "test", Slot: hook.NoSlot, Detail: "sent by ssrd test-event"}
-	if err := s.eventCommand().Run(context.Background(), event); err != nil {
-		return fmt.Errorf("the command of --on-event failed: %w", err)
-	}
-	return nil
 }

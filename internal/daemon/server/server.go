@@ -18,6 +18,7 @@ import (
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/control"
 	"ssrd/internal/daemon/export"
+	"ssrd/internal/daemon/history"
 	"ssrd/internal/daemon/hook"
 	"ssrd/internal/daemon/logging"
 	"ssrd/internal/daemon/metrics"
@@ -35,8 +36,9 @@ type server struct {
 	logger   *slog.Logger
 	cleanups []func()
 	events   *hook.Queue // nil without --on-event
-	testing  sync.Mutex  // held while a test event runs
-	growing  sync.Mutex  // held by Grow
+	book     history.Book
+	testing  sync.Mutex // held while a test event runs
+	growing  sync.Mutex // held by Grow
 
 	// Set by readSettings.
 	volumeConfig raid.Config
@@ -57,7 +59,12 @@ type server struct {
 	cacheDisks *cachedisk.Cache // nil without --cache-disks
 	uncaching  *uncaching       // likewise
 
+	// Set by openArray.
+	monitor     *monitor
+	stopMonitor func()
+
 	// Set by start.
+	backend     *meteredBackend
 	nbd         *nbd.Server
 	device      *attach.Device // nil without --attach
 	started     time.Time
@@ -78,10 +85,16 @@ func Run(ctx context.Context, settings Settings, version string, output, errorOu
 	if s.logger, err = logging.New(log, settings.LogFormat, settings.LogLevel); err != nil {
 		return 0, err
 	}
-	defer s.cleanUp()
+	logbook := s.openLogbook()
+	if logbook != nil {
+		defer logbook.Close()
+	}
 	defer func() {
 		if err != nil {
 			s.notify("", err.Error())
+		}
+		if s.cleanUp(); err != nil && logbook != nil {
+			s.tellOfEnd(logbook, err)
 		}
 	}()
 	if err := s.readSettings(); err != nil {
@@ -94,6 +107,9 @@ func Run(ctx context.Context, settings Settings, version string, output, errorOu
 		return 0, err
 	}
 	if err = s.start(); err == nil && ctx.Err() == nil {
+		if logbook != nil {
+			s.tellOfCrash(logbook)
+		}
 		exitStatus, err = s.serve(ctx, output)
 	} else if err == nil && settings.Run != "" {
 		err = errors.New("stopped before the command of --run began")
@@ -133,9 +149,9 @@ func (s *server) openArray() error {
 	if err := s.openStorage(volumeConfig); err != nil {
 		return err
 	}
-	if s.events != nil {
-		s.reportAbsentMembers()
-		s.atExit(s.events.Deliver(s.eventCommand().Run))
+	s.monitor = &monitor{volume: s.array.Volume(), cacheDisks: s.cacheDisks, book: &s.book, logger: s.logger, listedSpares: volumeConfig.Spares}
+	if s.stopMonitor = s.monitor.start(s.tell); s.events != nil {
+		s.atExit(s.events.Deliver(s.runEventCommand))
 	}
 	return nil
 }
@@ -146,12 +162,16 @@ func (s *server) start() (err error) {
 	s.export.Name, s.export.Logger = s.settings.Name, s.logger
 	s.export.SizeBytes, s.export.ReadOnly = volume.Geometry().SizeBytes, volume.ReadOnly()
 	s.export.NoTrim = !volume.CanTrim()
+	s.backend = &meteredBackend{Backend: export.New(s.array, s.extents, s.recorder)}
 	var collector *metrics.Collector
-	if s.metricsListener != nil {
+	if s.export.Observe = s.backend.observe; s.metricsListener != nil {
 		collector = metrics.New(s.Status)
-		s.export.Observe = collector.Observe
+		s.export.Observe = func(command nbd.Command, lengthBytes int64, latency time.Duration, err error) {
+			s.backend.observe(command, lengthBytes, latency, err)
+			collector.Observe(command, lengthBytes, latency, err)
+		}
 	}
-	if s.nbd, err = nbd.NewServer(export.New(s.array, s.extents, s.recorder), s.export); err != nil {
+	if s.nbd, err = nbd.NewServer(s.backend, s.export); err != nil {
 		return err
 	}
 	if s.settings.Attach != "" {
@@ -174,7 +194,9 @@ func (s *server) start() (err error) {
 func (s *server) serve(ctx context.Context, output io.Writer) (exitStatus int, err error) {
 	// With --run, the standard output is the command's.
 	if s.settings.Run == "" {
-		s.printBanner(output)
+		banner := logging.NewQueue(output) // a full pipe must not hold up a stop
+		s.atExit(banner.Close)
+		s.printBanner(banner)
 	}
 	defer s.watchVolume()()
 	if s.settings.untilUnmounted {
@@ -219,6 +241,7 @@ func (s *server) stop() error {
 	for _, stop := range s.stopHelpers {
 		stop()
 	}
+	s.stopMonitor()
 	if err := s.array.Close(); err != nil {
 		if paused {
 			s.logger.Error("failing the device's I/O instead, so that its users hear of the loss; unmount it and run fsck", "device", s.device.Path())
@@ -231,10 +254,9 @@ func (s *server) stop() error {
 
 // Status joins the reports of all the parts.
 func (s *server) Status() control.Status {
+	facts, report := s.monitor.judge()
 	status := control.Status{
-		Status:     s.array.Volume().Status(),
-		Stats:      s.array.Stats(),
-		CacheDisks: s.cacheDiskStatus(),
+		Status: facts.Volume, Stats: s.array.Stats(), CacheDisks: facts.Cache, Health: report, Disks: facts.Disks, Activity: s.backend.totals(),
 		Server: control.ServerStatus{
 			Version: s.version, UptimeSeconds: time.Since(s.started).Seconds(), URIs: []string{}, Clients: s.nbd.Stats(),
 		},

@@ -81,9 +81,15 @@ func TestALateCacheDiskIsAwaited(t *testing.T) {
 
 func TestMkfsAdviceCountsPairsNotDisks(t *testing.T) {
 	advice := mkfsAdvice(raid.Geometry{ChunkBytes: 256 << 10, Members: 6, Columns: 3}, "/dev/nbd1")
-	for _, want := range []string{"-b 4096 -E stride=64,stripe_width=192 /dev/nbd1\n", "-d su=256k,sw=3 /dev/nbd1\n"} {
+	for _, want := range []string{"-b 4096 -E stride=64,stripe_width=192 /dev/nbd1\n", "-s size=4096 -d su=256k,sw=3 /dev/nbd1\n"} {
 		if !strings.Contains(advice, want) {
 			t.Errorf("%q is not in:\n%s", want, advice)
 		}
+	}
+}
+
+func TestMkfsAdviceGivesXFSWholeBlocksOnTwoDisksToo(t *testing.T) {
+	if advice := mkfsAdvice(raid.Geometry{Members: 2, Columns: 1}, "/dev/nbd1"); !strings.Contains(advice, "mkfs.xfs -s size=4096 /dev/nbd1\n") {
+		t.Error(advice)
 	}
 }

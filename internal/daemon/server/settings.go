@@ -29,6 +29,7 @@ type Settings struct {
 	CacheMode       string
 	CacheUnmirrored bool
 
+	SocketGroup                       string
 	Listen, Socket, Attach, Run, Name string
 	TLSCert, TLSKey, TLSAuthority     string
 	Insecure                          bool

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -12,17 +11,11 @@ import (
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/base/printable"
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/daemon/history"
 	"ssrd/raid"
 )
 
 const drainPoll = 100 * time.Millisecond
-
-// TroubledCacheDisks are those that are worn or out. Once detached, a disk's state is of no concern.
-func TroubledCacheDisks(s cachedisk.Status) []cachedisk.DiskStatus {
-	return slices.DeleteFunc(slices.Clone(s.Disks), func(disk cachedisk.DiskStatus) bool {
-		return disk.State == cachedisk.DiskActive || s.State == cachedisk.StateDetached
-	})
-}
 
 // CacheDiskSummary gives phrases such as "cache writeback" and "cache disk nvme0n1 failed".
 // It gives none for a nil status.
@@ -31,34 +24,20 @@ func CacheDiskSummary(s *cachedisk.Status) []string {
 		return nil
 	}
 	phrases := []string{"cache " + string(s.State)}
-	for _, disk := range TroubledCacheDisks(*s) {
-		phrases = append(phrases, fmt.Sprintf("cache disk %s %s", disk.Path, disk.State))
+	for _, disk := range s.Disks {
+		if disk.State != cachedisk.DiskActive && s.State != cachedisk.StateDetached {
+			phrases = append(phrases, fmt.Sprintf("cache disk %s %s", disk.Path, disk.State))
+		}
 	}
 	return phrases
 }
 
-func cacheDiskTrouble(w io.Writer, s cachedisk.Status) {
-	dirty := bytesize.Format(s.Log.DirtyBytes)
+func cacheDiskState(w io.Writer, s cachedisk.Status) {
 	switch s.State {
-	case cachedisk.StateStuck:
-		fmt.Fprintf(w, "STUCK: the write log holds %s that cannot reach the members: %s\n", dirty, printable.Text(s.Problem))
-		fmt.Fprintln(w, "  Bring the disks back, and restart the server. To give that data up, see: ssrd uncache --help")
 	case cachedisk.StateDraining:
-		fmt.Fprintf(w, "Draining the write log: %s to go\n", dirty)
+		fmt.Fprintf(w, "Draining the write log: %s to go\n", bytesize.Format(s.Log.DirtyBytes))
 	case cachedisk.StateDetached:
 		fmt.Fprintln(w, "The cache disks are detached. Take them out of the settings, or the next start attaches them again.")
-	}
-	if log := s.Log; log.BadBytes > 0 {
-		fmt.Fprintf(w, "BAD BLOCKS: %s in the write log cannot reach the members, and %s of that give I/O errors%s\n",
-			bytesize.Format(log.BadBytes), bytesize.Format(log.LostBytes), cachedisk.ListSpans(log.BadBlocks, maxLostShown))
-		fmt.Fprintln(w, "  Overwrite them, or swap a member that cannot write them. To give them up, see: ssrd uncache --help")
-	}
-	troubled := TroubledCacheDisks(s)
-	for _, disk := range troubled {
-		fmt.Fprintf(w, "Cache disk %s is %s: %s\n", printable.Text(disk.Path), disk.State, printable.Text(disk.Problem))
-	}
-	if len(troubled) > 0 && s.State != cachedisk.StateStuck {
-		fmt.Fprintln(w, "  To replace it, name a blank disk in its place in --cache-disks, and restart the server")
 	}
 	if s.Mode == cachedisk.WriteBack && s.State == cachedisk.StateWriteThrough {
 		fmt.Fprintln(w, "Write-back is off until a start with every cache disk. The members hold all the data.")
@@ -84,7 +63,7 @@ func (p Page) cacheDiskRows(w io.Writer) {
 			before = p.Before.CacheDisks.Disks[i]
 		}
 		fmt.Fprintf(w, "cache\t%-10s\t%s\t%s\t%d\t%s\n", disk.State, p.traffic(disk.ReadBytes, before.ReadBytes),
-			p.traffic(disk.WrittenBytes, before.WrittenBytes), disk.Errors, printable.Text(disk.Path))
+			p.traffic(disk.WrittenBytes, before.WrittenBytes), disk.Errors, p.diskName(history.Cache, history.NoSlot, disk.Path, disk.State == cachedisk.DiskFailed || disk.State == cachedisk.DiskMissing))
 	}
 }
 
@@ -101,7 +80,7 @@ func (p Page) cacheDiskUse(w io.Writer) {
 	fmt.Fprintln(w)
 	if s.State != cachedisk.StateWriteThrough {
 		fmt.Fprintf(w, "Write log\t%s: %s dirty; %s logged, %s bypassed, %s paced\n", bytesize.Format(log.CapacityBytes), bytesize.Format(log.DirtyBytes),
-			bytesize.Format(log.LoggedBytes), bytesize.Format(log.BypassedBytes), plural(int(log.PacedWrites), "write"))
+			bytesize.Format(log.LoggedBytes), bytesize.Format(log.BypassedBytes), printable.Count(log.PacedWrites, "write"))
 	}
 }
 

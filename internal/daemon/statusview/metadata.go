@@ -16,10 +16,16 @@ import (
 
 // Metadata is the page that `ssrd examine` prints for one disk.
 func Metadata(disk inventory.Disk) string {
+	var text strings.Builder
 	if disk.CacheDisk != nil {
-		return cacheDiskMetadata(*disk.CacheDisk)
+		text.WriteString(cacheDiskMetadata(*disk.CacheDisk))
+	} else {
+		text.WriteString(memberMetadata(*disk.Metadata))
 	}
-	return memberMetadata(*disk.Metadata)
+	if identity := disk.Identity.String(); identity != "" {
+		rowWriter(&text)("Disk", printable.Text(identity))
+	}
+	return text.String()
 }
 
 func rowWriter(text io.Writer) func(label, value string) {
@@ -116,10 +122,10 @@ func Array(a inventory.Array) string {
 		}
 	}
 	for _, m := range a.Members {
-		fmt.Fprintf(&text, "  slot %-2d  %-10s  %s\n", m.Slot, cmp.Or(m.Role, string(m.State)), printable.Text(cmp.Or(m.Path, "-")))
+		fmt.Fprintf(&text, "  slot %-2d  %-10s  %s\n", m.Slot, cmp.Or(m.Role, string(m.State)), nameWith(m.Path, a.Identities[m.Path]))
 	}
 	for _, disk := range a.CacheDisks {
-		fmt.Fprintf(&text, "  cache    %-10s  %s\n", disk.State, printable.Text(disk.Path))
+		fmt.Fprintf(&text, "  cache    %-10s  %s\n", disk.State, nameWith(disk.Path, a.Identities[disk.Path]))
 	}
 	return text.String()
 }

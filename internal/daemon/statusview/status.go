@@ -16,6 +16,8 @@ import (
 	"ssrd/internal/base/printable"
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/history"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -26,6 +28,8 @@ type Page struct {
 	Now control.Status
 	// Before, if set, is an earlier look, and turns totals into rates.
 	Before *control.Status
+	// Choice is the control.Client's, for the commands that are suggested.
+	Choice string
 }
 
 // Layout describes the geometry, as in "RAID 10 on 4 disks, 512 KiB chunks".
@@ -65,15 +69,39 @@ func (p Page) members(w io.Writer) {
 			before = p.Before.Members[i]
 		}
 		fmt.Fprintf(w, "%d\t%-10s\t%s\t%s\t%d\t%s\n", m.Slot, condition(m), p.traffic(m.ReadBytes, before.ReadBytes),
-			p.traffic(m.WrittenBytes, before.WrittenBytes), m.Errors, printable.Text(cmp.Or(m.Path, "-")))
+			p.traffic(m.WrittenBytes, before.WrittenBytes), m.Errors, p.diskName(history.Member, m.Slot, m.Path, m.State == raid.MemberFailed || m.State == raid.MemberMissing))
 		if m.Successor != "" {
-			fmt.Fprintf(w, "%d\tsuccessor\t\t\t\t%s\n", m.Slot, printable.Text(m.Successor))
+			fmt.Fprintf(w, "%d\tsuccessor\t\t\t\t%s\n", m.Slot, p.diskName(history.Successor, m.Slot, m.Successor, m.SuccessorProblem != ""))
 		}
 	}
 	for _, spare := range p.Now.Spares {
-		fmt.Fprintf(w, "-\tspare\t\t\t\t%s\n", printable.Text(spare))
+		fmt.Fprintf(w, "-\tspare\t\t\t\t%s\n", p.diskName(history.Spare, history.NoSlot, spare, false))
 	}
 	p.cacheDiskRows(w)
+}
+
+// diskName leads with who a disk is if that is out, since its name may have passed to another.
+func (p Page) diskName(role history.Role, slot int, path string, out bool) string {
+	i := slices.IndexFunc(p.Now.Disks, func(d history.Disk) bool {
+		return d.Role == role && d.Slot == slot && (slot != history.NoSlot || d.Path == path)
+	})
+	if i < 0 {
+		return printable.Text(cmp.Or(path, "-"))
+	}
+	if d := p.Now.Disks[i]; out && d.Identity != (member.Identity{}) {
+		return fmt.Sprintf("%s (was %s)", printable.Text(d.Identity.String()), printable.Text(d.Path))
+	}
+	return nameWith(path, p.Now.Disks[i].Identity)
+}
+
+func nameWith(path string, identity member.Identity) string {
+	if identity.ByID == path {
+		identity.ByID = ""
+	}
+	if identity == (member.Identity{}) {
+		return printable.Text(cmp.Or(path, "-"))
+	}
+	return fmt.Sprintf("%s (%s)", printable.Text(path), printable.Text(identity.String()))
 }
 
 func condition(m raid.MemberStatus) string {
@@ -94,7 +122,7 @@ func (p Page) caches(w io.Writer) {
 		fmt.Fprintf(w, "Reading\t%s, %s requests/s, %s hits\n", bytesize.Format(p.perSecond(reads.Bytes-before.Bytes))+"/s",
 			humanize.Comma(p.perSecond(reads.Count-before.Count)), percent(reads.HitBytes-before.HitBytes, reads.Bytes-before.Bytes))
 	}
-	fmt.Fprintf(w, "Read\t%s in %s, %s hits\n", bytesize.Format(reads.Bytes), plural(int(reads.Count), "request"), percent(reads.HitBytes, reads.Bytes))
+	fmt.Fprintf(w, "Read\t%s in %s, %s hits\n", bytesize.Format(reads.Bytes), printable.Count(reads.Count, "request"), percent(reads.HitBytes, reads.Bytes))
 	fmt.Fprintf(w, "Cache\t%s: %s prefetched, %s buffered, %s addresses tracked\n", bytesize.Format(cache.CapacityBytes),
 		bytesize.Format(cache.PrefetchBytes), bytesize.Format(cache.BufferBytes), humanize.Comma(int64(cache.TrackedAddresses)))
 	p.cacheDiskUse(w)
@@ -123,7 +151,7 @@ func (p Page) streams(w io.Writer) {
 		fmt.Fprintf(w, "%s\t%s\t%s\n", bytesize.Format(s.Offset), bytesize.Format(s.RunBytes), bytesize.Format(s.DepthBytes))
 	}
 	if more := p.Now.Prefetch.Streams - len(shown); more > 0 {
-		fmt.Fprintf(w, "and %s\n", plural(more, "shorter stream"))
+		fmt.Fprintf(w, "and %s\n", printable.Count(more, "shorter stream"))
 	}
 }
 
@@ -146,13 +174,6 @@ func percent(part, whole int64) string {
 		return "0%"
 	}
 	return fmt.Sprintf("%d%%", int(100*float64(part)/float64(whole)))
-}
-
-func plural(count int, noun string) string {
-	if count != 1 {
-		noun += "s"
-	}
-	return humanize.Comma(int64(count)) + " " + noun
 }
 
 func duration(seconds float64) string {

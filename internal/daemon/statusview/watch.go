@@ -13,6 +13,7 @@ import (
 	"golang.org/x/term"
 
 	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/health"
 	"ssrd/raid"
 )
 
@@ -33,8 +34,8 @@ func isTerminal(output io.Writer) bool {
 }
 
 // Show writes the page once.
-func Show(status control.Status, output io.Writer) error {
-	text := Page{Now: status}.String()
+func Show(page Page, output io.Writer) error {
+	text := page.String()
 	if isTerminal(output) {
 		text = colourState(text)
 	}
@@ -49,7 +50,7 @@ func colourState(text string) string {
 	if os.Getenv("NO_COLOR") != "" {
 		return text
 	}
-	colours := map[string]int{stateWord(raid.StateClean): green, stateWord(raid.StateFailed): red}
+	colours := map[string]int{stateWord(raid.StateClean): green, stateWord(raid.StateFailed): red, health.Damaged: red}
 	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m  %s", cmp.Or(colours[word], yellow), word, rest)
 }
 
@@ -76,7 +77,7 @@ func Poll(ctx context.Context, source Source, interval time.Duration, show func(
 }
 
 // Watch redraws the page, with rates, until ctx ends.
-func Watch(ctx context.Context, source Source, interval time.Duration, output io.Writer) error {
+func Watch(ctx context.Context, source Source, choice string, interval time.Duration, output io.Writer) error {
 	draw := func(text string) error {
 		_, err := fmt.Fprintln(output, text)
 		return err
@@ -92,7 +93,7 @@ func Watch(ctx context.Context, source Source, interval time.Duration, output io
 			before = nil
 			return draw("NO SERVER  " + err.Error() + "\n")
 		}
-		page := Page{Now: now}
+		page := Page{Now: now, Choice: choice}
 		if before != nil && before.UUID == now.UUID && before.Server.UptimeSeconds < now.Server.UptimeSeconds {
 			page.Before = before
 		}

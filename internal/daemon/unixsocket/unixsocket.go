@@ -97,6 +97,8 @@ func removeStale(path string) error {
 	}
 	if err == nil {
 		_ = connection.Close()
+	} else if !errors.Is(err, syscall.EAGAIN) { // that is a listener too busy to accept
+		return fmt.Errorf("cannot tell whether anything listens on %s: %w", path, err)
 	}
 	return fmt.Errorf("the socket %s is in use; stop the program that listens there, or choose another path", path)
 }

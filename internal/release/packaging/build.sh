@@ -41,7 +41,7 @@ for shell in bash zsh fish; do
   "$stage/ssrd" completion "$shell" >"$stage/ssrd.$shell"
 done
 install -m 644 README.md docs/*.md "$stage/doc"
-install -m 644 "$packaging"/{nfpm.yaml,example.yaml,alerts.yml,ssrd-generator,mail-event,reload-units.sh,before-removal.sh} "$stage"
+install -m 644 "$packaging"/{nfpm.yaml,example.yaml,alerts.yml,dashboard.json,ssrd-generator,mail-event,smartd-swap,reload-units.sh,before-removal.sh} "$stage"
 install -m 644 "$packaging"/*.{service,timer} "$stage/units"
 
 for arch in ${ARCHES:-amd64 arm64}; do

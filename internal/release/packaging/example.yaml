@@ -61,6 +61,8 @@ disks:
 # The kernel device to name in /etc/fstab. Give each array its own.
 attach: /dev/nbd0
 #socket: /run/ssrd-data.sock
+# Who may open that socket, beside root.
+#socket-group: kvm
 # Every local user can reach a loopback port. Any other address needs the three
 # TLS files, or insecure.
 #listen: 127.0.0.1:10809

@@ -22,6 +22,8 @@ contents:
   - {src: units/*, dst: /usr/lib/systemd/system/}
   - {src: ssrd-generator, dst: /usr/lib/systemd/system-generators/ssrd-generator, file_info: {mode: 0755}}
   - {src: mail-event, dst: /usr/share/ssrd/mail-event, file_info: {mode: 0755}}
+  - {src: smartd-swap, dst: /usr/share/ssrd/smartd-swap, file_info: {mode: 0755}}
+  - {src: dashboard.json, dst: /usr/share/ssrd/dashboard.json}
   - {src: alerts.yml, dst: /usr/share/ssrd/alerts.yml}
   - {src: example.yaml, dst: /etc/ssrd/example.yaml, type: config|noreplace}
 scripts:

@@ -90,7 +90,7 @@ func TestExampleConfigurationHasEverySettingAndWorks(t *testing.T) {
 	}
 	// The flags replace the keys that name things outside the sandbox.
 	s.write("all.yaml", regexp.MustCompile(`(?m)^#([a-z])`).ReplaceAllString(example, "$1"))
-	s.run(briefly + "--config all.yaml " + twoNewDisks + " --spares c.img --attach= --listen= --socket= --control= --metrics= " +
+	s.run(briefly + "--config all.yaml " + twoNewDisks + " --spares c.img --attach= --listen= --socket= --socket-group= --control= --metrics= " +
 		"--uuid= --cache-disks= --tls-cert= --tls-key= --tls-ca= --model= --record= --cpu-profile=")
 }
 

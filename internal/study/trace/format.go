@@ -76,7 +76,7 @@ func detect(sample []line) (*format, int, error) {
 		}
 	}
 	return nil, 0, fmt.Errorf("line %d: cannot tell the format from %s: expected MSR Cambridge, SPC, DiskSim, "+
-		"ARC, Alibaba, blkparse text, a fio iolog, or CSV with a header; for another table, name its columns, as in --columns time,op,offset,size,-",
+		"ARC, Alibaba, Tencent, blkparse text, a fio iolog, or CSV with a header; for another table, name its columns, as in --columns time,op,offset,size,-",
 		sample[0].number, excerpt(sample[0].text))
 }
 
@@ -98,7 +98,7 @@ func detectAt(text []byte, sample []line) *format {
 			continue
 		}
 		fields := split(nil, text, delimiter)
-		if found := cmp.Or(detectHeaderless(fields, delimiter, sample), detectAlibaba(fields, delimiter, sample), detectARC(fields, delimiter, sample)); found != nil {
+		if found := cmp.Or(detectTencent(fields, delimiter, sample), detectHeaderless(fields, delimiter, sample), detectAlibaba(fields, delimiter, sample), detectARC(fields, delimiter, sample)); found != nil {
 			return found
 		}
 	}
@@ -127,6 +127,21 @@ func isTitle(text []byte) bool {
 		}
 	}
 	return true
+}
+
+// applyReadOp takes Options.ReadOp.
+func (f *format) applyReadOp(digit string) error {
+	columns, isTable := f.parser.(*table)
+	switch {
+	case digit == "":
+	case digit != "0" && digit != "1":
+		return fmt.Errorf("--read-op is 0 or 1, not %s", excerpt([]byte(digit)))
+	case !isTable || columns.op == absent:
+		return fmt.Errorf("--read-op needs a table with a column of operations, and this is a trace of the kind %s; see --columns", f.name)
+	default:
+		columns.parseOp = parseOpDigit(digit[0])
+	}
+	return nil
 }
 
 // applyUnits lets the options replace the format's units, and returns a note for

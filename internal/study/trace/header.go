@@ -141,13 +141,15 @@ func startsAnew(rows []line, delimiter byte, width int) bool {
 	return (len(fields) < width || filledCount(fields) > width) && detectAt(rows[0].text, rows[:1]) != nil
 }
 
-// guessTimeUnit takes a large time for a date between 1998 and 2049, and any
-// other for seconds.
+// Times that could be dates lie between 1998 and 2049.
+const earliestDateSeconds, latestDateSeconds = 9e8, 2.5e9
+
+// guessTimeUnit takes a large time for a date, and any other for seconds.
 func guessTimeUnit(times []stamp) time.Duration {
 	if len(times) == 0 {
 		return time.Second
 	}
-	const earliest, latest, secondsFrom1601To1970 = 9e8, 2.5e9, 11644473600
+	const earliest, latest, secondsFrom1601To1970 = earliestDateSeconds, latestDateSeconds, 11644473600
 	first := float64(times[0].whole)
 	if seconds := first*filetimeTick.Seconds() - secondsFrom1601To1970; earliest < seconds && seconds < latest {
 		return filetimeTick

@@ -93,6 +93,37 @@ func detectAlibaba(fields [][]byte, delimiter byte, sample []line) *format {
 	}
 }
 
+func isTencentRow(fields [][]byte) bool {
+	if len(fields) != 5 || slices.ContainsFunc(fields, func(field []byte) bool { _, whole := parseCount(field); return !whole }) {
+		return false
+	}
+	seconds, _ := parseCount(fields[0])
+	sectors, _ := parseCount(fields[2])
+	op, _ := parseCount(fields[3])
+	return earliestDateSeconds < seconds && seconds < latestDateSeconds && sectors > 0 && op <= 1
+}
+
+// detectTencent goes before DiskSim, which would take its operations for sizes.
+func detectTencent(fields [][]byte, delimiter byte, sample []line) *format {
+	if !isTencentRow(fields[:filledCount(fields)]) || !mostlyFit(sample, delimiter, isTencentRow) {
+		return nil
+	}
+	// DiskSim's nanoseconds can look like a date, but not for long, and its requests are never empty.
+	times := sampleTimes(sample, delimiter, 0)
+	const daySeconds = 24 * 60 * 60
+	if times[len(times)-1].whole-times[0].whole > daySeconds && mostlyFit(sample, delimiter, isDiskSimRow) {
+		return nil
+	}
+	return &format{
+		name: "Tencent", units: units{time.Second, sectorBytes, sectorBytes},
+		notes: []string{"took the columns for Tencent's: seconds, offset and size in sectors, 0 for a read or 1 for a write, and volume (--columns)"},
+		parser: &table{
+			delimiter: delimiter, minFields: 5, maxFields: 5, parseOp: parseOpDigit('0'),
+			host: absent, time: 0, offset: 1, size: 2, op: 3, device: 4,
+		},
+	}
+}
+
 // parseColumns reads Options.Columns.
 func parseColumns(text string) (header, error) {
 	names := parseHeader([]byte(text), ',')

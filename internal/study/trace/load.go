@@ -92,6 +92,9 @@ func (l *loader) loadSample(lines *lineReader) error {
 	if err != nil {
 		return err
 	}
+	if err := format.applyReadOp(l.options.ReadOp); err != nil {
+		return err
+	}
 	l.format, l.notes = format, format.applyUnits(l.options)
 	for i, sampled := range sample {
 		if i < start && !isComment(sampled.text) && isTitle(sampled.text) {

@@ -15,6 +15,8 @@ type Options struct {
 	// Columns names the columns of a table as a header would, with commas between them
 	// and "-" for one to skip. The format is then not detected.
 	Columns string
+	// ReadOp is "0" or "1", for a table that has those two for its reads and writes.
+	ReadOp string
 	// TimeUnit, OffsetUnitBytes and SizeUnitBytes replace the format's units.
 	TimeUnit        time.Duration
 	OffsetUnitBytes int64

@@ -290,3 +290,29 @@ func FuzzLoad(f *testing.F) {
 		}
 	})
 }
+
+func TestOperationsThatAreDigitsOrBlank(t *testing.T) {
+	const digits = "1538400000,0,8,0,1200\n1538400000,8,16,1,1200\n1538400001,24,8,0,1200\n"
+	for name, c := range map[string]struct {
+		text          string
+		options       Options
+		reads, writes int64
+		refusal       string
+	}{
+		"Tencent's":            {text: digits, reads: 2, writes: 1},
+		"named":                {text: digits, options: Options{Columns: "time,lba,sectors,op,volume", ReadOp: "1"}, reads: 1, writes: 2},
+		"named, with no digit": {text: digits, options: Options{Columns: "time,lba,sectors,op,volume"}, refusal: "--read-op"},
+		"another digit":        {text: digits, options: Options{ReadOp: "2"}, refusal: "0 or 1"},
+		"not DiskSim's":        {text: "1,0,8,0,12\n2,8,8,1,12\n3,16,8,0,12\n4,24,8,0,12\n", refusal: "--columns"},
+		"perf script's": {
+			text:    "  77.000100: 8,0 RA 4096 () 16 + 8 [cat]\n  77.000200: 8,0 WFSM 4096 () 64 + 8 [jbd2]\n",
+			options: Options{Columns: "time,device,op,-,-,lba,-,sectors,-"}, reads: 1, writes: 1,
+		},
+		"Systor's": {text: "Timestamp,Response,IOType,LUN,Offset,Size\n1.5,0.1,R,0,0,512\n1.6,,,0,512,512\n1.7,0.1,W,0,0,512\n", reads: 1, writes: 1},
+	} {
+		_, summary, err := readAll(strings.NewReader(c.text), c.options)
+		if (err == nil) != (c.refusal == "") || err != nil && !strings.Contains(err.Error(), c.refusal) || summary.Reads != c.reads || summary.Writes != c.writes {
+			t.Errorf("%s: %+v, %v", name, summary, err)
+		}
+	}
+}

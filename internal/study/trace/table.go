@@ -38,13 +38,19 @@ func (t *table) parse(text []byte, units *units, out *row) (omission, error) {
 	out.op = Read
 	if t.op != absent {
 		var known bool
-		if out.op, known = t.parseOp(fields[t.op]); !known {
+		switch out.op, known = t.parseOp(fields[t.op]); {
+		case known:
+		case len(fields[t.op]) == 0 && isNumber(fields[t.offset]):
+			return "requests with a blank operation", nil
+		case string(fields[t.op]) == "0" || string(fields[t.op]) == "1":
+			return "", fmt.Errorf("%s is not a read, write, trim or flush until --read-op says which of 0 and 1 is a read", excerpt(fields[t.op]))
+		default:
 			return "", fmt.Errorf("%s is not a read, write, trim or flush", excerpt(fields[t.op]))
 		}
 	}
 	var err error
 	if t.time != absent {
-		if out.time, err = parseStamp(fields[t.time]); err != nil {
+		if out.time, err = parseTimeColumn(fields[t.time]); err != nil {
 			return "", err
 		}
 	}
@@ -53,6 +59,11 @@ func (t *table) parse(text []byte, units *units, out *row) (omission, error) {
 		return isRequest, nil
 	}
 	return isRequest, out.parseRange(fields[t.offset], fields[t.size], units)
+}
+
+// parseTimeColumn allows the colon that perf script puts after a time.
+func parseTimeColumn(field []byte) (stamp, error) {
+	return parseStamp(bytes.TrimSuffix(field, []byte(":")))
 }
 
 func (r *row) parseRange(offset, size []byte, units *units) (err error) {
@@ -88,21 +99,31 @@ func (t *table) nameDevice(fields [][]byte) []byte {
 	return name
 }
 
-// parseOpName knows words, and SCSI opcodes in hex. It leaves out 0 and 1, which
+// parseOpName knows words, the kernel's letters, and SCSI opcodes in hex. It leaves out 0 and 1, which
 // mean opposite things in different traces.
 func parseOpName(field []byte) (Op, bool) {
 	var word keyword
 	switch string(bytes.TrimPrefix(word.lower(field), []byte("0x"))) {
-	case "r", "rs", "ra", "rm", "read", "08", "28", "a8", "88":
+	case "r", "rs", "ra", "rm", "rsm", "ram", "read", "08", "28", "a8", "88":
 		return Read, true
-	case "w", "ws", "wm", "write", "0a", "2a", "aa", "8a":
+	case "w", "ws", "wm", "wsm", "wf", "wfs", "wfsm", "fws", "fwfs", "fwfsm", "write", "0a", "2a", "aa", "8a":
 		return Write, true
-	case "trim", "discard", "unmap", "42":
+	case "ds", "trim", "discard", "unmap", "42":
 		return Trim, true
-	case "flush", "sync", "35", "91":
+	case "ff", "flush", "sync", "35", "91":
 		return Flush, true
 	}
 	return 0, false
+}
+
+func parseOpDigit(read byte) func([]byte) (Op, bool) {
+	return func(field []byte) (Op, bool) {
+		number, ok := parseCount(field)
+		if number == int64(read-'0') {
+			return Read, ok
+		}
+		return Write, ok && number <= 1
+	}
 }
 
 // parseDiskSimFlags reads a field of bits in hex, of which the lowest marks a read.
@@ -127,7 +148,7 @@ func detectHeaderless(fields [][]byte, delimiter byte, sample []line) *format {
 		return msrFormat(delimiter, count)
 	case named && isNumber(fields[1]):
 		return spcFormat(delimiter)
-	case count == 5 && isDiskSimRow(fields):
+	case count == 5 && isDiskSimRow(fields[:count]) && mostlyFit(sample, delimiter, isDiskSimRow):
 		return diskSimFormat(delimiter, sample)
 	}
 	return nil
@@ -158,9 +179,13 @@ func spcFormat(delimiter byte) *format {
 }
 
 func isDiskSimRow(fields [][]byte) bool {
+	if len(fields) != 5 {
+		return false
+	}
+	sectors, counted := parseCount(fields[3])
 	device, numbered := parseCount(fields[1])
 	_, flagged := parseDiskSimFlags(fields[4])
-	return numbered && device < maxDevices && isNumber(fields[2]) && isNumber(fields[3]) && flagged
+	return numbered && device < maxDevices && isNumber(fields[2]) && counted && sectors > 0 && flagged
 }
 
 func diskSimFormat(delimiter byte, sample []line) *format {
@@ -182,7 +207,7 @@ func sampleTimes(sample []line, delimiter byte, column int) (times []stamp) {
 	var fields [][]byte
 	for _, sampled := range sample {
 		if fields = split(fields, sampled.text, delimiter); column < len(fields) {
-			if parsed, err := parseStamp(fields[column]); err == nil {
+			if parsed, err := parseTimeColumn(fields[column]); err == nil {
 				times = append(times, parsed)
 			}
 		}
