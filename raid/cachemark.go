@@ -49,6 +49,9 @@ func cacheMetadataOf(mark superblock.CacheMark) *CacheMetadata {
 	return m
 }
 
+// ArrayID is the array's UUID, as Config.AdmitCache is given it.
+func (v *Volume) ArrayID() [16]byte { return v.metadata.Account().Array }
+
 // CacheMark returns the mark that the start found, or that SetCacheMark was last given.
 func (v *Volume) CacheMark() CacheMark { return CacheMark(v.metadata.Account().Cache) }
 

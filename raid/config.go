@@ -97,6 +97,9 @@ type Config struct {
 	// If it is nil, a mark with Log refuses the start with ErrWriteLog, and any other is dropped.
 	AdmitCache func(array [16]byte, mark CacheMark) error
 
+	// OnNotes, if set, is shown what the members' Notebook holds, if anything, before a start decides. An error refuses the start.
+	OnNotes func(FoundNotes) error
+
 	// HangTimeout is how long a member may finish none of its work: 30 s by default.
 	HangTimeout time.Duration
 	// RebuildBytesPerSecond limits a rebuild, resync or scrub, for each pair.

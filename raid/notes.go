@@ -11,7 +11,7 @@ import (
 )
 
 // Notebook keeps a few KiB of its owner's on the members, such as their error counts. Nothing that the
-// data depends on belongs here: a power cut may bring back earlier notes.
+// data depends on belongs here, since each member has only the notes that were written while it was in.
 type Notebook struct {
 	volume *Volume
 	// turn is held across I/O, and guards latest.
@@ -32,8 +32,9 @@ func (n *Notebook) Read() ([]byte, error) {
 	return n.latest.Text, nil
 }
 
-// Write replaces the notes, and fails only if no member takes them. It blocks.
-func (n *Notebook) Write(text []byte) error {
+// Write replaces the notes, and fails only if no member takes them. It blocks. Unless durably is set it flushes no
+// member, since a last member that fails a flush takes no more.
+func (n *Notebook) Write(text []byte, durably bool) error {
 	n.turn <- struct{}{}
 	defer func() { <-n.turn }()
 	switch {
@@ -47,7 +48,12 @@ func (n *Notebook) Write(text []byte) error {
 	}
 	n.latest = &superblock.Notes{Sequence: n.latest.Sequence + 1, Text: text}
 	raw, offset := n.latest.Encode()
-	_, err := n.transfer(blockdev.OpWrite, offset, func() []byte { return raw })
+	_, err := n.transfer(func(d *drive.Drive) ([]byte, <-chan error) {
+		if durably {
+			return nil, d.WriteDurably(raw, offset)
+		}
+		return nil, startOnNotes(d, blockdev.OpWrite, raw, offset)
+	})
 	return err
 }
 
@@ -55,7 +61,10 @@ func (n *Notebook) load() error {
 	if n.latest != nil {
 		return nil
 	}
-	areas, err := n.transfer(blockdev.OpRead, superblock.NotesOffset, func() []byte { return blockdev.AlignedBuffer(superblock.NotesAreaBytes) })
+	areas, err := n.transfer(func(d *drive.Drive) ([]byte, <-chan error) {
+		area := blockdev.AlignedBuffer(superblock.NotesAreaBytes)
+		return area, startOnNotes(d, blockdev.OpRead, area, superblock.NotesOffset)
+	})
 	if err != nil {
 		return err
 	}
@@ -66,9 +75,14 @@ func (n *Notebook) load() error {
 	return nil
 }
 
-// transfer returns the buffers of the members that succeed. It leaves alone those that are failing, and
-// flushes none, since a last member that fails a flush takes no more.
-func (n *Notebook) transfer(op blockdev.Op, offset int64, newBuffer func() []byte) (done [][]byte, err error) {
+func startOnNotes(d *drive.Drive, op blockdev.Op, p []byte, offset int64) <-chan error {
+	answer := blockdev.NewWaiter()
+	d.StartMetadata(op, p, offset, false, answer)
+	return answer
+}
+
+// transfer returns the buffers of the members that succeed. It leaves alone those that are failing.
+func (n *Notebook) transfer(start func(*drive.Drive) (buffer []byte, answer <-chan error)) (done [][]byte, err error) {
 	v := n.volume
 	if v.closing.Load() || v.shared.DataOffset == 0 {
 		return nil, errClosed
@@ -79,10 +93,9 @@ func (n *Notebook) transfer(op blockdev.Op, offset int64, newBuffer func() []byt
 			drives = append(drives, c.Link.Drive)
 		}
 	}
-	buffers, answers := make([][]byte, len(drives)), make([]blockdev.Waiter, len(drives))
+	buffers, answers := make([][]byte, len(drives)), make([]<-chan error, len(drives))
 	for i, d := range drives {
-		buffers[i], answers[i] = newBuffer(), blockdev.NewWaiter()
-		d.StartMetadata(op, buffers[i], offset, false, answers[i])
+		buffers[i], answers[i] = start(d)
 	}
 	errs := []error{errors.New("no member could be used for the notes")}
 	for i, d := range drives {
@@ -96,4 +109,37 @@ func (n *Notebook) transfer(op blockdev.Op, offset int64, newBuffer func() []byt
 		return nil, errors.Join(errs...)
 	}
 	return done, nil
+}
+
+// FoundNotes are the newest notes on the disks of a start that has yet to judge them.
+type FoundNotes struct {
+	Text []byte
+	// Disks are those that hold an array, and CacheMark is that of the newest.
+	Disks     []string
+	CacheMark CacheMark
+}
+
+func (c Config) showNotes(disks []*inspect.Disk) error {
+	if c.OnNotes == nil {
+		return nil
+	}
+	var found FoundNotes
+	var notes superblock.Notes
+	var generation uint64
+	for _, d := range disks {
+		if !d.HoldsArray() || d.Spare || d.Device == nil {
+			continue
+		}
+		if found.Disks = append(found.Disks, d.Name); d.Superblock.Generation > generation {
+			generation, found.CacheMark = d.Superblock.Generation, CacheMark(d.Superblock.Cache)
+		}
+		area, device := blockdev.AlignedBuffer(superblock.NotesAreaBytes), d.Device
+		if _, err := inspect.Within(c.HangTimeout, func() (struct{}, error) { return struct{}{}, blockdev.ReadAt(device, area, superblock.NotesOffset) }); err == nil {
+			notes = notes.OrNewerIn(area)
+		}
+	}
+	if found.Text = notes.Text; len(found.Text) == 0 {
+		return nil
+	}
+	return c.OnNotes(found)
 }

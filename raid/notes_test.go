@@ -19,9 +19,9 @@ func TestNotesOutlastARestartAndMakeNoMemberLookReused(t *testing.T) {
 	eachFormat(t, Level10, 2, func(r *rig) {
 		r.wantNotes(nil)
 		older, newer := r.noise(superblock.MaxNotesBytes), r.noise(superblock.MaxNotesBytes)
-		r.must(r.volume.Notebook().Write(older))
-		r.must(r.volume.Notebook().Write(newer))
-		if r.volume.Notebook().Write(append(newer, 0)) == nil {
+		r.must(r.volume.Notebook().Write(older, false))
+		r.must(r.volume.Notebook().Write(newer, true))
+		if r.volume.Notebook().Write(append(newer, 0), false) == nil {
 			r.Error("notes that are too long were taken")
 		}
 		r.restartOn("a", "b")
@@ -46,9 +46,9 @@ func TestNotesThatALastMemberCannotTakeCostNoFlush(t *testing.T) {
 		r.disks["a"].FailIf(errInjected, func(q *blockdev.Request) bool {
 			return superblock.NotesOffset <= q.Offset && q.Offset < superblock.NotesOffset+superblock.NotesAreaBytes
 		})
-		r.must(r.volume.Notebook().Write([]byte("first")))
+		r.must(r.volume.Notebook().Write([]byte("first"), false))
 		r.must(blockdev.Flush(r.volume))
-		r.must(r.volume.Notebook().Write([]byte("second")))
+		r.must(r.volume.Notebook().Write([]byte("second"), false))
 		r.must(blockdev.Flush(r.volume))
 		r.verify()
 	})

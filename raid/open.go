@@ -119,6 +119,9 @@ func (c Config) openListed() ([]*inspect.Disk, error) {
 }
 
 func assemble(config Config, disks []*inspect.Disk, peers func() []*inspect.Disk, how opening) (*Volume, error) {
+	if err := config.showNotes(disks); err != nil {
+		return nil, err
+	}
 	made, err := config.decide(disks, how.pick)
 	if err != nil {
 		return nil, config.advise(err, disks, config.findUnlisted(disks, peers, err))

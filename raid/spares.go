@@ -1,18 +1,69 @@
 package raid
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/inspect"
 )
 
 // spareAnswerTime bounds how long a look at a spare holds up a change of members.
 const spareAnswerTime = 5 * time.Second
 
-// CheckSpares says, by name, why each spare that was taken at the start could not be used now. It blocks. It reads
+// maxSpares bounds the disks that are held open for nothing.
+const maxSpares = 64
+
+// AddSpare takes a blank disk as one of Config.Spares. It writes nothing to it.
+func (v *Volume) AddSpare(name string) error {
+	r := v.roster
+	defer r.takeTurn()()
+	switch err := r.checkSlot(0); {
+	case err != nil:
+		return err
+	case v.shared.Width == 1:
+		return errors.New("RAID 0 has no mirror from which to rebuild onto a spare")
+	case r.spare(name) != nil:
+		return nil
+	case len(r.spareNames()) >= maxSpares:
+		return fmt.Errorf("the array has %d spares already, which is the most", maxSpares)
+	}
+	for _, c := range r.copies() {
+		if c.Name == name && c.State.Online() {
+			return errInService(name, c.Slot)
+		}
+	}
+	d := v.config.opener().OpenOne(name)
+	defer d.Close()
+	if d.Unusable != nil {
+		return d.Unusable
+	}
+	if _, err := checkSpare(d, v.metadata.Geometry(), overwrite.Request{Origin: overwrite.Listed}, nil); err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if v.closing.Load() { // the others may have been closed already
+		return errClosed
+	}
+	r.spares, d.Device = append(r.spares, &inspect.Disk{Name: name, Device: d.Device}), nil
+	return nil
+}
+
+// RemoveSpare lets go of a spare, and reports whether there was one of that name.
+func (v *Volume) RemoveSpare(name string) (found bool) {
+	defer v.roster.takeTurn()()
+	d := v.roster.spare(name)
+	if d != nil {
+		v.roster.dropSpare(d)
+	}
+	return d != nil
+}
+
+// CheckSpares says, by name, why each spare could not be used now. It blocks. It reads
 // only from remote ones, so a local disk may sleep.
 func (v *Volume) CheckSpares() map[string]error {
 	problems := map[string]error{}

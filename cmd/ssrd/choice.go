@@ -56,15 +56,16 @@ func (c *serverChoice) flag(ctx context.Context) string {
 	return client.Choice()
 }
 
-// clientAndSlot takes a member as its slot's number, or else as its disk.
-func (c *serverChoice) clientAndSlot(ctx context.Context, member string) (*control.Client, int, error) {
-	client, err := c.client(ctx)
-	if err != nil {
-		return nil, 0, err
+// namesCacheDisk takes a number for a slot.
+func namesCacheDisk(ctx context.Context, client *control.Client, word string) bool {
+	_, err := strconv.Atoi(word)
+	return err != nil && client.IsCacheDisk(ctx, word)
+}
+
+// slotOf takes a member as its slot's number, or else as its disk.
+func slotOf(ctx context.Context, client *control.Client, member string) (int, error) {
+	if slot, err := strconv.Atoi(member); err == nil {
+		return slot, nil
 	}
-	slot, err := strconv.Atoi(member)
-	if err != nil {
-		slot, err = client.FindSlot(ctx, member)
-	}
-	return client, slot, err
+	return client.FindSlot(ctx, member)
 }

@@ -7,30 +7,37 @@ import (
 	"io"
 	"os"
 
-	"golang.org/x/term"
-
-	"ssrd/internal/daemon/health"
-
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"ssrd/internal/base/bytesize"
 	"ssrd/internal/daemon/control"
+	"ssrd/internal/daemon/health"
 )
 
 func newFailCommand() *cobra.Command {
 	var server serverChoice
 	command := &cobra.Command{
 		Use:   "fail MEMBER",
-		Short: "Take a member out of service",
+		Short: "Take a member or a cache disk out of service",
 		Long: `Fail takes a member out of the running array, and keeps it out across restarts
 until ssrd replace. MEMBER is a slot's number, counting from 0, or its disk. The
 last good member of a pair is refused.
 
 Do not fail a disk in order to replace it. Left in, it keeps its pair redundant
-until ssrd replace has filled the new one.`,
+until ssrd replace has filled the new one.
+
+For a cache disk, fail drains the write log, and the array goes on in
+write-through. The disk stays out until it is named again, or the next start.`,
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			client, slot, err := server.clientAndSlot(cmd.Context(), args[0])
+			client, err := server.client(cmd.Context())
+			if err != nil {
+				return err
+			} else if namesCacheDisk(cmd.Context(), client, args[0]) {
+				return failCacheDisk(cmd, client, args[0])
+			}
+			slot, err := slotOf(cmd.Context(), client, args[0])
 			if err != nil {
 				return err
 			}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/control"
 	"ssrd/raid"
 )
@@ -29,7 +30,9 @@ catches up on what it missed. A disk that was replaced earlier is only read
 from, for blocks that its pair has lost, unless --force is given.
 
 Blocks with no good copy do not stop the work. Replace then lists them, and exits
-non-zero. A server that is started with --disks needs DISK in that list.`,
+non-zero. A server that is started with --disks needs DISK in that list.
+
+MEMBER may also be a cache disk, which is then changed as by ssrd cache.`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if o.cancel || o.spare {
 				return arguments(1, 1)(cmd, args)
@@ -37,7 +40,13 @@ non-zero. A server that is started with --disks needs DISK in that list.`,
 			return arguments(2, 2)(cmd, args)
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			client, slot, err := o.server.clientAndSlot(cmd.Context(), args[0])
+			client, err := o.server.client(cmd.Context())
+			if err != nil {
+				return err
+			} else if len(args) == 2 && namesCacheDisk(cmd.Context(), client, args[0]) {
+				return changeCache(cmd, client, cachedisk.Change{Old: args[0], Disks: args[1:], Force: o.force, DryRun: o.dryRun})
+			}
+			slot, err := slotOf(cmd.Context(), client, args[0])
 			if err != nil {
 				return err
 			}

@@ -26,6 +26,8 @@ type Aim uint8
 const (
 	// Serve is a start.
 	Serve Aim = iota
+	// whileServing is a Change.
+	whileServing
 	// Detach is a start that is followed by Cache.Detach.
 	Detach
 	// AcceptLoss is Salvage. It leaves out what the members may have in a newer version.
@@ -44,6 +46,9 @@ type admission struct {
 	aim          Aim
 	opener       opener
 	logger       *slog.Logger
+	// named are the disks that a Change gives, and keepsCurrent says that it keeps a current one besides those judged.
+	named        []string
+	keepsCurrent bool
 
 	array [16]byte
 	mark  raid.CacheMark
@@ -112,7 +117,9 @@ func (a *admission) judgeDisks(names []string) (err error) {
 		return err
 	}
 	for _, d := range a.disks {
-		if d.origin = overwrite.Found; slices.Contains(a.config.Disks, d.name) {
+		if d.origin = overwrite.Found; slices.Contains(a.named, d.name) {
+			d.origin = overwrite.Named
+		} else if slices.Contains(a.config.Disks, d.name) {
 			d.origin = overwrite.Listed
 		}
 		d.current = a.owns(d) && counts(a.mark, d.found) && !d.overwritten() && (a.mark.Log || d.content.Kind == probe.CacheDisk)
@@ -138,7 +145,7 @@ func (a *admission) owns(d *disk) bool {
 }
 
 func (a *admission) anyCurrent() bool {
-	return slices.ContainsFunc(a.disks, isCurrent)
+	return a.keepsCurrent || slices.ContainsFunc(a.disks, isCurrent)
 }
 
 // isSource reports whether a disk may have some of the members' log.

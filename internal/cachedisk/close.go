@@ -39,12 +39,8 @@ func (c *Cache) Detach(ctx context.Context) error {
 		case <-ctx.Done():
 		}
 	}()
-	if c.log != nil {
-		if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrBadBlock) {
-			return c.refuseBadBlocks(err)
-		} else if err != nil {
-			return fmt.Errorf("drain the write log: %w", err)
-		}
+	if err := c.emptyLog(ctx); err != nil {
+		return err
 	}
 	// A member may hang. Close gives it up, and then waits for the turn.
 	cleared := make(chan error, 1)
@@ -55,6 +51,18 @@ func (c *Cache) Detach(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+}
+
+func (c *Cache) emptyLog(ctx context.Context) error {
+	if c.log == nil {
+		return nil
+	}
+	if err := c.log.Empty(ctx); errors.Is(err, writelog.ErrBadBlock) {
+		return c.refuseBadBlocks(err)
+	} else if err != nil {
+		return fmt.Errorf("drain the write log: %w", err)
+	}
+	return nil
 }
 
 // refuseBadBlocks names the members as they are now, since some may have been replaced, and so
@@ -145,9 +153,7 @@ func (c *Cache) headwayBytes() int64 {
 
 func (c *Cache) leaveClean() error {
 	k := c.keeper
-	done := k.takeTurn()
-	k.closing = true
-	done()
+	k.setClosing(true)
 	c.reads.Stop()
 	var tail, head int64
 	var drainErr, err error

@@ -62,12 +62,19 @@ type Config struct {
 	// LogLimits are for tests.
 	LogLimits LogLimits
 	// BeforeMark, if set, is called once the volume is open. The new mark that follows counts
-	// as a write for raid.Volume.Continues, even if the run then fails.
+	// as a write for raid.Volume.Continues, even if the run then fails. A Switch calls it again before each change.
 	BeforeMark func(*raid.Volume)
 	// OpenDisk, in tests, stands in for opening a disk by name.
 	OpenDisk func(name string, o member.Options) (blockdev.Device, error)
 	// Tap, in tests, stands between the cache disks and the volume, to watch the requests.
 	Tap func(*raid.Volume) VolumeIO
+}
+
+func (c Config) tapped(volume *raid.Volume) VolumeIO {
+	if c.Tap != nil {
+		return c.Tap(volume)
+	}
+	return volume
 }
 
 // Validate checks what can be checked without the disks.

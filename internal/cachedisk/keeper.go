@@ -46,7 +46,7 @@ type keeper struct {
 	reportedDisks                    map[*disk]DiskState
 	reportedStuck, reportedBadBlocks bool
 	tailMarkedAt                     time.Time
-	// closing is set once the log is drained only because the array stops.
+	// closing is set once the log is drained only because the array stops, or its cache disks change.
 	closing bool
 }
 
@@ -67,6 +67,11 @@ func (k *keeper) wake() {
 func (k *keeper) takeTurn() (done func()) {
 	k.turn <- struct{}{}
 	return func() { <-k.turn }
+}
+
+func (k *keeper) setClosing(closing bool) {
+	defer k.takeTurn()()
+	k.closing = closing
 }
 
 // start deals with what is wrong already, before any request can come.

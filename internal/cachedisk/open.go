@@ -47,17 +47,9 @@ func admitAndOpen(volumeConfig raid.Config, config Config, aim Aim, approve func
 	if err := validate(volumeConfig, config); err != nil {
 		return nil, err
 	}
-	// The volume's news takes the same way, so that OnEvent is never called twice at once.
-	out := outbox.New(cmp.Or(volumeConfig.Logger, slog.New(slog.DiscardHandler)))
-	if volumeConfig.Logger = out.Logger; volumeConfig.OnEvent == nil {
-		volumeConfig.OnEvent = func(raid.Event) {}
-	}
-	volumeConfig.OnEvent = outbox.Events(out, volumeConfig.OnEvent)
-	k := newKeeper(volumeConfig.Logger, volumeConfig.OnEvent)
-	k.policy = &faultPolicy{hangTimeout: cmp.Or(volumeConfig.HangTimeout, defaultHangTimeout), onTrouble: k.wake}
-	a := &admission{volumeConfig: volumeConfig, config: config, aim: aim, logger: k.logger, opener: opener{
-		member.Options{ReadOnly: volumeConfig.ReadOnly || aim.salvages(), Logger: k.logger}, config.OpenDisk, k.policy,
-	}}
+	volumeConfig, out := withOutbox(volumeConfig)
+	s := newStart(volumeConfig, config, aim)
+	a := s.admission
 	volumeConfig.AdmitCache = func(array [16]byte, mark raid.CacheMark) error {
 		if err := a.admit(array, mark); err != nil {
 			return err
@@ -73,11 +65,18 @@ func admitAndOpen(volumeConfig raid.Config, config Config, aim Aim, approve func
 	if config.BeforeMark != nil {
 		config.BeforeMark(volume)
 	}
-	s := &start{admission: a, keeper: k, cache: &Cache{volume: volume, below: volume, mode: cmp.Or(config.Mode, WriteThrough), admission: a, disks: a.disks, policy: k.policy, outbox: out}}
-	if config.Tap != nil {
-		s.cache.below = config.Tap(volume)
-	}
+	s.setVolume(volume, config.tapped(volume), out)
 	return s, nil
+}
+
+// withOutbox sends the volume's news the same way as that of the cache disks, so that OnEvent is never called twice at once.
+func withOutbox(volumeConfig raid.Config) (raid.Config, *outbox.Outbox) {
+	out := outbox.New(cmp.Or(volumeConfig.Logger, slog.New(slog.DiscardHandler)))
+	if volumeConfig.Logger = out.Logger; volumeConfig.OnEvent == nil {
+		volumeConfig.OnEvent = func(raid.Event) {}
+	}
+	volumeConfig.OnEvent = outbox.Events(out, volumeConfig.OnEvent)
+	return volumeConfig, out
 }
 
 // start takes admitted disks into service.
@@ -87,6 +86,18 @@ type start struct {
 	cache  *Cache
 	set    *diskSet
 	memory payload.Memory
+}
+
+func newStart(volumeConfig raid.Config, config Config, aim Aim) *start {
+	k := newKeeper(volumeConfig.Logger, volumeConfig.OnEvent)
+	k.policy = &faultPolicy{hangTimeout: cmp.Or(volumeConfig.HangTimeout, defaultHangTimeout), onTrouble: k.wake}
+	return &start{keeper: k, admission: &admission{volumeConfig: volumeConfig, config: config, aim: aim, logger: k.logger, opener: opener{
+		member.Options{ReadOnly: volumeConfig.ReadOnly || aim.salvages(), Logger: k.logger}, config.OpenDisk, k.policy,
+	}}}
+}
+
+func (s *start) setVolume(volume *raid.Volume, below VolumeIO, out *outbox.Outbox) {
+	s.cache = &Cache{volume: volume, below: below, mode: cmp.Or(s.config.Mode, WriteThrough), admission: s.admission, disks: s.disks, policy: s.keeper.policy, outbox: out}
 }
 
 func (s *start) run() error {
@@ -210,7 +221,7 @@ func (s *start) openReadCache(logBytes int64) {
 	for _, d := range s.disks {
 		// Only a clean stop leaves a saved index in a header of the epoch that the members have.
 		h := d.found
-		if !d.writable() || !counts(s.mark, h) || d.content.Kind != probe.CacheDisk || h.Epoch != s.mark.Epoch || h.SavedLines == 0 || h.LogBytes != logBytes {
+		if s.aim == whileServing || !d.writable() || !counts(s.mark, h) || d.content.Kind != probe.CacheDisk || h.Epoch != s.mark.Epoch || h.SavedLines == 0 || h.LogBytes != logBytes {
 			continue
 		}
 		if err := s.cache.reads.Load(d.drive, readcache.Saved{Lines: h.SavedLines, Sum: h.SavedSum}); err != nil {

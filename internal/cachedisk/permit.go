@@ -106,10 +106,24 @@ func (a *admission) permit(d *disk) (givesUp string, err error) {
 		return givesUp, nil
 	case content != overwrite.Foreign:
 		return "", advice.Refuse(reason, d.wipeStep())
-	case r.Origin == overwrite.Named && a.aim == Serve:
-		return "", advice.Refuse(reason, advice.Step{Purpose: "If the name is right, and it is to be overwritten", Command: a.command("serve", a.config.Disks, "--force"), GivesUp: givesUp})
+	case r.Origin == overwrite.Named && a.aim <= whileServing:
+		return "", advice.Refuse(reason, advice.Step{Purpose: "If the name is right, and it is to be overwritten", Command: a.forcingCommand(), GivesUp: givesUp})
 	}
 	return "", advice.Refuse(reason, advice.Step{Purpose: "Check the name. To use it, zero its first and last MiB", GivesUp: givesUp})
+}
+
+func (a *admission) forcingCommand() advice.Command {
+	if a.aim == Serve {
+		return a.command("serve", a.config.Disks, "--force")
+	}
+	command := advice.Ssrd("cache", "--force", "--cache-mode", string(a.config.Mode))
+	if a.config.Unmirrored {
+		command = append(command, "--cache-unmirrored")
+	}
+	for _, name := range a.config.Disks {
+		command = append(command, advice.Operand(name))
+	}
+	return command
 }
 
 func (d *disk) wipeRequest(force bool) overwrite.Request {

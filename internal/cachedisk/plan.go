@@ -73,13 +73,8 @@ func (a *admission) admitBesideServer(array [16]byte, mark raid.CacheMark) (chan
 // CheckDetach says what Detach would do, or why it would fail if nothing changes.
 func (c *Cache) CheckDetach() (effects []raid.Effect, err error) {
 	status := c.Status()
-	switch {
-	case status.State == StateDetached:
-		return nil, nil
-	case status.Log.BadBytes > 0:
-		return nil, c.refuseBadBlocks(fmt.Errorf("%ws", writelog.ErrBadBlock))
-	case status.State == StateStuck:
-		return nil, fmt.Errorf("drain the write log: %s", status.Problem)
+	if err := c.checkDrainable(); err != nil || status.State == StateDetached {
+		return nil, err
 	}
 	for _, d := range c.disks {
 		effect := raid.Effect{Disk: d.name, Action: leftBlank}
@@ -92,6 +87,16 @@ func (c *Cache) CheckDetach() (effects []raid.Effect, err error) {
 		effects = append(effects, drainEffect(status.Log.DirtyBytes))
 	}
 	return effects, nil
+}
+
+func (c *Cache) checkDrainable() error {
+	switch status := c.Status(); {
+	case status.Log.BadBytes > 0:
+		return c.refuseBadBlocks(fmt.Errorf("%ws", writelog.ErrBadBlock))
+	case status.State == StateStuck:
+		return fmt.Errorf("drain the write log: %s", status.Problem)
+	}
+	return nil
 }
 
 const leftBlank = "is left blank"

@@ -28,7 +28,7 @@ type DiskState string
 // The states of a cache disk.
 const (
 	DiskActive DiskState = "active"
-	// DiskWorn has had many bad reads. It is given nothing new until the next start.
+	// DiskWorn has had many bad reads. It is given nothing new until it is named again, or the next start.
 	DiskWorn   DiskState = "worn"
 	DiskFailed DiskState = "failed"
 	// DiskMissing was absent at the start, or was not ours to use.

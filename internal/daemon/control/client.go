@@ -152,18 +152,6 @@ func (c *Client) TestEvent(ctx context.Context) error {
 	return err
 }
 
-// Uncache returns once the server has drained its log and detached its cache disks.
-func (c *Client) Uncache(ctx context.Context) error {
-	_, err := c.send(ctx, "uncache", request{})
-	return err
-}
-
-// CheckUncache says what Uncache would do.
-func (c *Client) CheckUncache(ctx context.Context) ([]raid.Effect, error) {
-	answer, err := c.send(ctx, "check-uncache", request{})
-	return answer.Effects, err
-}
-
 // Follow reports a task's progress until it has ended, and returns its result.
 func (c *Client) Follow(ctx context.Context, taskID int, progress func(raid.Task)) (raid.Task, error) {
 	var uptimeSeconds float64

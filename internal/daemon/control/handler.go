@@ -1,10 +1,8 @@
 package control
 
 import (
-	"context"
 	"encoding/json"
 	"net/http"
-	"time"
 
 	"ssrd/internal/daemon/history"
 	"ssrd/internal/disk/advice"
@@ -18,6 +16,7 @@ const (
 
 // Server is the running array, as the handler needs it.
 type Server interface {
+	Changer
 	Status() Status
 	Fail(slot int) error
 	Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error)
@@ -32,8 +31,6 @@ type Server interface {
 	Grow(sizeBytes int64) error
 	FindSlot(disk string) (slot int, err error)
 	TestEvent() error
-	CheckUncache() ([]raid.Effect, error)
-	Uncache(ctx context.Context) error
 }
 
 // NewHandler answers a Client.
@@ -72,15 +69,7 @@ func NewHandler(server Server) http.Handler {
 		remnants, err := server.Salvage(r.Offset)
 		return reply{Remnants: remnants}, err
 	}))
-	mux.Handle("POST /check-uncache", action(func(request) (answer reply, err error) {
-		answer.Effects, err = server.CheckUncache()
-		return answer, err
-	}))
-	mux.HandleFunc("POST /uncache", func(w http.ResponseWriter, r *http.Request) {
-		// Draining a full log onto hard disks can outlast any limit on an answer.
-		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
-		action(func(request) (reply, error) { return reply{}, server.Uncache(r.Context()) }).ServeHTTP(w, r)
-	})
+	handleChanges(mux, server)
 	return mux
 }
 

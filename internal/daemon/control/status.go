@@ -52,6 +52,10 @@ type request struct {
 	// SizeBytes is 0 for all the room that the members have.
 	SizeBytes int64 `json:"size_bytes,omitempty"`
 	Offset    int64 `json:"offset,omitempty"`
+	// Disks are new cache disks, and Disk is then the one that they replace, if any.
+	Disks      [][]byte       `json:"disks,omitempty"`
+	CacheMode  cachedisk.Mode `json:"cache_mode,omitempty"`
+	Unmirrored bool           `json:"cache_unmirrored,omitempty"`
 }
 
 // reply is the answer to a request that was accepted.

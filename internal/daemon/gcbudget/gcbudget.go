@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"sync/atomic"
 )
 
 const (
@@ -20,20 +21,23 @@ const (
 	slackBytes = 16 << 20
 )
 
+// budget is zero until the first Start. There is one collector, and so one for the process.
+var budget atomic.Int64
+
 // Start governs the collector for the rest of the process's life, unless the
-// user has done so with GOMEMLIMIT or GOGC.
+// user has done so with GOMEMLIMIT or GOGC. A later call changes the sizes.
 func Start(cacheBytes, indexBytes int64) {
-	if os.Getenv("GOMEMLIMIT") == "" && os.Getenv("GOGC") == "" {
-		adjust(budgetBytes(cacheBytes, indexBytes))
+	if os.Getenv("GOMEMLIMIT") == "" && os.Getenv("GOGC") == "" && budget.Swap(budgetBytes(cacheBytes, indexBytes)) == 0 {
+		adjust(&budget)
 	}
 }
 
 // adjust sets the limit, and runs again after the next collection.
-func adjust(budgetBytes int64) {
+func adjust(budgetBytes *atomic.Int64) {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
 	liveBytes := int64(live[0].Value.Uint64())
-	debug.SetMemoryLimit(max(budgetBytes, liveBytes+liveBytes/8+slackBytes))
+	debug.SetMemoryLimit(max(budgetBytes.Load(), liveBytes+liveBytes/8+slackBytes))
 	runtime.AddCleanup(new(*byte), adjust, budgetBytes)
 }
 

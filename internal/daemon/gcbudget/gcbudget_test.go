@@ -18,7 +18,8 @@ func collectUntil(t *testing.T, what string, reached func(limitBytes int64) bool
 
 func TestLimitFollowsTheLiveHeap(t *testing.T) {
 	const cacheBytes, indexBytes, wantBytes, heldBytes = 100 << 20, 7 << 20, 62 << 20, 128 << 20
-	adjust(budgetBytes(cacheBytes, indexBytes))
+	budget.Store(budgetBytes(cacheBytes, indexBytes))
+	adjust(&budget)
 	held := make([]byte, heldBytes)
 	collectUntil(t, "rose", func(limit int64) bool { return limit > heldBytes })
 	runtime.KeepAlive(held)

@@ -96,7 +96,7 @@ func (j *judge) member(m raid.MemberStatus) {
 
 func (j *judge) cacheDisks(s cachedisk.Status) {
 	const giveUp = "see: ssrd uncache --help"
-	replace := "To replace it, name a blank disk in its place in --cache-disks, and restart the server"
+	replace := "To put a blank disk in its place, or to try it again: ssrd replace OLD NEW"
 	if s.State == cachedisk.StateStuck {
 		replace = ""
 		j.add(LogStuck, noSlot, "", fmt.Sprintf("STUCK: the write log holds %s that cannot reach the members: %s", bytesize.Format(s.Log.DirtyBytes), printable.Text(s.Problem)),
@@ -152,7 +152,7 @@ func (j *judge) scrubs() {
 
 func (j *judge) spares() {
 	for _, name := range slices.Sorted(maps.Keys(j.UnusableSpares)) {
-		j.add(SpareUnusable, noSlot, name, "A spare cannot be used: "+printable.Text(j.UnusableSpares[name]), "Name another in --spares, and restart the server")
+		j.add(SpareUnusable, noSlot, name, "A spare cannot be used: "+printable.Text(j.UnusableSpares[name]), "To let go of it: ssrd spare --remove DISK. To add another: ssrd spare DISK")
 	}
 }
 

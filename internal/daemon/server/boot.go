@@ -33,7 +33,11 @@ func isBooting() bool {
 func (s *server) awaitDisks(ctx context.Context) {
 	limit := time.After(diskWait)
 	for named := ""; ; {
-		missing := strings.Join(append(s.missingMembers(), s.missingCacheDisks()...), ", ")
+		members := s.missingMembers()
+		if !s.recalled { // which cache disks to wait for may have changed
+			s.recallAhead()
+		}
+		missing := strings.Join(append(members, s.missingCacheDisks()...), ", ")
 		if missing == "" {
 			return
 		}

@@ -57,34 +57,36 @@ func (s *server) limitForce() error {
 	return err
 }
 
-// openStorage leaves the cache disks' layer out of the path unless there are any, or the members need them.
-func (s *server) openStorage(volumeConfig raid.Config) (err error) {
-	if len(s.cacheConfig.Disks) == 0 {
-		if s.array, err = array.Open(volumeConfig, s.options); err == nil {
-			gcbudget.Start(s.options.CacheBytes, 0)
-			s.extents = s.array.Volume().Extents
-		}
-		if !errors.Is(err, raid.ErrWriteLog) {
-			return err
-		}
-	} else if err := s.checkMemory(); err != nil {
+func (s *server) openStorage() (err error) {
+	if err := s.checkMemory(); err != nil {
 		return err
 	}
-	cacheConfig := s.cacheConfig
-	if s.settings.Attach != "" && !s.settings.ReadOnly {
-		cacheConfig.BeforeMark = s.carryDeviceOver
+	if s.storage, err = s.openDisks(); errors.Is(err, errAmended) {
+		s.storage, err = s.openDisks()
 	}
-	if s.cacheDisks, err = cachedisk.Open(volumeConfig, cacheConfig); err != nil {
+	if err != nil {
 		return err
 	}
-	gcbudget.Start(s.options.CacheBytes, s.cacheDisks.Status().IndexLimitBytes)
-	if s.array, err = array.NewOn(s.cacheDisks.Volume(), s.cacheDisks, s.options); err != nil {
-		return errors.Join(err, s.cacheDisks.Close())
+	gcbudget.Start(s.options.CacheBytes, s.storage.Status().IndexLimitBytes)
+	if s.array, err = array.NewOn(s.storage.Volume(), s.storage, s.options); err != nil {
+		return errors.Join(err, s.storage.Close())
 	}
-	// To the volume, a range that only the log holds may still be a hole.
-	s.extents = s.cacheDisks.Extents
-	s.uncaching = newUncaching(s.cacheDisks, s.logger)
 	return nil
+}
+
+func (s *server) openDisks() (*cachedisk.Switch, error) {
+	volumeConfig, cacheConfig := s.volumeConfig, s.cacheConfig
+	if volumeConfig.Logger, volumeConfig.OnNotes = s.logger, s.recall; s.events != nil {
+		volumeConfig.OnEvent = s.queueEvent
+	}
+	if s.settings.Attach != "" && !s.settings.ReadOnly {
+		cacheConfig.BeforeMark = func(volume *raid.Volume) {
+			if s.array == nil { // later the device is this server's
+				s.carryDeviceOver(volume)
+			}
+		}
+	}
+	return cachedisk.OpenSwitch(volumeConfig, cacheConfig)
 }
 
 func (s *server) checkMemory() error { return s.options.CheckMemory(s.volumeConfig) }

@@ -34,6 +34,7 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 			return err
 		}
 	}
+	s.recallAhead()
 	s.volumeConfig.Logger = s.logger
 	preview, plan, err := cachedisk.Check(s.volumeConfig, s.cacheConfig, cachedisk.Serve)
 	if err == nil && settings.Attach != "" {

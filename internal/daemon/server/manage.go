@@ -9,10 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"ssrd/internal/daemon/history"
-
 	"golang.org/x/sys/unix"
 
+	"ssrd/internal/daemon/history"
 	"ssrd/internal/disk/member"
 	"ssrd/nbd"
 	"ssrd/raid"
@@ -41,7 +40,7 @@ func (s *server) Clear(slot int, disk string) ([]history.Disk, error) {
 	if len(cleared) == 0 {
 		return nil, errors.New("that is neither a member nor a cache disk; give a slot or a disk that `ssrd status` shows")
 	}
-	return cleared, s.monitor.save()
+	return cleared, s.notes.save()
 }
 
 // UsableSpare names one as from any folder.
@@ -77,9 +76,8 @@ func (s *server) FindSlot(disk string) (slot int, err error) {
 	}
 	switch len(slots) {
 	case 0:
-		if slices.ContainsFunc(s.settings.CacheDisks, func(name string) bool { return isSameDisk(name, disk) }) {
-			return 0, fmt.Errorf("%s is a cache disk, not a member. To replace it, name another in --cache-disks and restart the server; "+
-				"to go on without cache disks, run: ssrd uncache", disk)
+		if s.IsCacheDisk(disk) {
+			return 0, fmt.Errorf("%s is a cache disk, not a member", disk)
 		}
 		return 0, fmt.Errorf("%s is not a member; give a slot or a disk that `ssrd status` shows", disk)
 	case 1:
@@ -89,15 +87,23 @@ func (s *server) FindSlot(disk string) (slot int, err error) {
 	return 0, fmt.Errorf("slots %d and %d both go by the name %s; give the slot's number", slots[0], slots[1], disk)
 }
 
-// Replace starts a rebuild or a swap. To the volume, its own export looks like any other disk.
+// Replace starts a rebuild or a swap.
 func (s *server) Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error) {
-	isOwnDevice := s.device != nil && (isDeviceOrPartition(disk, s.device.Path()) || isDeviceOrPartition(deviceUnder(disk), s.device.Path()))
-	if isOwnDevice || slices.ContainsFunc(s.endpoints, func(e endpoint) bool { return e.answers(disk) }) {
-		return raid.Replacement{}, fmt.Errorf("%s is this array's own volume, or lies on it; name another disk", disk)
+	if err := s.checkNotOwnVolume(disk); err != nil {
+		return raid.Replacement{}, err
 	}
 	volume := s.array.Volume()
 	defer s.recordDisks()
 	return volume.ReplaceWith(slot, knownName(disk, volume.Status()), options)
+}
+
+// checkNotOwnVolume is needed because to the volume, its own export looks like any other disk.
+func (s *server) checkNotOwnVolume(disk string) error {
+	isOwnDevice := s.device != nil && (isDeviceOrPartition(disk, s.device.Path()) || isDeviceOrPartition(deviceUnder(disk), s.device.Path()))
+	if isOwnDevice || slices.ContainsFunc(s.endpoints, func(e endpoint) bool { return e.answers(disk) }) {
+		return fmt.Errorf("%s is this array's own volume, or lies on it; name another disk", disk)
+	}
+	return nil
 }
 
 func isDeviceOrPartition(disk, device string) bool {
@@ -144,10 +150,8 @@ func knownName(disk string, status raid.Status) string {
 	for _, m := range status.Members {
 		names = append(names, m.Path, m.Successor)
 	}
-	if i := slices.IndexFunc(names, func(name string) bool { return isSameDisk(name, disk) }); i >= 0 {
-		return names[i]
-	}
-	return disk
+	name, _ := nameAmong(names, disk)
+	return name
 }
 
 // isSameName compares two names that the server holds.

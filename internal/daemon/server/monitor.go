@@ -1,7 +1,6 @@
 package server
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"log/slog"
@@ -25,31 +24,21 @@ const (
 
 // monitor follows a running array's health, and keeps its disks' history on the members.
 type monitor struct {
-	volume     *raid.Volume
-	cacheDisks *cachedisk.Cache // nil without any
-	book       *history.Book
-	logger     *slog.Logger
-	// listedSpares are those of the settings.
-	listedSpares []string
+	volume  *raid.Volume
+	storage *cachedisk.Switch
+	notes   *notes
+	book    *history.Book
+	logger  *slog.Logger
 	// unusableSpares has the reasons, by name.
 	unusableSpares atomic.Pointer[map[string]string]
 
-	saving sync.Mutex
-	saved  []byte
-	// keepsNotes is false if they could not be read, so that they are not lost.
-	keepsNotes bool
-
 	checkingSpares sync.Mutex
+	// listedSpares are those that the array should have.
+	listedSpares []string
 }
 
 // start passes what has to be told to tell, until stop.
 func (m *monitor) start(tell func(health.Problem)) (stop func()) {
-	var err error
-	if m.saved, err = m.volume.Notebook().Read(); err != nil {
-		m.logger.Warn("cannot read the disks' history, so their error counts start from zero", "error", err)
-	} else if m.keepsNotes = !m.volume.ReadOnly(); m.book.Load(m.saved) != nil {
-		m.logger.Warn("cannot make sense of the disks' history, so their error counts start from zero")
-	}
 	m.noteUnusableSpares(nil)
 	var crier health.Crier
 	look := func() {
@@ -95,10 +84,10 @@ func every(ctx context.Context, interval time.Duration, work func()) {
 
 // Status implements history.Array.
 func (m *monitor) Status() (raid.Status, *cachedisk.Status) {
-	if m.cacheDisks == nil {
-		return m.volume.Status(), nil
+	if cache := m.storage.Status(); cache.State != "" {
+		return m.volume.Status(), &cache
 	}
-	return m.volume.Status(), new(m.cacheDisks.Status())
+	return m.volume.Status(), nil
 }
 
 // SetWorn implements history.Array.
@@ -110,22 +99,8 @@ func (m *monitor) judge() (health.Facts, health.Report) {
 	return facts, health.Judge(facts)
 }
 
-func (m *monitor) save() error {
-	m.saving.Lock()
-	defer m.saving.Unlock()
-	text := m.book.Save()
-	if !m.keepsNotes || bytes.Equal(text, m.saved) {
-		return nil
-	}
-	err := m.volume.Notebook().Write(text)
-	if err == nil {
-		m.saved = text
-	}
-	return err
-}
-
 func (m *monitor) saveOrWarn() {
-	if err := m.save(); err != nil {
+	if err := m.notes.save(); err != nil {
 		m.logger.Warn("cannot store the disks' history", "error", err)
 	}
 }
@@ -134,6 +109,21 @@ func (m *monitor) checkSpares() {
 	m.checkingSpares.Lock()
 	defer m.checkingSpares.Unlock()
 	m.noteUnusableSpares(m.volume.CheckSpares())
+}
+
+func (m *monitor) spareNames() []string {
+	m.checkingSpares.Lock()
+	defer m.checkingSpares.Unlock()
+	return slices.Concat(m.volume.Status().Spares, m.listedSpares)
+}
+
+func (m *monitor) listSpare(name string, listed bool) {
+	defer m.checkSpares()
+	m.checkingSpares.Lock()
+	defer m.checkingSpares.Unlock()
+	if m.listedSpares = slices.DeleteFunc(slices.Clone(m.listedSpares), func(other string) bool { return isSameName(other, name) }); listed {
+		m.listedSpares = append(m.listedSpares, name)
+	}
 }
 
 // noteUnusableSpares adds those that the volume has let go of without making them members.

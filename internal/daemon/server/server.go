@@ -15,6 +15,7 @@ import (
 
 	"ssrd/array"
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/daemon/amendment"
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/control"
 	"ssrd/internal/daemon/export"
@@ -44,6 +45,11 @@ type server struct {
 	volumeConfig raid.Config
 	cacheConfig  cachedisk.Config
 	options      array.Options
+	listed       amendment.Listed
+
+	// Set by recall.
+	recalled   bool
+	amendments amendment.Set
 
 	// Set by prepare.
 	export          nbd.ServerConfig
@@ -54,12 +60,11 @@ type server struct {
 	guard           *attach.Guard    // nil without --attach
 
 	// Set by openStorage.
-	array      *array.Array
-	extents    export.Extents
-	cacheDisks *cachedisk.Cache // nil without --cache-disks
-	uncaching  *uncaching       // likewise
+	array   *array.Array
+	storage *cachedisk.Switch
 
 	// Set by openArray.
+	notes       *notes
 	monitor     *monitor
 	stopMonitor func()
 
@@ -132,6 +137,7 @@ func (s *server) readSettings() (err error) {
 	if s.cacheConfig, err = s.settings.cacheDiskConfig(); err != nil {
 		return err
 	}
+	s.noteListed()
 	s.options, err = s.settings.arrayOptions()
 	return err
 }
@@ -140,16 +146,15 @@ func (s *server) openArray() error {
 	if err := s.prepare(); err != nil {
 		return err
 	}
-	volumeConfig := s.volumeConfig
-	volumeConfig.Logger = s.logger
 	if s.settings.OnEvent != "" {
 		s.events = hook.NewQueue(s.logger)
-		volumeConfig.OnEvent = s.queueEvent
 	}
-	if err := s.openStorage(volumeConfig); err != nil {
+	if err := s.openStorage(); err != nil {
 		return err
 	}
-	s.monitor = &monitor{volume: s.array.Volume(), cacheDisks: s.cacheDisks, book: &s.book, logger: s.logger, listedSpares: volumeConfig.Spares}
+	volume := s.array.Volume()
+	s.notes = openNotes(volume, &s.book, s.amendments, s.logger)
+	s.monitor = &monitor{volume: volume, storage: s.storage, book: &s.book, notes: s.notes, logger: s.logger, listedSpares: s.volumeConfig.Spares}
 	if s.stopMonitor = s.monitor.start(s.tell); s.events != nil {
 		s.atExit(s.events.Deliver(s.runEventCommand))
 	}
@@ -162,7 +167,7 @@ func (s *server) start() (err error) {
 	s.export.Name, s.export.Logger = s.settings.Name, s.logger
 	s.export.SizeBytes, s.export.ReadOnly = volume.Geometry().SizeBytes, volume.ReadOnly()
 	s.export.NoTrim = !volume.CanTrim()
-	s.backend = &meteredBackend{Backend: export.New(s.array, s.extents, s.recorder)}
+	s.backend = &meteredBackend{Backend: export.New(s.array, s.storage.Extents, s.recorder)}
 	var collector *metrics.Collector
 	if s.export.Observe = s.backend.observe; s.metricsListener != nil {
 		collector = metrics.New(s.Status)
@@ -199,6 +204,9 @@ func (s *server) serve(ctx context.Context, output io.Writer) (exitStatus int, e
 		s.printBanner(banner)
 	}
 	defer s.watchVolume()()
+	tending, stopTending := context.WithCancel(ctx)
+	defer stopTending()
+	go s.tendCacheDisks(tending)
 	if s.settings.untilUnmounted {
 		s.awaitUnmount(ctx)
 		return 0, nil
@@ -234,9 +242,6 @@ func (s *server) stop() error {
 	}
 	if s.nbd != nil && s.nbd.Shutdown(ctx) != nil {
 		s.logger.Warn("cut off clients whose requests did not finish", "waited", drainTime)
-	}
-	if s.uncaching != nil {
-		s.uncaching.stop()
 	}
 	for _, stop := range s.stopHelpers {
 		stop()

@@ -39,12 +39,17 @@ func FindStopped(settings Settings, logger *slog.Logger) (*StoppedArray, error) 
 	if arrays, err := raid.Scan(config.Disks); config.UUID == "" && len(arrays) == 0 {
 		return nil, errors.Join(errors.New("none of the disks is a member of an ssrd array; check their names"), err)
 	}
-	preview, err := previewMembers(config)
+	s := &server{settings: settings, logger: logger, volumeConfig: config}
+	s.cacheConfig = cachedisk.Config{Disks: settings.CacheDisks, Unmirrored: settings.CacheUnmirrored}
+	s.cacheConfig.Mode, _ = cachedisk.ParseMode(settings.CacheMode) // it only has to be the same as the server's
+	s.noteListed()
+	s.recallAhead()
+	preview, err := previewMembers(s.volumeConfig)
 	if err != nil {
 		return nil, err
 	}
 	return &StoppedArray{
-		volumeConfig: config, cacheConfig: cachedisk.Config{Disks: settings.CacheDisks},
+		volumeConfig: s.volumeConfig, cacheConfig: cachedisk.Config{Disks: s.cacheConfig.Disks},
 		Mark: preview.Status.CacheMark, Device: attach.FindByArray(preview.Status.UUID),
 	}, nil
 }

@@ -24,9 +24,11 @@ func (p Page) health(w io.Writer) {
 	if s.CacheDisks != nil {
 		cacheDiskState(w, *s.CacheDisks)
 	}
-	for _, task := range s.Tasks {
+	for i, task := range s.Tasks {
 		if task.State == raid.TaskRunning {
 			fmt.Fprintln(w, progressLine(task))
+		} else if task.Kind == raid.TaskScrub && task.Stopped && s.PausedScrubBytes == 0 && i == len(s.Tasks)-1 {
+			fmt.Fprintln(w, "Scrub:", printable.Text(task.Error))
 		}
 	}
 	if s.PausedScrubBytes > 0 {

@@ -69,7 +69,8 @@ func TestCorruptionIsHealedAndReported(t *testing.T) {
 	s.run(rot("a.img", 100, 3) + "; " + rot("b.img", 2000, 2))
 	server := s.serve("--disks a.img,b.img --metrics 127.0.0.1:0")
 	s.contains(s.run("ssrd scrub"), "repaired 20 KiB")
-	s.contains(s.run("ssrd status --check"), "Slot 0 returned wrong bytes: 3 blocks found, 3 healed", "Slot 1 returned wrong bytes: 2 blocks found, 2 healed")
+	s.fails(1, "ssrd status --check")
+	s.contains(s.run("ssrd status"), "Slot 0 returned wrong bytes: 3 blocks found, 3 healed", "Slot 1 returned wrong bytes: 2 blocks found, 2 healed")
 	s.contains(server.metrics(), `ssrd_member_checksum_mismatches_total{slot="0"} 3`, `ssrd_member_checksum_healed_total{slot="1"} 2`,
 		"ssrd_scrub_repaired_bytes 20480", "ssrd_scrub_unrepaired_bytes 0", "ssrd_checksums_enabled 1")
 	server.stop()
@@ -84,7 +85,7 @@ func TestWornMemberStaysInAndIsReported(t *testing.T) {
 		s.run(rot("b.img", window*128, 1))
 	}
 	server := s.serve("--disks a.img,b.img --metrics 127.0.0.1:0")
-	s.contains(s.run("ssrd scrub; ssrd status"), "CLEAN", "Slot 1 is worn", "active, worn")
+	s.contains(s.run("ssrd scrub; ssrd status"), "ATTENTION", "Slot 1 is worn", "active, worn")
 	s.contains(server.metrics(), `ssrd_member_worn{slot="0"} 0`, `ssrd_member_worn{slot="1"} 1`)
 	s.fails(1, "ssrd status --check")
 	s.run("ssrd replace b.img new.img; ssrd status --check; " + intact)
@@ -103,7 +104,7 @@ func TestScrubOfRAID0SaysWhatIsLostUntilItIsWritten(t *testing.T) {
 	}
 	s.contains(server.metrics(), "ssrd_lost_bytes 8192", "ssrd_scrub_unrepaired_bytes 8192")
 	s.fails(1, fmt.Sprintf(`qemu-io -f raw "$uri" -c 'read %d 4k' >&2`, lostOffset), "Input/output error")
-	s.run(fmt.Sprintf(`qemu-io -f raw "$uri" -c 'write -P 0 %d 8192'; ssrd status --check; ssrd scrub`, lostOffset))
+	s.run(fmt.Sprintf(`qemu-io -f raw "$uri" -c 'write -P 0 %d 8192'; ssrd clear; ssrd status --check; ssrd scrub`, lostOffset))
 }
 
 func TestRebuildSaysWhatItLostAndTheOldDiskBringsItBack(t *testing.T) {
@@ -112,9 +113,9 @@ func TestRebuildSaysWhatItLostAndTheOldDiskBringsItBack(t *testing.T) {
 	s.run(rot("a.img", 1000, 1))
 	s.serve("--disks a.img --degraded")
 	s.fails(1, "ssrd replace 1 new.img", "finished, but 4.0 KiB had no good copy", "4096 bytes at volume offset 4096000")
-	s.contains(s.run("ssrd status"), "CLEAN", "LOST: 4.0 KiB")
+	s.contains(s.run("ssrd status"), "DAMAGED", "LOST: 4.0 KiB")
 	before := s.snapshot()["b.img"]
-	s.run("ssrd replace 1 b.img; ssrd status --check; " + intact)
+	s.run("ssrd replace 1 b.img; ssrd clear; ssrd status --check; " + intact)
 	if s.snapshot()["b.img"] != before {
 		t.Error("the old disk was written")
 	}
@@ -163,6 +164,6 @@ func TestMemberFormattedByAccident(t *testing.T) {
 			_, err := client.WriteAt([]byte(want[r.Offset:][:r.Length]), r.Offset)
 			s.must(err)
 		}
-		s.run("ssrd status --check; " + intact)
+		s.run("ssrd clear; ssrd status --check; " + intact)
 	})
 }

@@ -200,8 +200,6 @@ func TestUncacheAndGrowUnderLoad(t *testing.T) {
 	server, book := s.serve(fourNewDisks+writeBack+smallCache), s.newLedger()
 	s.fails(1, "ssrd uncache --accept-loss", "stopped array")
 	s.fails(1, "ssrd uncache x.img", "all of", "--cache-disks")
-	s.fails(1, "ssrd fail x.img", "is a cache disk", "ssrd uncache")
-	s.fails(1, "ssrd replace x.img e.img", "is a cache disk", "restart")
 	s.fails(1, "ssrd uncache --disks a.img,b.img,c.img,d.img"+writeThrough, "in use", "needs no disks")
 	s.underLoad(book, func() {
 		s.run(`ssrd grow --size 64M; qemu-io -f raw "$uri" -c 'write -P 5 63M 8k'`)

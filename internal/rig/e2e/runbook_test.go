@@ -117,7 +117,7 @@ func TestRunbookLostBlocksAreTracedAndCleared(t *testing.T) {
 	// The kernel's device needs a guest, so a copy of the volume stands in for it, and what dd changes there is written back.
 	onCopy := strings.NewReplacer("/dev/nbd0", "volume", "oflag=direct", "conv=notrunc")
 	r.contains(r.run(onCopy.Replace(r.block(1))), "1000\t12", "precious")
-	r.run(onCopy.Replace(r.block(2)) + `nbdcopy --flush volume "$uri"; ssrd scrub; ssrd status --check`)
+	r.run(onCopy.Replace(r.block(2)) + `nbdcopy --flush volume "$uri"; ssrd scrub; ssrd clear; ssrd status --check`)
 }
 
 func TestRunbookDiskIsBack(t *testing.T) {

@@ -20,5 +20,5 @@ for disk in a.img b.img; do dd if=byte of=$disk bs=4K seek=1256 conv=notrunc sta
 	s.fails(1, "ssrd salvage 1T", "outside the volume")
 	s.fails(1, "ssrd salvage x", "OFFSET")
 	s.fails(1, `qemu-io -r -f raw -c 'read 4096000 4096' "$uri" >&2`, "Input/output error")
-	s.run(`qemu-io -f raw -c 'write -s block 4096000 4096' "$uri"; ssrd status --check; ` + intact)
+	s.run(`qemu-io -f raw -c 'write -s block 4096000 4096' "$uri"; ssrd clear; ssrd status --check; ` + intact)
 }

@@ -23,6 +23,7 @@ import (
 var (
 	seedsFlag     = flag.Int("seeds", 100, "how many seeds to run")
 	firstFlag     = flag.Int("first", 0, "the first of them")
+	strideFlag    = flag.Int("stride", 1, "the step from one to the next")
 	seedFlag      = flag.Int("seed", -1, "run only this seed, and print its events")
 	processesFlag = flag.Int("processes", 0, "share the seeds among this many other processes")
 )
@@ -86,12 +87,10 @@ func TestSeedsRepeat(t *testing.T) {
 	t.Logf("%d of %d seeds varied", len(varied), len(seeds))
 }
 
-func chosenSeeds() []int { return seedsFrom(*firstFlag, *seedsFlag) }
-
-func seedsFrom(first, count int) []int {
-	seeds := make([]int, count)
+func chosenSeeds() []int {
+	seeds := make([]int, *seedsFlag)
 	for i := range seeds {
-		seeds[i] = first + i
+		seeds[i] = *firstFlag + i**strideFlag
 	}
 	return seeds
 }
@@ -123,6 +122,7 @@ func runSeed(t *testing.T, seed int, events io.Writer) (counts tally, failure er
 	counts = tally{}
 	repeatable.Run(t, uint64(seed), func(*testing.T) {
 		w := newWorld(seededRandom(seed), counts, newEventLog(events))
+		w.changesLive = hasLiveChanges(seed)
 		defer seam.Set(w.seams(w.openDisk))()
 		w.run()
 		failure = errors.Join(failure, w.failure)

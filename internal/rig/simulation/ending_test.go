@@ -27,6 +27,12 @@ const (
 
 // leadUpToCut chooses what the cut will interrupt or follow.
 func (w *world) leadUpToCut(faultOdds int) {
+	if w.cacheSwitch != nil && w.detaching { // a change of cache disks is under way
+		if w.await(100, faultOdds); w.oneIn(3) {
+			w.stop(faultOdds)
+		}
+		return
+	}
 	switch n := w.random.IntN(20); {
 	case w.faultyCache && !w.readOnly && w.isLogging() && w.oneIn(6):
 		w.outrunSnapshots()

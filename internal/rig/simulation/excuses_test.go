@@ -139,7 +139,8 @@ func (w *world) reasonNotToLog(r *request) event {
 
 func (w *world) reasonNotToReadLog(r *request) event {
 	switch {
-	case w.copies.mayBeGone(r.sentAt) && w.promised.changedSince(r.cells, w.copies.emptyAt), w.copies.lacks(r.cells, func(int) bool { return true }):
+	case w.copies.mayBeGone(r.sentAt) && w.promised.changedSince(r.cells, w.copies.emptyAt), w.copies.lacks(r.cells, func(int) bool { return true }),
+		r.sentAt < w.emptiedWithGapAt:
 		return excuseLogGone
 	case w.readOnly && len(w.copies.currentDisks(isFaulty)) > 0 && w.promised.changedSince(r.cells, never):
 		return excuseHalfLogged

@@ -70,6 +70,9 @@ func (w *world) live() {
 	if w.brief {
 		mostSteps = pick(w.random, 5, 60, 120)
 	}
+	if w.changesLive && !w.readOnly {
+		w.workWithLiveChanges(faultOdds)
+	}
 	if w.work(w.random.IntN(mostSteps), faultOdds); w.failure == nil {
 		w.leadUpToCut(faultOdds)
 	}
@@ -228,6 +231,7 @@ func (w *world) countCut(power bool) {
 	t.count(cutsInDrain, power && log.UsedBytes > 0 && isChanging(false) && !w.anyInFlight(isChange))
 	t.count(cutsAfterReplay, power && w.replaying)
 	t.count(cutsInDetach, power && w.detaching)
+	t.count(cutsInChange, w.changing)
 	t.count(pacedLives, log.PacedWrites > 0)
 	t.count(bypassingStreams, w.logLimits.BypassStreamBytes > 0 && log.BypassedBytes > w.unloggableBytes)
 	t.count(carriedBlocks, log.BadBytes > 0)

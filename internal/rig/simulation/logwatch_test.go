@@ -32,6 +32,8 @@ type logRun struct {
 	refusedBlocks map[int]bool
 	// jammedAt is when the log was last seen with bad blocks, and no disk on which to carry them along.
 	jammedAt moment
+	// emptiedWithGapAt is when a log was last drained of which a part may have had no good copy. A read from before may yet say so.
+	emptiedWithGapAt moment
 	// unloggableBytes were in changes that no log takes.
 	unloggableBytes int64
 	// pacedWrites is as the status last had it.
@@ -42,12 +44,13 @@ func (w *world) isLogging() bool {
 	return w.cacheStatus.State == cachedisk.StateWriteBack && !w.stopping
 }
 
+func isUnfit(d *disk) bool {
+	return d.absent || d.erred || d.cache.lies || len(d.cache.flaws) > 0 || d.cache.abandoned || d.cache.littered
+}
+
 // isRefusedForCacheDisks reports whether the cache disks are a reason for the latest refusal.
 func (w *world) isRefusedForCacheDisks(changesBefore uint64) bool {
 	l := &w.copies
-	unfit := func(d *disk) bool {
-		return d.absent || d.erred || d.cache.lies || len(d.cache.flaws) > 0 || d.cache.abandoned || d.cache.littered
-	}
 	switch {
 	case w.salvage != nil && w.hadLog && slices.ContainsFunc(w.allDisks, func(d *disk) bool { return d.erred }):
 		w.tally[excuseBrokenStart]++
@@ -56,7 +59,7 @@ func (w *world) isRefusedForCacheDisks(changesBefore uint64) bool {
 	case errors.Is(w.refusal, raid.ErrWriteLog) && l.mayBeGone(never):
 		w.tally[refusalsWithoutLog]++
 		w.tally[excuseNoLog]++
-	case !l.attached && !w.uncached() && slices.ContainsFunc(l.listed, unfit):
+	case !l.attached && !w.uncached() && slices.ContainsFunc(l.listed, isUnfit):
 		w.tally[excuseFirstAttachment]++
 	case errors.Is(w.refusal, raid.ErrWriteLog):
 		w.fail(fmt.Errorf("the log is whole, yet the start is refused: %w", w.refusal))
@@ -93,14 +96,7 @@ func (w *world) noteLogAtStart() {
 	if w.readOnly {
 		return
 	}
-	if !l.mayExist {
-		l.emptyAt = w.now
-		for _, d := range l.disks {
-			d.cache.current, d.cache.suspect = !d.absent, d.faulted
-		}
-	}
-	l.mayExist, l.attached = w.hadLog, l.attached && !w.uncached()
-	if l.handOn(w.startedAt); !w.serving() {
+	if w.noteNewMarkDue(w.hadLog); !w.serving() {
 		return
 	}
 	if w.cache != nil {
@@ -113,6 +109,19 @@ func (w *world) noteLogAtStart() {
 	w.replaying = w.cacheStatus.Log.DirtyBytes > 0
 	w.tally.count(replays, w.replaying)
 	w.tally.count(warmStarts, w.cacheStatus.Reads.UsedBytes > 0)
+}
+
+// noteNewMarkDue notes that the disks which are there may be taken into a new epoch.
+func (w *world) noteNewMarkDue(withLog bool) {
+	l := &w.copies
+	if !l.mayExist {
+		l.emptyAt = w.now
+		for _, d := range l.disks {
+			d.cache.current, d.cache.suspect = !d.absent, d.faulted
+		}
+	}
+	l.mayExist, l.attached = withLog, l.attached && !w.uncached()
+	l.handOn(w.cacheOpenedAt)
 }
 
 // observeCacheDisks follows their faults after an event.
@@ -156,12 +165,15 @@ func (w *world) observeLog() {
 	if w.observeBadBlocks(status); w.stopping {
 		return
 	}
+	if w.cacheStatus.Log.UsedBytes > 0 && status.Log.UsedBytes == 0 && w.copies.mayBeGone(never) {
+		w.emptiedWithGapAt = w.now
+	}
 	w.cacheStatus = status
 	if w.readOnly || status.Log.UsedBytes > 0 || status.State == cachedisk.StateStuck {
 		return
 	}
 	w.replaying = false
-	w.copies.emptied(w.startedAt, w.now)
+	w.copies.emptied(w.cacheOpenedAt, w.now)
 	if status.State == cachedisk.StateWriteThrough || status.State == cachedisk.StateDetached {
 		w.copies.dropped(w.now)
 	}

@@ -64,7 +64,7 @@ func (w *world) startAnyhow(faultOdds int) {
 
 // start opens the array. If it is to be interrupted, it may not get that far.
 func (w *world) start(l launch, interrupted bool, faultOdds int) {
-	w.process = process{launch: l, startedAt: w.now, lagging: map[*testdisk.Op]moment{}}
+	w.process = process{launch: l, startedAt: w.now, cacheOpenedAt: w.now, lagging: map[*testdisk.Op]moment{}}
 	w.starts++
 	w.refusal, w.foundLog = nil, w.copies.mayExist
 	for _, d := range w.allDisks {
@@ -111,19 +111,21 @@ func (w *world) open() {
 	}
 	w.logf("start %v %v, mode %q, direct %v, read-only %v, salvage %v", config.Disks, cacheConfig.Disks, l.mode, l.direct, l.readOnly, l.salvage != nil)
 	checkMark := w.admitMark(&config)
-	var c *cachedisk.Cache
-	var a *array.Array
+	var opened openedArray
 	w.call(func() (err error) {
-		if l.salvage != nil {
+		switch {
+		case l.salvage != nil:
 			return w.salvageLog(config, cacheConfig)
-		}
-		if l.uncached() {
+		case w.cached && w.changesLive:
+			cacheConfig.BeforeMark = w.beforeMark
+			opened, err = openWithSwitch(l, config, cacheConfig, options)
+		case l.uncached():
 			var v *raid.Volume
 			if v, err = raid.Open(config); err == nil {
-				a, err = array.NewOn(v, w.tap(v), options)
+				opened.array, err = array.NewOn(v, w.tap(v), options)
 			}
-		} else if c, err = cachedisk.Open(config, cacheConfig); err == nil && !l.direct {
-			a, err = array.NewOn(c.Volume(), c, options)
+		default:
+			opened, err = openWithCache(l, config, cacheConfig, options)
 		}
 		return err
 	}, func(err error) {
@@ -131,10 +133,41 @@ func (w *world) open() {
 		if checkMark(err); l.salvage != nil {
 			w.noteSalvaged(err)
 		}
-		if w.cache, w.array, w.refusal = c, a, err; err != nil {
+		if w.cache, w.cacheSwitch, w.array, w.refusal = opened.cache, opened.live, opened.array, err; err != nil {
 			w.volume = nil
 		}
 	})
+}
+
+// openedArray has the layers that a launch asks for.
+type openedArray struct {
+	cache cacheLayer
+	live  *cachedisk.Switch
+	array *array.Array
+}
+
+func openWithCache(l launch, config raid.Config, cacheConfig cachedisk.Config, options array.Options) (o openedArray, err error) {
+	c, err := cachedisk.Open(config, cacheConfig)
+	if err != nil {
+		return o, err
+	}
+	if o.cache = c; !l.direct {
+		o.array, err = array.NewOn(c.Volume(), c, options)
+	}
+	return o, err
+}
+
+func openWithSwitch(l launch, config raid.Config, cacheConfig cachedisk.Config, options array.Options) (o openedArray, err error) {
+	if o.live, err = cachedisk.OpenSwitch(config, cacheConfig); err != nil {
+		return o, err
+	}
+	if !l.uncached() {
+		o.cache = o.live
+	}
+	if !l.direct {
+		o.array, err = array.NewOn(o.live.Volume(), o.live, options)
+	}
+	return o, err
 }
 
 func (w *world) cacheConfig() cachedisk.Config {

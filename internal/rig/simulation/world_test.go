@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"context"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -41,6 +42,7 @@ type world struct {
 	// The volume has been seen with sizeBytes, and has been asked to grow to wantedBytes.
 	sizeBytes, wantedBytes int64
 	upgraded, drilling     bool
+	changesLive            bool
 	starts, runs           int // the second are those that have opened the members
 	blocks                 []block
 	columns                []column
@@ -66,10 +68,12 @@ type world struct {
 type process struct {
 	launch
 	startedAt, openedAt moment
+	// cacheOpenedAt is startedAt, until the cache disks are changed.
+	cacheOpenedAt moment
 	// volume is set once the members are open, and the others once clients are served. cache
 	// stays nil without cache disks, and array if the clients use the cache disks directly.
 	volume      *raid.Volume
-	cache       *cachedisk.Cache
+	cache       cacheLayer
 	array       *array.Array
 	cacheStatus cachedisk.Status // as of the latest event
 
@@ -95,6 +99,15 @@ type process struct {
 	stopping           bool // by a clean stop or a cut
 	killed             bool
 	logRun
+	liveRun
+}
+
+// cacheLayer is a cachedisk.Cache, or in a seed with live changes a cachedisk.Switch.
+type cacheLayer interface {
+	cachedisk.VolumeIO
+	Status() cachedisk.Status
+	Detach(ctx context.Context) error
+	Close() error
 }
 
 func (p *process) serving() bool { return p.array != nil || p.cache != nil }
