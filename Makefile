@@ -1,4 +1,4 @@
-.PHONY: build quick test simulate repeatable mutants boot-test bench bench-cache-disks package
+.PHONY: build quick test simulate repeatable mutants newest-kernel-test boot-test bench bench-cache-disks package
 
 SEEDS = 1000
 FIRST = 0
@@ -22,6 +22,11 @@ repeatable:
 
 mutants:
 	@go run ./internal/rig/mutants $(MUTANTS)
+
+GUEST_SUITE = trixie-backports
+
+newest-kernel-test:
+	GUEST_SUITE=$(GUEST_SUITE) .ci/with-tools go test -count 1 -timeout 1h -v ./internal/rig/guesttest
 
 boot-test:
 	.ci/with-tools go test -tags boot -count 1 -timeout 2h -v ./internal/rig/boottest

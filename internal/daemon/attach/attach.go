@@ -54,7 +54,9 @@ type Config struct {
 
 	// Serve answers one connection, whose handshake is skipped, with simple
 	// replies. It returns when the connection has ended and its requests are done.
-	Serve  func(net.Conn) error
+	Serve func(net.Conn) error
+	// Keep, if set, is shown each connection's socket, of which it may have a copy kept for Retire.
+	Keep   func(socket int)
 	Logger *slog.Logger
 }
 
@@ -111,6 +113,9 @@ func Attach(c Config) (*Device, error) {
 	// This also limits discards, and tells a resumed device of growth that it missed.
 	if err := d.Grow(c.SizeBytes); err != nil {
 		c.Logger.Warn("the device keeps its old size", "error", err)
+	}
+	if !d.resumed {
+		d.announce()
 	}
 	return d, nil
 }

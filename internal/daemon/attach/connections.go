@@ -88,6 +88,9 @@ func (d *Device) liftTimeout() {
 // keep serves one of the device's connections, and replaces it whenever it ends.
 func (d *Device) keep(slot int, l *link) {
 	for l != nil {
+		if d.config.Keep != nil {
+			control(l.socket, d.config.Keep)
+		}
 		err := l.run(d.config.Serve)
 		for again := true; again; {
 			time.Sleep(2 * attemptPause)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +31,7 @@ type link struct {
 	// socket is a second descriptor, which stays valid when the server closes conn.
 	socket *os.File
 	idle   atomic.Bool // the link has ended, and its requests are done
+	ending sync.Once
 }
 
 // offerLink makes a link, lets offer pass its far end to the kernel, and waits until
@@ -94,24 +96,17 @@ func deadSocket() (fd int, err error) {
 // hasReceiver tells whether the byte sent in advance has been read.
 func (l *link) hasReceiver() bool {
 	var unreadBytes int
-	l.control(func(fd int) { unreadBytes, _ = unix.IoctlGetInt(fd, unix.SIOCOUTQ) })
+	control(l.socket, func(fd int) { unreadBytes, _ = unix.IoctlGetInt(fd, unix.SIOCOUTQ) })
 	return unreadBytes == 0
 }
 
 // isDraining tells whether the server still works on requests that can get no answer.
 func (l *link) isDraining() bool { return !l.idle.Load() && l.hasEnded(0) }
 
-// control avoids File.Fd, which can put the socket, and so conn, in blocking mode.
-func (l *link) control(use func(fd int)) {
-	if raw, err := l.socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { use(int(fd)) }) // fails only once closed
-	}
-}
-
 // hasEnded waits for either side to shut the link. A negative timeout is for ever.
 func (l *link) hasEnded(timeoutMilliseconds int) bool {
 	ended := true
-	l.control(func(fd int) {
+	control(l.socket, func(fd int) {
 		for {
 			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, timeoutMilliseconds)
 			if !errors.Is(err, unix.EINTR) {
@@ -123,9 +118,12 @@ func (l *link) hasEnded(timeoutMilliseconds int) bool {
 	return ended
 }
 
-// cut makes sure that no further reply reaches the kernel.
-func (l *link) cut() {
-	l.control(func(fd int) { _ = unix.Shutdown(fd, unix.SHUT_RDWR) })
+// end makes sure that no further request is served, and that no further reply reaches the kernel.
+func (l *link) end() {
+	l.ending.Do(func() {
+		_ = l.conn.Close() // the server may have closed it first
+		retire(l.socket)
+	})
 }
 
 // run serves the link until it ends. The kernel sends a dead link's requests again
@@ -140,7 +138,7 @@ func (l *link) run(serve func(net.Conn) error) error {
 	}()
 	err := serve(l.conn)
 	l.idle.Store(true)
-	l.cut()
+	l.end()
 	<-watched
 	return errors.Join(err, l.socket.Close())
 }

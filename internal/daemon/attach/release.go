@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strconv"
+	"sync"
 	"time"
 )
 
@@ -18,10 +19,11 @@ func (d *Device) Release(ctx context.Context) (paused bool, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	defer func() {
+		var ending sync.WaitGroup
 		for _, l := range d.links {
-			l.cut()
+			ending.Go(l.end)
 		}
-		if !paused {
+		if ending.Wait(); !paused {
 			d.forget()
 		}
 	}()

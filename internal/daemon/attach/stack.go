@@ -59,6 +59,32 @@ func (d *Device) IsMounted() bool {
 	})
 }
 
+// announce tells udev that the device is new. To the kernel it has only changed, and LVM's rules activate
+// volumes only on a device that was added.
+func (d *Device) announce() {
+	if err := os.WriteFile(filepath.Join(thisHost.folder(d.index), "uevent"), []byte("add"), 0); err != nil {
+		d.config.Logger.Warn("cannot announce the device, so LVM may leave its volumes inactive", "device", d.Path(), "error", err)
+	}
+}
+
+// Dismantle removes the devices of LVM, LUKS and md that are built on this one, from the top down, so that they can
+// write their last metadata. It reports whether none is left. One that is open stays, and so does all below it.
+func (d *Device) Dismantle(ctx context.Context) (bare bool) {
+	for _, layer := range stack(thisHost.folder(d.index)) {
+		var command *exec.Cmd
+		if name := sysfsText(layer, "dm/name"); name != "" {
+			// udev may have ended by now.
+			command = exec.CommandContext(ctx, "dmsetup", "remove", "--noudevsync", "--", name)
+		} else if sysfsText(layer, "md/level") != "" {
+			command = exec.CommandContext(ctx, "mdadm", "--stop", nodeOf(layer))
+		}
+		if command != nil && command.Run() != nil {
+			return false
+		}
+	}
+	return true
+}
+
 // writeBack tries to sync the file systems that are still mounted, in case no server
 // comes back for them. Children do the waiting: a thread of ours that was stuck on the
 // paused device would keep the members locked.

@@ -19,7 +19,7 @@ const (
 
 // Detach is for a host that shuts down. If the service with these settings has left its
 // device waiting, or does so when it stops, Detach serves that device until its file
-// systems are unmounted, and disconnects it. Otherwise every unmount and sync would hang.
+// systems are unmounted and its volumes removed, and disconnects it. Otherwise every unmount and sync would hang.
 func Detach(ctx context.Context, settings Settings, version string, errorOutput io.Writer) error {
 	device := awaitAbandoned(ctx, settings.Control)
 	if device == "" {
@@ -62,7 +62,7 @@ func (s *server) awaitUnmount(ctx context.Context) {
 	s.logger.Info("serving a device that was left waiting, until it is unmounted", "device", s.device.Path(), "limit", unmountTime)
 	ctx, cancel := context.WithTimeout(ctx, unmountTime)
 	defer cancel()
-	for ctx.Err() == nil && s.device.IsMounted() {
+	for ctx.Err() == nil && (s.device.IsMounted() || !s.device.Dismantle(ctx)) {
 		time.Sleep(detachPoll)
 	}
 }

@@ -55,7 +55,7 @@ func (s *server) attachDevice() (err error) {
 		Disks: disks, Owner: s.controlListener.Addr().String(),
 		Columns: volume.Geometry().Columns, Rotational: rotational,
 		Fast:  !mayBeSlow && s.settings.MemberTimeout <= attach.ParallelTimeout,
-		Serve: s.nbd.ServeNegotiated, Logger: s.logger,
+		Serve: s.nbd.ServeNegotiated, Keep: s.keepInSystemd, Logger: s.logger,
 	})
 	return err
 }

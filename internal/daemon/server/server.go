@@ -82,6 +82,7 @@ type server struct {
 // command's exit status. The banner goes to output, and logs to errorOutput.
 func Run(ctx context.Context, settings Settings, version string, output, errorOutput io.Writer) (exitStatus int, err error) {
 	s := &server{settings: settings, version: version}
+	attach.Retire(keptBySystemd())
 	if logging.IsJournal(errorOutput) {
 		errorOutput = logging.WithPriorities(errorOutput)
 	}

@@ -18,7 +18,7 @@ import (
 
 const (
 	// imageFolder needs a new number when image.sh changes.
-	imageFolder = "debian-image-1"
+	imageFolder = "debian-image-2"
 	repository  = "../../.."
 	diskBytes   = 128 << 20
 	// hangLimit only turns a hang into a report.
@@ -65,14 +65,15 @@ func prepare() error {
 	return errors.Join(
 		os.CopyFS(share, os.DirFS("testdata")),
 		run("cp", "../guesttest/testdata/common.sh", share),
-		extractManual(share),
+		extractManual("setup.md", share),
+		extractManual("virtual-machines.md", share),
 		run("env", "ARCHES=amd64", "FORMATS=deb", "DIST="+share, repository+"/internal/release/packaging/build.sh"),
 		run("/sbin/mke2fs", "-q", "-t", "ext4", "-O", "^has_journal", "-d", share, filepath.Join(work, "share.img"), "128M"))
 }
 
-// extractManual writes each marked block of the manual to manual-NAME.sh.
-func extractManual(folder string) error {
-	page, err := os.ReadFile(repository + "/docs/setup.md")
+// extractManual writes each marked block of a page to manual-NAME.sh.
+func extractManual(name, folder string) error {
+	page, err := os.ReadFile(filepath.Join(repository, "docs", name))
 	for _, block := range regexp.MustCompile("(?s)<!-- boot-tested: (\\S+) -->\\s*```sh\n(.*?)```").FindAllSubmatch(page, -1) {
 		err = errors.Join(err, os.WriteFile(filepath.Join(folder, "manual-"+string(block[1])+".sh"), block[2], 0o644))
 	}
@@ -132,7 +133,7 @@ func (m machine) boot(script, disks string, kernelOptions ...string) {
 	output, err := qemu.CombinedOutput()
 	console, _ := os.ReadFile(filepath.Join(m.folder, "console.log")) // QEMU may not have got that far
 	m.Logf("%s, with disks %s:\n%s", script, disks, output)
-	trouble := regexp.MustCompile(`(?i).*(ordering cycle|timed out waiting|timed out\.|timed out, issuing|I/O error|failed unmounting|EXT4-fs error).*`).Find(console)
+	trouble := regexp.MustCompile(`(?i).*(ordering cycle|timed out waiting|timed out\.|timed out, issuing|I/O error|failed unmounting|device-mapper: thin.*(error|abort)|EXT4-fs error).*`).Find(console)
 	if err != nil || trouble != nil || !strings.Contains(string(output), "scenario passed") {
 		m.Fatalf("%s failed (%v) %s\nthe console's last words:\n%s", script, err, trouble, console[max(len(console)-2500, 0):])
 	}

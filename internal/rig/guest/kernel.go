@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 )
 
@@ -29,16 +30,39 @@ func Available() error {
 			return fmt.Errorf("%s is not installed; run this through .ci/with-tools", program)
 		}
 	}
-	_, err := kernelPackage()
+	_, err := kernelPackages()
 	return err
 }
 
-func kernelPackage() (string, error) {
-	depends, _ := run("", "apt-cache", "depends", "linux-image-amd64") // judged by its output
-	if name := regexp.MustCompile(`linux-image-\d\S+`).FindString(depends); name != "" {
-		return name, nil
+// suiteVariable may name a Debian suite, such as trixie-backports, whose kernel is taken in place of this machine's.
+const suiteVariable = "GUEST_SUITE"
+
+// kernelPackages names the image's package, and those that newer kernels keep their files in.
+func kernelPackages(aptOptions ...string) ([]string, error) {
+	dependencies := func(name, pattern string) []string {
+		depends, _ := run("", "apt-cache", append(aptOptions, "depends", name)...) // judged by its output
+		return slices.Compact(slices.Sorted(slices.Values(regexp.MustCompile(pattern).FindAllString(depends, -1))))
 	}
-	return "", errors.New("apt knows no linux-image-amd64; on Debian, run this through .ci/with-tools")
+	images := dependencies("linux-image-amd64", `linux-image-\d[^\s>]+`)
+	if len(images) == 0 {
+		return nil, errors.New("apt knows no linux-image-amd64; on Debian, run this through .ci/with-tools")
+	}
+	return append(dependencies(images[0], `linux-(modules|binary)-\d[^\s>]+`), images[0]), nil
+}
+
+// fetchSuite returns the options by which apt uses package lists of their own, in a folder.
+func fetchSuite(suite, folder string) (aptOptions []string, err error) {
+	mirrors, err := run("", "apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian")
+	mirror, _, _ := strings.Cut(mirrors, "\n")
+	source := fmt.Sprintf("deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] %s %s main\n", mirror, suite)
+	if err = errors.Join(err, os.MkdirAll(folder+"/lists/partial", 0o755), os.WriteFile(folder+"/sources.list", []byte(source), 0o644)); err != nil {
+		return nil, err
+	}
+	for _, option := range []string{"Dir::Etc::sourcelist=%s/sources.list", "Dir::Etc::sourceparts=%s/none", "Dir::State::lists=%s/lists", "Dir::Cache=%s"} {
+		aptOptions = append(aptOptions, "-o", fmt.Sprintf(option, folder))
+	}
+	_, err = run("", "apt-get", append(aptOptions, "-qq", "update")...)
+	return slices.Clip(aptOptions), err
 }
 
 // cachedKernel returns a folder with vmlinuz, and a root with the modules.
@@ -47,7 +71,7 @@ func cachedKernel() (folder string, err error) {
 	if err != nil {
 		cache = os.TempDir()
 	}
-	folder = filepath.Join(cache, "ssrd", cacheFolder)
+	folder = filepath.Join(cache, "ssrd", cacheFolder+os.Getenv(suiteVariable))
 	if _, err := os.Stat(folder); err == nil {
 		return folder, nil
 	}
@@ -71,10 +95,17 @@ func cachedKernel() (folder string, err error) {
 	return folder, nil
 }
 
-func downloadKernel(folder string) error {
-	name, err := kernelPackage()
+func downloadKernel(folder string) (err error) {
+	var aptOptions []string
+	if suite := os.Getenv(suiteVariable); suite != "" {
+		if aptOptions, err = fetchSuite(suite, folder); err != nil {
+			return err
+		}
+	}
+	names, err := kernelPackages(aptOptions...)
 	if err == nil {
-		_, err = run(folder, "sh", "-c", `apt-get download "$0" && dpkg-deb --extract ./*.deb unpacked`, name)
+		const script = `apt-get download "$@" && for package in ./*.deb; do dpkg-deb --extract "$package" unpacked || exit; done`
+		_, err = run(folder, "sh", slices.Concat([]string{"-c", script, "sh"}, aptOptions, names)...)
 	}
 	return err
 }

@@ -1,9 +1,7 @@
-step "the status tells of the replacement, which the settings do not name"
+step "the start finds the replacement, which the settings do not name"
 booted
 app_started
-state_is degraded
-tells_of_replacement() { [[ $(ssrd status) == *"not listed"* ]]; }
-await tells_of_replacement
+await state_is clean
 
 step "the settings are changed to the UUID"
 manual uuid

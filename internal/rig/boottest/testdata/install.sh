@@ -1,7 +1,5 @@
 step "the manual's steps"
 dpkg -i /share/ssrd_*.deb >/dev/null
-printf '#!/bin/sh\ncat >>/var/mail/sent\n' >/usr/sbin/sendmail
-chmod +x /usr/sbin/sendmail
 printf '[Service]\nType=oneshot\nRemainAfterExit=yes\nExecStart=touch /srv/data/app\n' >/etc/systemd/system/app.service
 systemctl -q add-wants multi-user.target app.service
 manual start
@@ -11,7 +9,7 @@ head -c 4M /dev/urandom >/srv/data/file
 md5sum /srv/data/file >sums
 manual mail
 mailed test
-grep -q 'RAID 10' /var/mail/sent
+grep -q 'RAID 10' /var/mail/*
 intact
 
 step "what systemd knows"

@@ -16,7 +16,7 @@ booted() { same "$(systemctl is-system-running --wait) $(systemctl --failed --no
 property() { systemctl show --value -p "$2" "$1"; }
 status_line_has() { [[ $(property ssrd@data StatusText) == *$1* ]]; }
 logged() { [[ $(journalctl -b -o cat -u ssrd@data "${@:2}") == *$1* ]]; }
-mailed() { grep -q "^Subject: ssrd array data on guest: $1" /var/mail/sent; }
+mailed() { grep -q "^Subject: ssrd array data on guest: $1" /var/mail/*; }
 intact() { mountpoint -q /srv/data && md5sum --quiet -c /root/sums; }
 
 # The service named app fails unless the array was mounted before it.
