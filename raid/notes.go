@@ -3,6 +3,7 @@ package raid
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
@@ -114,7 +115,7 @@ func (n *Notebook) transfer(start func(*drive.Drive) (buffer []byte, answer <-ch
 // FoundNotes are the newest notes on the disks of a start that has yet to judge them.
 type FoundNotes struct {
 	Text []byte
-	// Disks are those that hold an array, and CacheMark is that of the newest.
+	// Disks are those that hold the array, and CacheMark is that of the newest.
 	Disks     []string
 	CacheMark CacheMark
 }
@@ -126,8 +127,9 @@ func (c Config) showNotes(disks []*inspect.Disk) error {
 	var found FoundNotes
 	var notes superblock.Notes
 	var generation uint64
+	first := disks[slices.IndexFunc(disks, (*inspect.Disk).HoldsArray)] // spares come last
 	for _, d := range disks {
-		if !d.HoldsArray() || d.Spare || d.Device == nil {
+		if !d.HoldsArray() || d.Array != first.Array || d.Device == nil {
 			continue
 		}
 		if found.Disks = append(found.Disks, d.Name); d.Superblock.Generation > generation {

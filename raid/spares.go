@@ -53,14 +53,12 @@ func (v *Volume) AddSpare(name string) error {
 	return nil
 }
 
-// RemoveSpare lets go of a spare, and reports whether there was one of that name.
-func (v *Volume) RemoveSpare(name string) (found bool) {
+// RemoveSpare lets go of a spare, if there is one of that name.
+func (v *Volume) RemoveSpare(name string) {
 	defer v.roster.takeTurn()()
-	d := v.roster.spare(name)
-	if d != nil {
+	if d := v.roster.spare(name); d != nil {
 		v.roster.dropSpare(d)
 	}
-	return d != nil
 }
 
 // CheckSpares says, by name, why each spare could not be used now. It blocks. It reads

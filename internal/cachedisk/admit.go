@@ -47,7 +47,9 @@ type admission struct {
 	opener       opener
 	logger       *slog.Logger
 	// named are the disks that a Change gives, and keepsCurrent says that it keeps a current one besides those judged.
-	named        []string
+	named []string
+	// replaced is the Change's Old.
+	replaced     string
 	keepsCurrent bool
 
 	array [16]byte

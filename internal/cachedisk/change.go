@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"ssrd/internal/disk/advice"
-	"ssrd/internal/disk/overwrite"
 	"ssrd/raid"
 )
 
@@ -37,11 +35,12 @@ func (s *Switch) Change(ctx context.Context, change Change) ([]raid.Effect, erro
 		if err != nil {
 			return err
 		}
-		effects, err := s.vet(next, change)
-		if planned <- effects; err != nil || change.DryRun {
-			return err
+		plan, err := s.vet(next, change)
+		if err == nil && !change.DryRun {
+			err = s.carryOut(next, change, plan.vetted)
 		}
-		return s.carryOut(next, change)
+		planned <- plan.effects()
+		return err
 	}); err != nil {
 		return nil, err
 	}
@@ -85,57 +84,14 @@ func notACacheDisk(name string) error {
 	return fmt.Errorf("%s is not one of the array's cache disks", name)
 }
 
-func (s *Switch) newStart(next Config, change Change) *start {
+func (s *Switch) newStart(next Config, change Change, named []string) *start {
 	volumeConfig := s.volumeConfig
 	volumeConfig.Force = change.Force
 	st := newStart(volumeConfig, next, whileServing)
-	st.named = change.Disks
+	st.named, st.replaced = named, change.Old
 	st.array, st.mark = s.volume.ArrayID(), s.volume.CacheMark()
 	st.mark.Log = false // it is drained before any disk is written
 	return st
-}
-
-// vet looks at the disks that are not open yet, and refuses if one that was named cannot be used.
-func (s *Switch) vet(next Config, change Change) (effects []raid.Effect, err error) {
-	a, unopened := s.newStart(next, change).admission, slices.Clone(next.Disks)
-	if c := s.cache.Load(); c != nil && !c.closed.Load() {
-		if err := c.checkDrainable(); err != nil {
-			return nil, err
-		}
-		for _, d := range c.disks {
-			stays := slices.Contains(next.Disks, d.name)
-			if d.drive != nil {
-				unopened = slices.DeleteFunc(unopened, func(name string) bool { return name == d.name })
-			}
-			if a.keepsCurrent = a.keepsCurrent || stays && d.writable() && !c.detached.Load(); d.drive != nil || !stays {
-				effects = append(effects, effectOfChange(d, stays, slices.Contains(change.Disks, d.name)))
-			}
-		}
-		if log := c.Status().Log; log.CapacityBytes > 0 {
-			effects = append(effects, drainEffect(log.DirtyBytes))
-		}
-	}
-	defer a.close()
-	if err := a.admitWhileServing(unopened); err != nil {
-		return nil, err
-	}
-	var problems []error
-	for _, d := range a.disks {
-		if effects = append(effects, a.effectOn(d)); d.origin == overwrite.Named {
-			problems = append(problems, d.trouble())
-		}
-	}
-	return effects, advice.Refuse(errors.Join(problems...))
-}
-
-func effectOfChange(d *disk, stays, named bool) raid.Effect {
-	switch {
-	case stays && (named || d.writable()):
-		return raid.Effect{Disk: d.name, Action: "goes on as a cache disk, and starts empty"}
-	case d.writable():
-		return raid.Effect{Disk: d.name, Action: leftBlank}
-	}
-	return raid.Effect{Disk: d.name, Action: "is left as it is: " + d.status().Problem}
 }
 
 // admitWhileServing makes no search, and reads no log.
@@ -147,7 +103,7 @@ func (a *admission) admitWhileServing(names []string) error {
 	return err
 }
 
-func (s *Switch) carryOut(next Config, change Change) error {
+func (s *Switch) carryOut(next Config, change Change, vetted []string) error {
 	old := s.cache.Load()
 	open := old != nil && !old.closed.Load()
 	if open {
@@ -160,18 +116,18 @@ func (s *Switch) carryOut(next Config, change Change) error {
 			return fmt.Errorf("record the change on the members: %w", err)
 		}
 	}
+	stayingOut := s.stayingOut(change.Disks)
 	if open {
 		if err := s.gate.redirect(s.serving, s.below); err != nil {
 			return err
 		}
-		s.benchWorn(old)
 		old.release(next.Disks)
 	}
 	for _, name := range change.Disks {
 		delete(s.benched, name)
 	}
 	s.config = next
-	c, err := s.startCache(next, change)
+	c, err := s.startCache(s.newStart(next, change, vetted), stayingOut)
 	if s.cache.Store(c); err != nil {
 		return err
 	}
@@ -180,8 +136,8 @@ func (s *Switch) carryOut(next Config, change Change) error {
 }
 
 // startCache returns a closed Cache if it fails, so that the status has the disks and the reason.
-func (s *Switch) startCache(next Config, change Change) (*Cache, error) {
-	st := s.newStart(next, change)
+func (s *Switch) startCache(st *start, stayingOut map[string]error) (*Cache, error) {
+	next := st.config
 	if next.BeforeMark != nil {
 		next.BeforeMark(s.volume)
 	}
@@ -192,7 +148,7 @@ func (s *Switch) startCache(next Config, change Change) (*Cache, error) {
 	}
 	if err == nil {
 		for _, d := range st.disks {
-			if cause := s.benched[d.name]; cause != nil && d.drive != nil {
+			if cause := stayingOut[d.name]; cause != nil && d.drive != nil {
 				d.drive.Fail(cause)
 			}
 		}

@@ -53,7 +53,9 @@ type VolumeIO interface {
 type Config struct {
 	// Disks are at most two paths or NBD URIs.
 	Disks []string
-	Mode  Mode
+	// Recorded are disks that the array may have used since Disks was written. They are looked at if the log is not on those.
+	Recorded []string
+	Mode     Mode
 	// Unmirrored allows WriteBack with one disk, whose death then loses answered writes.
 	Unmirrored bool
 	// LogBytes is a multiple of 64 KiB, from 128 KiB to 4 GiB. By default a new log takes

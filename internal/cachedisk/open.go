@@ -104,7 +104,7 @@ func (s *start) run() error {
 	c := s.cache
 	for _, d := range s.disks {
 		if d.origin == overwrite.Found {
-			s.logger.Warn("using a cache disk that was found by the array's UUID; list it in --cache-disks", "disk", d.name)
+			s.logger.Warn("using a cache disk that was found unlisted; list it in --cache-disks", "disk", d.name)
 		}
 	}
 	if c.volume.ReadOnly() {

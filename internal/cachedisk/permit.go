@@ -6,6 +6,7 @@ import (
 
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/overwrite"
 	"ssrd/internal/disk/probe"
 	"ssrd/raid"
@@ -116,12 +117,15 @@ func (a *admission) forcingCommand() advice.Command {
 	if a.aim == Serve {
 		return a.command("serve", a.config.Disks, "--force")
 	}
+	if a.replaced != "" { // the other command would force the disk that stays too
+		return advice.Ssrd("replace", "--force", advice.Operand(member.NameInAdvice(a.replaced)), advice.Operand(a.named[0]))
+	}
 	command := advice.Ssrd("cache", "--force", "--cache-mode", string(a.config.Mode))
 	if a.config.Unmirrored {
 		command = append(command, "--cache-unmirrored")
 	}
 	for _, name := range a.config.Disks {
-		command = append(command, advice.Operand(name))
+		command = append(command, advice.Operand(member.NameInAdvice(name)))
 	}
 	return command
 }

@@ -77,11 +77,7 @@ func (c *Cache) CheckDetach() (effects []raid.Effect, err error) {
 		return nil, err
 	}
 	for _, d := range c.disks {
-		effect := raid.Effect{Disk: d.name, Action: leftBlank}
-		if !d.writable() {
-			effect.Action = "is left as it is: " + d.status().Problem
-		}
-		effects = append(effects, effect)
+		effects = append(effects, d.effectOfLeaving())
 	}
 	if status.Log.CapacityBytes > 0 {
 		effects = append(effects, drainEffect(status.Log.DirtyBytes))
@@ -159,7 +155,7 @@ func (a *admission) effectOn(d *disk) raid.Effect {
 		effect.Action, effect.GivesUp = "becomes an empty cache disk", d.givesUp
 	}
 	if d.origin == overwrite.Found {
-		effect.Action = "was found by the array's UUID, and " + effect.Action
+		effect.Action = "was found unlisted, and " + effect.Action
 	}
 	return effect
 }

@@ -34,14 +34,14 @@ type Switch struct {
 	// turn is held for each operation on the cache disks, and guards the rest.
 	turn   chan struct{}
 	config Config
-	// benched are disks that stay out, for these reasons, until the operator names them again.
-	benched map[string]error
+	// benched are disks that the operator has failed, and not named since.
+	benched map[string]bool
 	returns returns
 }
 
 // OpenSwitch is Open, except that an array which needs no cache disks is opened without a Cache.
 func OpenSwitch(volumeConfig raid.Config, config Config) (*Switch, error) {
-	s := &Switch{config: config, turn: make(chan struct{}, 1), benched: map[string]error{}}
+	s := &Switch{config: config, turn: make(chan struct{}, 1), benched: map[string]bool{}}
 	var err error
 	if len(config.Disks) == 0 {
 		err = s.openBare(volumeConfig)

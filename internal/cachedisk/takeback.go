@@ -1,12 +1,14 @@
 package cachedisk
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 )
 
@@ -41,7 +43,7 @@ func (s *Switch) Fail(ctx context.Context, name string) error {
 			return notACacheDisk(name)
 		}
 		fail := func() {
-			s.benched[name] = errFailedByOperator
+			s.benched[name] = true
 			for _, d := range c.disks {
 				if d.name == name && d.drive != nil {
 					d.drive.Fail(errFailedByOperator)
@@ -60,12 +62,23 @@ func (s *Switch) Fail(ctx context.Context, name string) error {
 	})
 }
 
-func (s *Switch) benchWorn(c *Cache) {
+// stayingOut says why each disk that is out, and was not named, is not to be used. Its name may lead elsewhere by now.
+func (s *Switch) stayingOut(named []string) map[string]error {
+	causes := map[string]error{}
+	c := s.attached()
+	if c == nil || c.closed.Load() {
+		return causes
+	}
 	for _, d := range c.disks {
-		if status := d.status(); status.State == DiskWorn {
-			s.benched[d.name] = errors.New(status.Problem)
+		switch status := d.status(); {
+		case status.State == DiskActive || slices.Contains(named, d.name):
+		case status.State == DiskMissing:
+			causes[d.name] = fmt.Errorf("%w: it was missing, and has not been named since", blockdev.ErrDisconnected)
+		default:
+			causes[d.name] = cmp.Or(d.trouble(), errors.New(status.Problem))
 		}
 	}
+	return causes
 }
 
 // TakeBack puts cache disks back into service that were away and have returned, and takes up write-back again. It
@@ -79,7 +92,7 @@ func (s *Switch) TakeBack(ctx context.Context) (changed bool, err error) {
 		}
 		var change Change
 		for _, d := range c.disks {
-			if s.benched[d.name] == nil && c.isBack(d) {
+			if !s.benched[d.name] && c.isBack(d) {
 				change.Disks = append(change.Disks, d.name)
 			}
 		}
@@ -91,13 +104,18 @@ func (s *Switch) TakeBack(ctx context.Context) (changed bool, err error) {
 		}
 		s.returns.noteAttempt(time.Now())
 		next, err := s.configAfter(Change{})
-		if err == nil {
-			_, err = s.vet(next, change)
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			err = s.carryOut(next, change)
+		change.Disks = slices.DeleteFunc(change.Disks, func(name string) bool {
+			_, refusal := s.vet(next, Change{Disks: []string{name}})
+			err = cmp.Or(refusal, err)
+			return refusal != nil
+		})
+		if len(change.Disks) == 0 && err != nil {
+			return err
 		}
-		return err
+		return s.carryOut(next, change, nil)
 	})
 	if errors.Is(err, errNothingToDo) {
 		return false, nil

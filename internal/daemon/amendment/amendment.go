@@ -46,11 +46,6 @@ func (s Set) Empty() bool {
 	return s.Cache == nil && len(s.AddedSpares) == 0 && len(s.RemovedSpares) == 0
 }
 
-// IsOf reports whether one of a start's members is a disk on which the amendments were made.
-func (s Set) IsOf(members []string) bool {
-	return slices.ContainsFunc(members, func(name string) bool { return slices.Contains(s.Members, name) })
-}
-
 // Surviving leaves out what the settings have overtaken. It also leaves out cache disks if the members know of none,
 // since they have then been detached, or were never attached.
 func (s Set) Surviving(listed Listed, membersKnowCacheDisks bool) Set {

@@ -12,10 +12,10 @@ import (
 // Requests that a planned stop catches in flight are sent again after this long.
 const handoverTimeoutSeconds = 5
 
-// Release detaches the device, unless it is mounted or open. Then it is left
+// Release detaches the device, unless it is still mounted or open after patience. Then it is left
 // waiting for the next server, and paused is true. Either way the connections are
 // cut. The server must still be answering when Release is called.
-func (d *Device) Release(ctx context.Context) (paused bool, err error) {
+func (d *Device) Release(ctx context.Context, patience time.Duration) (paused bool, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	defer func() {
@@ -45,7 +45,7 @@ func (d *Device) Release(ctx context.Context) (paused bool, err error) {
 		return d.isOurs(), fmt.Errorf("cannot detach %s: %w", d.Path(), err)
 	}
 	// The wait also lets requests that began under the long timeout finish.
-	for range attempts / 2 {
+	for range max(attempts/2, patience/attemptPause) {
 		if !d.isOurs() {
 			return false, nil
 		}

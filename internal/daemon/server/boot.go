@@ -34,7 +34,7 @@ func (s *server) awaitDisks(ctx context.Context) {
 	limit := time.After(diskWait)
 	for named := ""; ; {
 		members := s.missingMembers()
-		if !s.recalled { // which cache disks to wait for may have changed
+		if s.recalled.text == nil { // which cache disks to wait for may have changed
 			s.recallAhead()
 		}
 		missing := strings.Join(append(members, s.missingCacheDisks()...), ", ")
@@ -84,7 +84,7 @@ func (s *server) missingMembers() (missing []string) {
 }
 
 func (s *server) missingCacheDisks() []string {
-	return slices.DeleteFunc(slices.Clone(s.settings.CacheDisks), func(disk string) bool { return !isAbsentHere(disk) })
+	return slices.DeleteFunc(slices.Clone(s.cacheConfig.Disks), func(disk string) bool { return !isAbsentHere(disk) })
 }
 
 // isAwaited passes over member files that ssrd could create.

@@ -61,7 +61,7 @@ func (s *server) openStorage() (err error) {
 	if err := s.checkMemory(); err != nil {
 		return err
 	}
-	if s.storage, err = s.openDisks(); errors.Is(err, errAmended) {
+	for err = errAmended; errors.Is(err, errAmended); {
 		s.storage, err = s.openDisks()
 	}
 	if err != nil {

@@ -144,22 +144,14 @@ func (s *server) AddSpare(disk string) error {
 	if err := s.checkNewRole(disk, slices.Concat(others, disksInService(status))); err != nil {
 		return err
 	}
-	name, isSpare := nameAmong(status.Spares, disk)
-	if isSpare {
-		return nil
-	}
-	name, isListed := nameAmong(s.listed.Spares, name)
-	if !isListed {
+	name, known := nameAmong(slices.Concat(status.Spares, s.listed.Spares), disk)
+	if !known {
 		name = lastingName(disk)
 	}
 	if err := volume.AddSpare(name); err != nil {
 		return err
 	}
-	s.monitor.listSpare(name, true)
-	if err := s.notes.amend(func(a amendment.Set) amendment.Set { return a.WithSpare(s.listed, name, true) }); err != nil {
-		return fmt.Errorf("%s is a spare only until the next start: %w", name, err)
-	}
-	return nil
+	return s.recordSpare(name, true)
 }
 
 // RemoveSpare also takes one that is gone, or was refused.
@@ -168,14 +160,18 @@ func (s *server) RemoveSpare(disk string) error {
 	if !found {
 		return fmt.Errorf("%s is not a spare; give a name that `ssrd status` shows", disk)
 	}
-	if err := s.notes.amend(func(a amendment.Set) amendment.Set { return a.WithSpare(s.listed, absoluteName(name), false) }); err != nil {
-		return err
-	}
 	volume := s.storage.Volume()
-	removed := volume.RemoveSpare(name)
-	s.monitor.listSpare(name, false)
-	if _, serves := nameAmong(disksInService(volume.Status()), disk); serves && !removed {
+	volume.RemoveSpare(name)
+	if _, serves := nameAmong(disksInService(volume.Status()), disk); serves {
 		return fmt.Errorf("%s has become a member", disk)
+	}
+	return s.recordSpare(name, false)
+}
+
+func (s *server) recordSpare(name string, isSpare bool) error {
+	s.monitor.listSpare(name, isSpare)
+	if err := s.notes.amend(func(a amendment.Set) amendment.Set { return a.WithSpare(s.listed, absoluteName(name), isSpare) }); err != nil {
+		return fmt.Errorf("that is done, but holds only until the next start: %w", err)
 	}
 	return nil
 }

@@ -14,6 +14,8 @@ import (
 const (
 	// unmountTime is what systemd allows each unit for stopping.
 	unmountTime = 90 * time.Second
+	// closingTime is for those who only look at the device, as LVM does during a shutdown.
+	closingTime = 20 * time.Second
 	detachPoll  = 250 * time.Millisecond
 )
 

@@ -48,7 +48,7 @@ func (s *server) attachDevice() (err error) {
 	disks := disksInService(status)
 	rotational := slices.ContainsFunc(disks, isRotational)
 	isSlow := func(disk string) bool { return nbd.IsURI(disk) || isRotational(disk) }
-	mayBeSlow := rotational || slices.ContainsFunc(disks, nbd.IsURI) || slices.ContainsFunc(s.settings.CacheDisks, isSlow)
+	mayBeSlow := rotational || slices.ContainsFunc(disks, nbd.IsURI) || slices.ContainsFunc(s.cacheConfig.Disks, isSlow)
 	s.device, err = attach.Attach(attach.Config{
 		Name: s.settings.Attach, ID: status.UUID, SizeBytes: s.export.SizeBytes, ReadOnly: s.export.ReadOnly,
 		NoTrim: s.export.NoTrim, Run: status.Run, Continues: volume.Continues,

@@ -26,14 +26,16 @@ type notes struct {
 
 	mu         sync.Mutex // held across the write
 	amendments amendment.Set
-	saved      []byte
+	// foreign amendments are kept as they are until the operator makes another, in case the members move back.
+	foreign bool
+	saved   []byte
 	// refusal is why they are not written, or nil.
 	refusal error
 }
 
-// openNotes fills the book. The amendments are those that the start has gone by.
-func openNotes(volume *raid.Volume, book *history.Book, amendments amendment.Set, logger *slog.Logger) *notes {
-	n := &notes{volume: volume, book: book, amendments: amendments}
+// openNotes fills the book.
+func openNotes(volume *raid.Volume, book *history.Book, start recalled, logger *slog.Logger) *notes {
+	n := &notes{volume: volume, book: book, amendments: start.amendments, foreign: start.foreign}
 	var stored storedNotes
 	if n.saved, n.refusal = volume.Notebook().Read(); n.refusal != nil {
 		logger.Warn("cannot read the disks' history, so their error counts start from zero", "error", n.refusal)
@@ -63,14 +65,18 @@ func (n *notes) amend(change func(amendment.Set) amendment.Set) error {
 	if n.refusal != nil {
 		return n.refusal
 	}
+	if n.foreign {
+		n.amendments, n.foreign = amendment.Set{}, false
+	}
 	return n.write(change(n.amendments), true)
 }
 
 func (n *notes) write(amendments amendment.Set, durably bool) error {
 	stored := storedNotes{History: n.book.Save()}
 	if !amendments.Empty() {
-		stored.Amendments = amendments
-		stored.Amendments.Members = n.memberNames()
+		if stored.Amendments = amendments; !n.foreign {
+			stored.Amendments.Members = n.memberNames()
+		}
 	}
 	text, err := json.Marshal(stored)
 	if string(text) == "{}" {

@@ -1,16 +1,21 @@
 package server
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
 	"slices"
 	"strings"
 
+	"ssrd/internal/cachedisk"
 	"ssrd/internal/daemon/amendment"
 	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
+
+// maxRecalls bounds how often the notes of one disk lead to another disk with newer ones.
+const maxRecalls = 8
 
 // errAmended ends an opening before it has written, so that it can be repeated with the disks that the members name.
 var errAmended = errors.New("the settings were amended")
@@ -30,49 +35,83 @@ func eachName(names []string, convert func(string) string) (converted []string) 
 	return converted
 }
 
+// recalled is what a start has taken from the members' notes.
+type recalled struct {
+	text  []byte
+	times int
+	// amendments are foreign if they were made on other disks, of which these may be a copy.
+	amendments amendment.Set
+	foreign    bool
+	// spares and cache are the settings' own.
+	spares []string
+	cache  cachedisk.Config
+}
+
 // noteListed must come before the settings are amended.
 func (s *server) noteListed() {
 	c := s.cacheConfig
+	s.recalled.spares, s.recalled.cache = s.volumeConfig.Spares, c
 	s.listed = amendment.Listed{
 		Cache:  amendment.CacheSetup{Disks: eachName(c.Disks, absoluteName), Mode: c.Mode, Unmirrored: c.Unmirrored},
 		Spares: eachName(s.settings.Spares, absoluteName),
 	}
 }
 
-// recall changes the settings by the amendments in the members' notes, once. It returns errAmended if there were any.
+// recall changes the settings by the amendments in the members' notes. It returns errAmended if it may have.
 func (s *server) recall(found raid.FoundNotes) error {
+	r := &s.recalled
 	var stored storedNotes
-	if s.recalled || json.Unmarshal(found.Text, &stored) != nil || stored.Amendments.Empty() {
+	if r.times == maxRecalls || bytes.Equal(found.Text, r.text) || json.Unmarshal(found.Text, &stored) != nil || stored.Amendments.Empty() && r.text == nil {
 		return nil //nolint:nilerr // openNotes reports it
 	}
-	s.recalled = true
-	if !stored.Amendments.IsOf(eachName(found.Disks, lastingName)) {
-		s.logger.Warn("the members have moved or are a copy, so the cache disks and spares that were changed while serving are as in the settings")
-		return nil
+	r.text, r.times, r.amendments = found.Text, r.times+1, stored.Amendments
+	s.volumeConfig.Spares, s.cacheConfig = r.spares, r.cache
+	r.foreign = !r.amendments.Empty() && !slices.ContainsFunc(r.amendments.Members, func(name string) bool {
+		_, isHere := nameAmong(found.Disks, name)
+		return isHere
+	})
+	var cacheDisks []string
+	if r.amendments.Cache != nil {
+		cacheDisks = r.amendments.Cache.Chosen.Disks
 	}
-	a := stored.Amendments.Surviving(s.listed, found.CacheMark != raid.CacheMark{})
-	if s.amendments = a; a.Empty() {
-		return nil
+	if r.foreign {
+		s.logger.Warn("the members have moved or are a copy, so the disks that were added while serving are left alone unless the settings list them",
+			"cache_disks", strings.Join(cacheDisks, ","), "spares", strings.Join(r.amendments.AddedSpares, ","))
+		return errAmended
 	}
+	// Whatever the settings say now, these may have the log.
+	s.cacheConfig.Recorded = cacheDisks
+	if r.amendments = r.amendments.Surviving(s.listed, found.CacheMark != raid.CacheMark{}); !r.amendments.Empty() {
+		s.applyAmendments(r.amendments)
+	}
+	if found.CacheMark.Log { // so they stay on record until a start finds it drained
+		r.amendments.Cache = stored.Amendments.Cache
+	}
+	return errAmended
+}
+
+func (s *server) applyAmendments(a amendment.Set) {
 	if a.Cache != nil {
 		chosen := a.Cache.Chosen
-		s.settings.CacheDisks, s.cacheConfig.Disks, s.cacheConfig.Mode, s.cacheConfig.Unmirrored = chosen.Disks, chosen.Disks, chosen.Mode, chosen.Unmirrored
+		s.cacheConfig.Disks, s.cacheConfig.Mode, s.cacheConfig.Unmirrored = chosen.Disks, chosen.Mode, chosen.Unmirrored
+		s.volumeConfig.Force = false // it was not given for these
 	}
 	spares := slices.DeleteFunc(slices.Clone(s.volumeConfig.Spares), func(name string) bool { return slices.Contains(a.RemovedSpares, absoluteName(name)) })
 	for _, added := range a.AddedSpares {
-		if !slices.ContainsFunc(slices.Concat(spares, s.volumeConfig.Disks, s.cacheConfig.Disks), func(name string) bool { return isSameDisk(name, added) }) {
+		if _, listed := nameAmong(slices.Concat(spares, s.volumeConfig.Disks), added); !listed {
 			spares = append(spares, added)
 		}
 	}
 	s.volumeConfig.Spares = spares
 	s.logger.Info("going by changes that were made while serving, which the settings lack",
 		"cache_disks", strings.Join(s.cacheConfig.Disks, ","), "cache_mode", string(s.cacheConfig.Mode), "spares", strings.Join(spares, ","))
-	return errAmended
 }
 
 // recallAhead is for those who need the amendments before a start. That start reports what goes wrong here.
 func (s *server) recallAhead() {
-	config := s.volumeConfig
-	config.OnNotes = s.recall
-	_, _ = previewMembers(config)
+	for times := -1; times < s.recalled.times; {
+		config := s.volumeConfig
+		times, config.OnNotes = s.recalled.times, s.recall
+		_, _ = previewMembers(config)
+	}
 }

@@ -48,8 +48,7 @@ type server struct {
 	listed       amendment.Listed
 
 	// Set by recall.
-	recalled   bool
-	amendments amendment.Set
+	recalled recalled
 
 	// Set by prepare.
 	export          nbd.ServerConfig
@@ -154,7 +153,7 @@ func (s *server) openArray() error {
 		return err
 	}
 	volume := s.array.Volume()
-	s.notes = openNotes(volume, &s.book, s.amendments, s.logger)
+	s.notes = openNotes(volume, &s.book, s.recalled, s.logger)
 	s.monitor = &monitor{volume: volume, storage: s.storage, book: &s.book, notes: s.notes, logger: s.logger, listedSpares: s.volumeConfig.Spares}
 	if s.stopMonitor = s.monitor.start(s.tell); s.events != nil {
 		s.atExit(s.events.Deliver(s.runEventCommand))
@@ -236,7 +235,11 @@ func (s *server) stop() error {
 	var paused bool
 	if s.device != nil {
 		s.recordDisks()
-		if paused, releaseErr = s.device.Release(ctx); paused && !s.settings.untilUnmounted {
+		var patience time.Duration
+		if s.settings.untilUnmounted {
+			patience = closingTime
+		}
+		if paused, releaseErr = s.device.Release(ctx, patience); paused && !s.settings.untilUnmounted {
 			s.logger.Warn("the device is still in use, so its I/O waits up to an hour for the next `ssrd serve --attach`",
 				"device", s.device.Path(), "to_give_up", "nbd-client -d "+s.device.Path())
 		}

@@ -49,7 +49,7 @@ func FindStopped(settings Settings, logger *slog.Logger) (*StoppedArray, error) 
 		return nil, err
 	}
 	return &StoppedArray{
-		volumeConfig: s.volumeConfig, cacheConfig: cachedisk.Config{Disks: s.cacheConfig.Disks},
+		volumeConfig: s.volumeConfig, cacheConfig: cachedisk.Config{Disks: s.cacheConfig.Disks, Recorded: s.cacheConfig.Recorded},
 		Mark: preview.Status.CacheMark, Device: attach.FindByArray(preview.Status.UUID),
 	}, nil
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -103,7 +104,7 @@ func TestARefusedChangeOfCacheDisksChangesNothing(t *testing.T) {
 	}
 	s.contains(s.run("ssrd replace x.img q.img --force --dry-run; cmp q.img q.before"), "gives up the other data")
 	s.wantCache(cachedisk.StateWriteBack, "x.img", "y.img")
-	s.run(s.advised("ssrd replace x.img q.img", "cache --force"))
+	s.run(s.advised("ssrd replace x.img q.img", "replace --force"))
 	s.wantCache(cachedisk.StateWriteBack, "q.img", "y.img")
 }
 
@@ -139,4 +140,45 @@ func TestSparesAreChangedWhileServingAndFoundAgain(t *testing.T) {
 	s.run("rm b.img")
 	s.serve(flags)
 	s.run("ssrd status --check; ssrd fail 0; " + intact)
+}
+
+func TestALogOnDisksThatWereAddedIsNotGivenUp(t *testing.T) {
+	s := newSandbox(t, "qemu-io")
+	s.run(makeCacheDisks + " p.img q.img")
+	server := s.serve(twoNewDisks + writeBack)
+	s.run("ssrd cache p.img q.img; " + scattered("write", 2) + " -c flush")
+	server.kill()
+	s.refuses("ssrd uncache --accept-loss --yes --disks a.img,b.img"+writeThrough, "p.img", "q.img")
+	s.contains(s.run("ssrd uncache --disks a.img,b.img"), "the members hold all the data")
+	s.serve("--disks a.img,b.img")
+	s.run(scattered("read", 2))
+}
+
+func TestForceIsOnlyForTheDiskThatWasNamedAndLookedAt(t *testing.T) {
+	s := newSandbox(t, "mkfs.ext4")
+	s.run(makeCacheDisks + " q.img; mkfs.ext4 -q q.img")
+	s.serve(twoNewDisks + writeBack)
+	s.run("ssrd fail y.img; rm y.img; cp q.img y.img; cp q.img ext4")
+	s.fails(1, s.advised("ssrd replace x.img q.img", "replace --force"), "y.img")
+	s.fails(1, "ssrd replace y.img y.img", "ext4")
+	s.contains(s.run("ssrd replace y.img y.img --force --dry-run; cmp y.img ext4"), "gives up the other data")
+	s.run("ssrd replace y.img y.img --force")
+	s.wantCache(cachedisk.StateWriteBack, "q.img", "y.img")
+}
+
+func TestChangesAreFoundThroughSparesThatHaveTakenOver(t *testing.T) {
+	s := newSandbox(t, "nbdinfo", "nbdcopy")
+	s.createFilled(twoNewDisks)
+	s.run(makeCacheDisks + "; mkdir far; truncate -s 40M far/one.img far/two.img; ln -s . link")
+	server := s.serve("--disks a.img,b.img")
+	for slot, spare := range []string{"far/one.img", "far/two.img"} {
+		s.run(fmt.Sprint("ssrd fail ", slot, "; ssrd spare ", spare))
+		s.untilState(raid.StateClean)
+		s.fails(1, "ssrd spare --remove "+spare)
+	}
+	s.run("ssrd cache x.img")
+	server.stop()
+	s.serve("--disks link/a.img,link/b.img")
+	s.wantCache(cachedisk.StateWriteThrough, "x.img")
+	s.run("ssrd status --check; " + intact)
 }

@@ -131,7 +131,7 @@ func TestRunbookCacheDisksThatCanStillBeRead(t *testing.T) {
 			r.run("mv x.img p.img; mv y.img q.img")
 			r.contains(r.run(r.inline("ssrd scan")+" ?.img"), "cache    current     p.img")
 			r.write("data.yaml", "uuid: "+r.scan("a.img b.img")[0].UUID+"\ndisks: a.img,b.img,p.img,q.img\ncache-disks: x.img,y.img\n")
-			return "q.img was found by the array's UUID"
+			return "q.img was found unlisted"
 		},
 		"read-only": func(r recipe) string {
 			r.serveRemote("x", "--readonly")
