@@ -2,6 +2,7 @@
 
 SEEDS = 1000
 FIRST = 0
+STRIDE = 1
 ARCHES = amd64 arm64
 FORMATS = deb rpm
 
@@ -15,7 +16,7 @@ test:
 	.ci/test
 
 simulate:
-	@.ci/simulate TestSimulation $(if $(SEED),-seed=$(SEED),-seeds=$(SEEDS) -first=$(FIRST))
+	@.ci/simulate TestSimulation $(if $(SEED),-seed=$(SEED),-seeds=$(SEEDS) -first=$(FIRST) -stride=$(STRIDE))
 
 repeatable:
 	@.ci/simulate TestSeedsRepeat -seeds=$(SEEDS) -first=$(FIRST)

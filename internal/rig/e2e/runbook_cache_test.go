@@ -57,17 +57,20 @@ func TestRunbookReplacingACacheDisk(t *testing.T) {
 	r := newCacheRecipe(t, "Replacing or adding a cache disk", "mkfs.ext4")
 	r.run("truncate -s 16M new.img; mkfs.ext4 -q new.img")
 	r.listCacheDisks("typo.img", "y.img")
-	r.contains(r.run(r.block(0)), "typo.img is not used", "write-back is off")
+	r.contains(r.run(r.block(1)), "typo.img is not used", "write-back is off")
 	r.listCacheDisks("new.img", "y.img")
-	r.contains(r.run(r.block(0)), "new.img is not used", "ext4", "write-back is off")
+	r.contains(r.run(r.block(1)), "new.img is not used", "ext4", "write-back is off")
 	r.run("for at in 0 15; do dd if=/dev/zero of=new.img bs=1M seek=$at count=1 conv=notrunc status=none; done")
-	r.contains(r.run(r.block(0)), "new.img becomes a cache disk, with a copy of the write log")
+	r.contains(r.run(r.block(1)), "new.img becomes a cache disk, with a copy of the write log")
 	r.serve("--config data.yaml")
 	r.run(scattered("read", 2) + "; " + r.inline("ssrd status") + " --check")
 	r.contains(r.run(r.inline("ssrd uncache")+" --dry-run"), "new.img is left blank", "the write log holds")
 	r.untilCacheState(cachedisk.StateWriteBack)
 	r.fails(1, "ssrd wipe --yes x.img", "write log")
 	r.run(r.inline("ssrd wipe --force") + " --yes x.img")
+	r.run(r.inline("ssrd fail") + " y.img; " + strings.NewReplacer("nvme0n1", "y.img", "nvme2n1", "x.img").Replace(r.block(0)))
+	r.wantCache(cachedisk.StateWriteBack, "new.img", "x.img")
+	r.run(scattered("read", 2))
 }
 
 func TestRunbookBadBlocksAreOverwritten(t *testing.T) {

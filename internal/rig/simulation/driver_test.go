@@ -50,7 +50,9 @@ func TestSimulation(t *testing.T) {
 	})
 	t.Logf("%d seeds from %d:%v", ran, *firstFlag, counts)
 	for _, name := range counts.neglected(ran) {
-		t.Errorf("hardly ever reached: %s", name)
+		if *strideFlag == 1 { // otherwise the seeds may be all of one kind
+			t.Errorf("hardly ever reached: %s", name)
+		}
 	}
 	if slices.Sort(failed); len(failed) > 0 {
 		t.Errorf("%d failed: %v", len(failed), failed)
