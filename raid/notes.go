@@ -132,8 +132,8 @@ func (c Config) showNotes(disks []*inspect.Disk) error {
 		if !d.HoldsArray() || d.Array != first.Array || d.Device == nil {
 			continue
 		}
-		if found.Disks = append(found.Disks, d.Name); d.Superblock.Generation > generation {
-			generation, found.CacheMark = d.Superblock.Generation, CacheMark(d.Superblock.Cache)
+		if found.Disks = append(found.Disks, d.Name); d.Generation > generation {
+			generation, found.CacheMark = d.Generation, CacheMark(d.Cache)
 		}
 		area, device := blockdev.AlignedBuffer(superblock.NotesAreaBytes), d.Device
 		if _, err := inspect.Within(c.HangTimeout, func() (struct{}, error) { return struct{}{}, blockdev.ReadAt(device, area, superblock.NotesOffset) }); err == nil {

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"ssrd/internal/cachedisk"
 	"ssrd/raid"
 )
 
@@ -71,7 +72,7 @@ func TestALateCacheDiskIsAwaited(t *testing.T) {
 	late := filepath.Join(t.TempDir(), "ssd.img")
 	synctest.Test(t, func(t *testing.T) {
 		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.WriteFile(late, nil, 0o600) })
-		s := server{settings: Settings{Disks: []string{"nbd://localhost"}, CacheDisks: []string{late}}, logger: slog.New(slog.DiscardHandler)}
+		s := server{settings: Settings{Disks: []string{"nbd://localhost"}}, cacheConfig: cachedisk.Config{Disks: []string{late}}, logger: slog.New(slog.DiscardHandler)}
 		began := time.Now()
 		if s.awaitDisks(t.Context()); time.Since(began) != 2*time.Second {
 			t.Errorf("waited for %v of virtual time", time.Since(began))

@@ -22,7 +22,7 @@ func Metadata(disk inventory.Disk) string {
 	} else {
 		text.WriteString(memberMetadata(*disk.Metadata))
 	}
-	if identity := disk.Identity.String(); identity != "" {
+	if identity := disk.String(); identity != "" {
 		rowWriter(&text)("Disk", printable.Text(identity))
 	}
 	return text.String()

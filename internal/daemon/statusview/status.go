@@ -89,7 +89,7 @@ func (p Page) diskName(role history.Role, slot int, path string, out bool) strin
 		return printable.Text(cmp.Or(path, "-"))
 	}
 	if d := p.Now.Disks[i]; out && d.Identity != (member.Identity{}) {
-		return fmt.Sprintf("%s (was %s)", printable.Text(d.Identity.String()), printable.Text(d.Path))
+		return fmt.Sprintf("%s (was %s)", printable.Text(d.String()), printable.Text(d.Path))
 	}
 	return nameWith(path, p.Now.Disks[i].Identity)
 }

@@ -82,6 +82,8 @@ func (w *world) complete(d *disk, op *testdisk.Op, inject bool) {
 	w.routine = err == nil && len(touches) > 0 && touches[0].ofData
 	if r.Op == blockdev.OpRead {
 		w.noteSumLogRead(d, r, err != nil)
+	} else if err == nil {
+		d.countFlushesOwed(r)
 	}
 	switch {
 	case err != nil:
@@ -252,4 +254,16 @@ func writesBitmap(r *blockdev.Request) bool {
 
 func writesSuperblock(r *blockdev.Request) bool {
 	return r.Op == blockdev.OpWrite && bytes.HasPrefix(r.Buffers[0], []byte(superblockMagic))
+}
+
+func (d *disk) countFlushesOwed(done *blockdev.Request) {
+	switch {
+	case done.Op == blockdev.OpFlush:
+		d.flushesOwed = max(d.flushesOwed-1, 0)
+	case done.FUA:
+	case slices.ContainsFunc(d.Pending(), func(op *testdisk.Op) bool { return op.Request.Op == blockdev.OpFlush }):
+		d.flushesOwed = 2
+	default:
+		d.flushesOwed = 1
+	}
 }

@@ -3,6 +3,7 @@ package simulation
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
@@ -318,6 +319,11 @@ func (w *world) dirtyRegions(column int) (dirty uint64) {
 
 func (w *world) observeColumn(index int) {
 	c := &w.columns[index]
+	for _, d := range w.disks { // the volume may come to doubt one although no flush has failed
+		if d.column == index && d.isActive() && d.cutOffUnflushed && d.slot < len(w.status.Members) {
+			d.inDoubt = d.inDoubt || strings.Contains(w.status.Members[d.slot].Problem, "writes may have been lost")
+		}
+	}
 	if !c.inDoubt && !w.anyActive(index, func(d *disk) bool { return !d.inDoubt }) {
 		w.logf("column %d may have lost writes", index)
 		c.inDoubt = true

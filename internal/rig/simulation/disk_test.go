@@ -31,6 +31,7 @@ type disk struct {
 
 	cache *cacheDisk // nil unless it is one
 
+	absentAtUpgrade              bool
 	absent, dead, hung, flapping bool
 	// A disk may also fail all but reads, only flushes, or one write.
 	wornOut, failsFlushes, failsNextWrite bool
@@ -72,12 +73,16 @@ type run struct {
 	faulted                bool // it has given the volume a reason to drop it
 	caughtLying            bool // that reason may be a change which it has not kept
 	inDoubt, lostWrites    bool // as for a column
-	severed, reopened      bool // it was pulled, and the volume has not gone on with it; but is about to
-	draining               bool // it still holds requests from before it was dropped
-	trackedInMemory        bool // it is a former member whose bitmap may have gone to another
-	lapsed                 bool // it is a cache disk that has been out of reach, and is not yet in use again
-	losesAll               bool // the power cut leaves nothing that it has not flushed
-	weight                 int  // how likely its requests are to go first
+	// flushesOwed must end before the volume knows its changes to be durable. One that was sent before a change
+	// ended does not show that. cutOffUnflushed is set if the disk was pulled before then.
+	flushesOwed       int
+	cutOffUnflushed   bool
+	severed, reopened bool // it was pulled, and the volume has not gone on with it; but is about to
+	draining          bool // it still holds requests from before it was dropped
+	trackedInMemory   bool // it is a former member whose bitmap may have gone to another
+	lapsed            bool // it is a cache disk that has been out of reach, and is not yet in use again
+	losesAll          bool // the power cut leaves nothing that it has not flushed
+	weight            int  // how likely its requests are to go first
 }
 
 // spot is the condition of one block of a disk.
@@ -161,7 +166,9 @@ func (w *world) addDisk(original *testdisk.Disk) *disk {
 
 // addClaimedDisk returns a disk that counts as blank, and has garbage for data.
 func (w *world) addClaimedDisk() *disk {
-	d := w.addDisk(newClaimedDisk(w.diskBytes(w.roomy || w.oneIn(3))))
+	// An upgrade may have given the array a table, if all its members had room for one.
+	needsRoom := slices.ContainsFunc(w.disks, func(d *disk) bool { return d.tableOffset >= w.diskBytes(false) })
+	d := w.addDisk(newClaimedDisk(w.diskBytes(w.roomy || w.oneIn(3) || needsRoom)))
 	d.Poke([]byte("garbage"), offsetOf(w.random.IntN(int(w.columnBytes/blockBytes))))
 	d.roleFrom = never
 	return d
@@ -315,6 +322,7 @@ func (w *world) disconnect(d *disk, power bool) {
 		w.mu.Unlock()
 	}
 	w.cutLinks(d)
+	d.cutOffUnflushed = d.cutOffUnflushed || !w.killed && d.flushesOwed > 0
 	if d.Unplug(); power {
 		w.prepareLoss(d)
 		d.losePower()

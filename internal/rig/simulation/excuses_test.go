@@ -56,6 +56,7 @@ func (w *world) excuseAtClient(r *request, err error) {
 	case w.flawless:
 	case r.Op != blockdev.OpRead:
 		reason = cmp.Or(w.reasonNotToChange(r, err), w.reasonNotToLog(r))
+		w.copies.discreditFailed(nil, w.now) // the log may have done its part without them
 	case w.stopping:
 		reason = excuseStopping
 	default:

@@ -33,6 +33,8 @@ type liveRun struct {
 	nextDisks []*disk
 	nextMode  cachedisk.Mode
 	changing  bool
+	// markUnknown is set while the members may have the mark of a change that has failed.
+	markUnknown bool
 }
 
 // workWithLiveChanges may leave the last under way.
@@ -129,7 +131,7 @@ func (w *world) operateOnCache(text string, counted event, work func() (done boo
 			return
 		}
 		if w.changing {
-			w.endChangeOfCache()
+			w.endChangeOfCache(err)
 		}
 		switch {
 		case err == nil:
@@ -154,7 +156,9 @@ func (w *world) beforeMark(*raid.Volume) {
 		}
 		l := &w.copies
 		w.logf("the cache disks are released")
-		l.dropped(w.now)
+		if !w.markUnknown {
+			l.dropped(w.now)
+		}
 		l.listed, w.mode, w.changing, w.watching, w.cacheOpenedAt = w.nextDisks, w.nextMode, true, false, w.now
 		w.cacheStatus, w.pacedWrites = cachedisk.Status{}, 0
 		for _, d := range l.disks {
@@ -163,11 +167,14 @@ func (w *world) beforeMark(*raid.Volume) {
 			}
 		}
 		w.hadLog = w.hadLog || w.mode == cachedisk.WriteBack
-		w.noteNewMarkDue(w.mode == cachedisk.WriteBack)
+		w.noteNewMarkDue(l.mayExist || w.mode == cachedisk.WriteBack)
 	})
 }
 
-func (w *world) endChangeOfCache() {
-	w.cache, w.cacheStatus, w.changing, w.watching = w.cacheSwitch, w.cacheSwitch.Status(), false, true
-	w.copies.started(w.isInUse, w.cacheOpenedAt)
+func (w *world) endChangeOfCache(err error) {
+	w.cache, w.cacheStatus, w.changing = w.cacheSwitch, w.cacheSwitch.Status(), false
+	if w.markUnknown = err != nil && !slices.ContainsFunc(w.copies.disks, w.isInUse); !w.markUnknown {
+		w.watching = true
+		w.copies.started(w.isInUse, w.cacheOpenedAt)
+	}
 }

@@ -184,7 +184,7 @@ func (w *world) upgrade(faultOdds int) bool {
 			w.logf("%s is absent", d.name)
 			w.setAbsent(d, true)
 			defer w.setAbsent(d, false)
-			degraded = true
+			degraded, d.absentAtUpgrade = true, true
 		}
 	}
 	w.call(func() error { return raid.Upgrade(config.Disks) }, func(err error) {

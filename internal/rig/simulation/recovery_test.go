@@ -65,7 +65,11 @@ func (w *world) startToRecover() bool {
 		w.listBestCacheDisks()
 		l = launch{mode: cachedisk.WriteThrough, direct: true}
 	}
-	if w.start(l, false, noFaults); errors.Is(w.refusal, raid.ErrWriteLog) {
+	listed := len(w.config.Disks)
+	if w.start(l, false, noFaults); len(w.config.Disks) < listed { // as the refusal advised
+		w.start(l, false, noFaults)
+	}
+	if errors.Is(w.refusal, raid.ErrWriteLog) {
 		w.followCacheAdvice(w.refusal, false, noFaults)
 	}
 	if !w.serving() && l.direct && !w.copies.attached {

@@ -3,12 +3,14 @@ package simulation
 import (
 	"fmt"
 	"slices"
+	"strings"
 )
 
 var (
-	excuseTooFew      = excuse("a refused start with too few members")
-	excuseBrokenStart = excuse("a start that a disk fails after it has begun to write")
-	excuseOldMember   = excuse("a refused start with a member that has gone back in time")
+	excuseMissedUpgrade = excuse("a refused start with a failed member that an upgrade has left too small")
+	excuseTooFew        = excuse("a refused start with too few members")
+	excuseBrokenStart   = excuse("a start that a disk fails after it has begun to write")
+	excuseOldMember     = excuse("a refused start with a member that has gone back in time")
 )
 
 // checkRefusal requires a reason for the latest refusal, and that nothing was written.
@@ -18,6 +20,8 @@ func (w *world) checkRefusal(changesBefore uint64) {
 		w.tally[excuseBrokenStart]++
 	case wrote:
 		w.fail(fmt.Errorf("a refused start has written: %w", w.refusal))
+	case w.leaveOutTooSmall():
+		w.tally[excuseMissedUpgrade]++
 	case w.lacksMembers():
 		w.tally[excuseTooFew]++
 	case slices.ContainsFunc(w.disks, func(d *disk) bool { return d.mayBeRefused }):
@@ -25,6 +29,18 @@ func (w *world) checkRefusal(changesBefore uint64) {
 	default:
 		w.fail(fmt.Errorf("the array does not assemble: %w", w.refusal))
 	}
+}
+
+// leaveOutTooSmall follows the advice about a disk that was out during an upgrade, and has no room for the table.
+func (w *world) leaveOutTooSmall() bool {
+	for _, d := range w.disks {
+		if d.absentAtUpgrade && !w.roomy && strings.HasPrefix(w.refusal.Error(), d.name+" is too small") {
+			w.config.Disks = slices.DeleteFunc(slices.Clone(w.config.Disks), func(name string) bool { return name == d.name })
+			d.foreign = true
+			return true
+		}
+	}
+	return false
 }
 
 func isUnusable(d *disk) bool { return d.absent || d.erred }

@@ -88,6 +88,7 @@ func (w *world) endLink(l *link) {
 		case op.Request.Op == blockdev.OpFlush:
 			op.Refuse(testdisk.ErrGone)
 		default:
+			d.inDoubt = d.inDoubt || op.Request.FUA
 			op.Fail(testdisk.ErrGone)
 		}
 	}

@@ -25,6 +25,8 @@ for accident in ext4 lvm md; do
 	$accident
 	udevadm settle
 	systemctl start ssrd@data
+	udevadm settle
+	mdadm -q --stop --scan # udev assembles it whenever the disk has been looked at
 	ssrd replace 0 "$member" --force >/dev/null
 	await state_is clean
 	# The repaired disk alone must hold its pair's data.
