@@ -15,7 +15,11 @@ import (
 	"ssrd/raid"
 )
 
-const takeBackInterval = 3 * time.Second
+const (
+	takeBackInterval = 3 * time.Second
+	// After eagerLooks, a cache disk that is out is looked for only each lazyStride'th time. Its name may be another disk's by then.
+	eagerLooks, lazyStride = 100, 20
+)
 
 func cacheDiskNames(status cachedisk.Status) (names []string) {
 	for _, d := range status.Disks {
@@ -80,9 +84,14 @@ func (s *server) IsCacheDisk(disk string) bool {
 
 // tendCacheDisks takes returning ones back, and lets the heap have room for their indexes.
 func (s *server) tendCacheDisks(ctx context.Context) {
+	var looks int
 	every(ctx, takeBackInterval, func() {
-		gcbudget.Start(s.options.CacheBytes, s.storage.Status().IndexLimitBytes)
-		if s.settings.ReadOnly {
+		status := s.storage.Status()
+		gcbudget.Start(s.options.CacheBytes, status.IndexLimitBytes)
+		if looks++; !slices.ContainsFunc(status.Disks, func(d cachedisk.DiskStatus) bool { return d.State != cachedisk.DiskActive }) {
+			looks = 0
+		}
+		if s.settings.ReadOnly || looks > eagerLooks && looks%lazyStride != 0 {
 			return
 		}
 		if changed, err := s.storage.TakeBack(ctx); changed {
