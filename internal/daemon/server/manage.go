@@ -17,36 +17,46 @@ import (
 	"ssrd/raid"
 )
 
+// manager carries out the operator's commands on the members.
+type manager struct {
+	volume            *raid.Volume
+	monitor           *monitor
+	isCacheDisk       func(disk string) bool
+	checkNotOwnVolume func(disk string) error
+	// recordDisks follows a change of members.
+	recordDisks func()
+}
+
 // Fail takes a member out of service.
-func (s *server) Fail(slot int) error { return s.array.Volume().Fail(slot) }
+func (g *manager) Fail(slot int) error { return g.volume.Fail(slot) }
 
 // Scrub starts reading and checking every member.
-func (s *server) Scrub(repair bool) (taskID int, err error) { return s.array.Volume().Scrub(repair) }
+func (g *manager) Scrub(repair bool) (taskID int, err error) { return g.volume.Scrub(repair) }
 
 // StopScrub ends the running scrub.
-func (s *server) StopScrub() error { return s.array.Volume().StopScrub() }
+func (g *manager) StopScrub() error { return g.volume.StopScrub() }
 
 // PauseScrub ends it, and keeps its place.
-func (s *server) PauseScrub() error { return s.array.Volume().PauseScrub() }
+func (g *manager) PauseScrub() error { return g.volume.PauseScrub() }
 
 // Clear forgets the errors and the wear of a slot's member, or else of a disk, or with neither of all disks.
-func (s *server) Clear(slot int, disk string) ([]history.Disk, error) {
-	if s.array.Volume().ReadOnly() {
+func (g *manager) Clear(slot int, disk string) ([]history.Disk, error) {
+	if g.volume.ReadOnly() {
 		return nil, errors.New("the array is read-only, so what the members record cannot be cleared")
 	}
-	cleared := s.book.Clear(s.monitor, func(d history.Disk) bool {
+	cleared := g.monitor.book.Clear(g.monitor, func(d history.Disk) bool {
 		return slot == history.NoSlot && (disk == "" || isSameDisk(d.Path, disk)) || slot != history.NoSlot && slot == d.Slot
 	})
 	if len(cleared) == 0 {
 		return nil, errors.New("that is neither a member nor a cache disk; give a slot or a disk that `ssrd status` shows")
 	}
-	return cleared, s.notes.save()
+	return cleared, g.monitor.notes.save()
 }
 
 // UsableSpare names one as from any folder.
-func (s *server) UsableSpare() (string, error) {
-	s.monitor.checkSpares()
-	facts, _ := s.monitor.judge()
+func (g *manager) UsableSpare() (string, error) {
+	g.monitor.checkSpares()
+	facts, _ := g.monitor.judge()
 	for _, name := range facts.Volume.Spares {
 		if facts.UnusableSpares[name] == "" {
 			return member.Absolute(name)
@@ -56,27 +66,27 @@ func (s *server) UsableSpare() (string, error) {
 }
 
 // Salvage reads a block from every disk, unverified.
-func (s *server) Salvage(offset int64) ([]raid.Remnant, error) {
-	return s.array.Volume().Salvage(offset)
+func (g *manager) Salvage(offset int64) ([]raid.Remnant, error) {
+	return g.volume.Salvage(offset)
 }
 
 // CancelReplace calls off a swap.
-func (s *server) CancelReplace(slot int) error {
-	defer s.recordDisks()
-	return s.array.Volume().CancelReplace(slot)
+func (g *manager) CancelReplace(slot int) error {
+	defer g.recordDisks()
+	return g.volume.CancelReplace(slot)
 }
 
 // FindSlot runs in the server, since relative names of members start from its folder.
-func (s *server) FindSlot(disk string) (slot int, err error) {
+func (g *manager) FindSlot(disk string) (slot int, err error) {
 	var slots []int
-	for _, m := range s.array.Volume().Status().Members {
+	for _, m := range g.volume.Status().Members {
 		if isSameDisk(m.Path, disk) || isSameDisk(m.Successor, disk) {
 			slots = append(slots, m.Slot)
 		}
 	}
 	switch len(slots) {
 	case 0:
-		if s.IsCacheDisk(disk) {
+		if g.isCacheDisk(disk) {
 			return 0, fmt.Errorf("%s is a cache disk, not a member", disk)
 		}
 		return 0, fmt.Errorf("%s is not a member; give a slot or a disk that `ssrd status` shows", disk)
@@ -88,13 +98,12 @@ func (s *server) FindSlot(disk string) (slot int, err error) {
 }
 
 // Replace starts a rebuild or a swap.
-func (s *server) Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error) {
-	if err := s.checkNotOwnVolume(disk); err != nil {
+func (g *manager) Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error) {
+	if err := g.checkNotOwnVolume(disk); err != nil {
 		return raid.Replacement{}, err
 	}
-	volume := s.array.Volume()
-	defer s.recordDisks()
-	return volume.ReplaceWith(slot, knownName(disk, volume.Status()), options)
+	defer g.recordDisks()
+	return g.volume.ReplaceWith(slot, knownName(disk, g.volume.Status()), options)
 }
 
 // checkNotOwnVolume is needed because to the volume, its own export looks like any other disk.

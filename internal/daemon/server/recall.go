@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"log/slog"
 	"slices"
 	"strings"
 
@@ -35,6 +36,15 @@ func eachName(names []string, convert func(string) string) (converted []string) 
 	return converted
 }
 
+// diskSettings say which disks to open: as listed, until the members' notes amend that.
+type diskSettings struct {
+	volumeConfig raid.Config
+	cacheConfig  cachedisk.Config
+	listed       amendment.Listed
+	recalled     recalled
+	recallLogger *slog.Logger
+}
+
 // recalled is what a start has taken from the members' notes.
 type recalled struct {
 	text  []byte
@@ -48,24 +58,25 @@ type recalled struct {
 }
 
 // noteListed must come before the settings are amended.
-func (s *server) noteListed() {
-	c := s.cacheConfig
-	s.recalled.spares, s.recalled.cache = s.volumeConfig.Spares, c
-	s.listed = amendment.Listed{
+func (d *diskSettings) noteListed(logger *slog.Logger) {
+	d.recallLogger = logger
+	c := d.cacheConfig
+	d.recalled.spares, d.recalled.cache = d.volumeConfig.Spares, c
+	d.listed = amendment.Listed{
 		Cache:  amendment.CacheSetup{Disks: eachName(c.Disks, absoluteName), Mode: c.Mode, Unmirrored: c.Unmirrored},
-		Spares: eachName(s.settings.Spares, absoluteName),
+		Spares: eachName(d.volumeConfig.Spares, absoluteName),
 	}
 }
 
 // recall changes the settings by the amendments in the members' notes. It returns errAmended if it may have.
-func (s *server) recall(found raid.FoundNotes) error {
-	r := &s.recalled
+func (d *diskSettings) recall(found raid.FoundNotes) error {
+	r := &d.recalled
 	var stored storedNotes
 	if r.times == maxRecalls || bytes.Equal(found.Text, r.text) || json.Unmarshal(found.Text, &stored) != nil || stored.Amendments.Empty() && r.text == nil {
 		return nil //nolint:nilerr // openNotes reports it
 	}
 	r.text, r.times, r.amendments = found.Text, r.times+1, stored.Amendments
-	s.volumeConfig.Spares, s.cacheConfig = r.spares, r.cache
+	d.volumeConfig.Spares, d.cacheConfig = r.spares, r.cache
 	r.foreign = !r.amendments.Empty() && !slices.ContainsFunc(r.amendments.Members, func(name string) bool {
 		_, isHere := nameAmong(found.Disks, name)
 		return isHere
@@ -75,14 +86,14 @@ func (s *server) recall(found raid.FoundNotes) error {
 		cacheDisks = r.amendments.Cache.Chosen.Disks
 	}
 	if r.foreign {
-		s.logger.Warn("the members have moved or are a copy, so the disks that were added while serving are left alone unless the settings list them",
+		d.recallLogger.Warn("the members have moved or are a copy, so the disks that were added while serving are left alone unless the settings list them",
 			"cache_disks", strings.Join(cacheDisks, ","), "spares", strings.Join(r.amendments.AddedSpares, ","))
 		return errAmended
 	}
 	// Whatever the settings say now, these may have the log.
-	s.cacheConfig.Recorded = cacheDisks
-	if r.amendments = r.amendments.Surviving(s.listed, found.CacheMark != raid.CacheMark{}); !r.amendments.Empty() {
-		s.applyAmendments(r.amendments)
+	d.cacheConfig.Recorded = cacheDisks
+	if r.amendments = r.amendments.Surviving(d.listed, found.CacheMark != raid.CacheMark{}); !r.amendments.Empty() {
+		d.applyAmendments(r.amendments)
 	}
 	if found.CacheMark.Log { // so they stay on record until a start finds it drained
 		r.amendments.Cache = stored.Amendments.Cache
@@ -90,28 +101,28 @@ func (s *server) recall(found raid.FoundNotes) error {
 	return errAmended
 }
 
-func (s *server) applyAmendments(a amendment.Set) {
+func (d *diskSettings) applyAmendments(a amendment.Set) {
 	if a.Cache != nil {
 		chosen := a.Cache.Chosen
-		s.cacheConfig.Disks, s.cacheConfig.Mode, s.cacheConfig.Unmirrored = chosen.Disks, chosen.Mode, chosen.Unmirrored
-		s.volumeConfig.Force = false // it was not given for these
+		d.cacheConfig.Disks, d.cacheConfig.Mode, d.cacheConfig.Unmirrored = chosen.Disks, chosen.Mode, chosen.Unmirrored
+		d.volumeConfig.Force = false // it was not given for these
 	}
-	spares := slices.DeleteFunc(slices.Clone(s.volumeConfig.Spares), func(name string) bool { return slices.Contains(a.RemovedSpares, absoluteName(name)) })
+	spares := slices.DeleteFunc(slices.Clone(d.volumeConfig.Spares), func(name string) bool { return slices.Contains(a.RemovedSpares, absoluteName(name)) })
 	for _, added := range a.AddedSpares {
-		if _, listed := nameAmong(slices.Concat(spares, s.volumeConfig.Disks), added); !listed {
+		if _, listed := nameAmong(slices.Concat(spares, d.volumeConfig.Disks), added); !listed {
 			spares = append(spares, added)
 		}
 	}
-	s.volumeConfig.Spares = spares
-	s.logger.Info("going by changes that were made while serving, which the settings lack",
-		"cache_disks", strings.Join(s.cacheConfig.Disks, ","), "cache_mode", string(s.cacheConfig.Mode), "spares", strings.Join(spares, ","))
+	d.volumeConfig.Spares = spares
+	d.recallLogger.Info("going by changes that were made while serving, which the settings lack",
+		"cache_disks", strings.Join(d.cacheConfig.Disks, ","), "cache_mode", string(d.cacheConfig.Mode), "spares", strings.Join(spares, ","))
 }
 
 // recallAhead is for those who need the amendments before a start. That start reports what goes wrong here.
-func (s *server) recallAhead() {
-	for times := -1; times < s.recalled.times; {
-		config := s.volumeConfig
-		times, config.OnNotes = s.recalled.times, s.recall
+func (d *diskSettings) recallAhead() {
+	for times := -1; times < d.recalled.times; {
+		config := d.volumeConfig
+		times, config.OnNotes = d.recalled.times, d.recall
 		_, _ = previewMembers(config)
 	}
 }

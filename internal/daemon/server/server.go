@@ -15,17 +15,14 @@ import (
 
 	"ssrd/array"
 	"ssrd/internal/cachedisk"
-	"ssrd/internal/daemon/amendment"
 	"ssrd/internal/daemon/attach"
 	"ssrd/internal/daemon/control"
 	"ssrd/internal/daemon/export"
 	"ssrd/internal/daemon/history"
-	"ssrd/internal/daemon/hook"
 	"ssrd/internal/daemon/logging"
 	"ssrd/internal/daemon/metrics"
 	"ssrd/internal/study/record"
 	"ssrd/nbd"
-	"ssrd/raid"
 )
 
 // drainTime is for clients' requests. The unit's TimeoutStopSec adds room for the write log and the last flush.
@@ -36,19 +33,13 @@ type server struct {
 	version  string
 	logger   *slog.Logger
 	cleanups []func()
-	events   *hook.Queue // nil without --on-event
 	book     history.Book
-	testing  sync.Mutex // held while a test event runs
 	growing  sync.Mutex // held by Grow
+	*herald
 
 	// Set by readSettings.
-	volumeConfig raid.Config
-	cacheConfig  cachedisk.Config
-	options      array.Options
-	listed       amendment.Listed
-
-	// Set by recall.
-	recalled recalled
+	diskSettings
+	options array.Options
 
 	// Set by prepare.
 	export          nbd.ServerConfig
@@ -63,7 +54,8 @@ type server struct {
 	storage *cachedisk.Switch
 
 	// Set by openArray.
-	notes       *notes
+	*changer
+	*manager
 	monitor     *monitor
 	stopMonitor func()
 
@@ -90,6 +82,7 @@ func Run(ctx context.Context, settings Settings, version string, output, errorOu
 	if s.logger, err = logging.New(log, settings.LogFormat, settings.LogLevel); err != nil {
 		return 0, err
 	}
+	s.herald = newHerald(settings, s.logger, &s.book)
 	logbook := s.openLogbook()
 	if logbook != nil {
 		defer logbook.Close()
@@ -99,7 +92,7 @@ func Run(ctx context.Context, settings Settings, version string, output, errorOu
 			s.notify("", err.Error())
 		}
 		if s.cleanUp(); err != nil && logbook != nil {
-			s.tellOfEnd(logbook, err)
+			s.tellOfEnd(logbook, s.served, err)
 		}
 	}()
 	if err := s.readSettings(); err != nil {
@@ -137,7 +130,7 @@ func (s *server) readSettings() (err error) {
 	if s.cacheConfig, err = s.settings.cacheDiskConfig(); err != nil {
 		return err
 	}
-	s.noteListed()
+	s.noteListed(s.logger)
 	s.options, err = s.settings.arrayOptions()
 	return err
 }
@@ -146,18 +139,19 @@ func (s *server) openArray() error {
 	if err := s.prepare(); err != nil {
 		return err
 	}
-	if s.settings.OnEvent != "" {
-		s.events = hook.NewQueue(s.logger)
-	}
 	if err := s.openStorage(); err != nil {
 		return err
 	}
 	volume := s.array.Volume()
-	s.notes = openNotes(volume, &s.book, s.recalled, s.logger)
-	s.monitor = &monitor{volume: volume, storage: s.storage, book: &s.book, notes: s.notes, logger: s.logger, listedSpares: s.volumeConfig.Spares}
-	if s.stopMonitor = s.monitor.start(s.tell); s.events != nil {
-		s.atExit(s.events.Deliver(s.runEventCommand))
+	notes := openNotes(volume, &s.book, s.recalled, s.logger)
+	s.monitor = &monitor{volume: volume, storage: s.storage, book: &s.book, notes: notes, logger: s.logger, listedSpares: s.volumeConfig.Spares}
+	s.changer = &changer{
+		storage: s.storage, notes: notes, monitor: s.monitor, listed: s.diskSettings.listed, logger: s.logger,
+		cacheBytes: s.options.CacheBytes, checkNotOwnVolume: s.checkNotOwnVolume,
 	}
+	s.manager = &manager{volume: volume, monitor: s.monitor, isCacheDisk: s.IsCacheDisk, checkNotOwnVolume: s.checkNotOwnVolume, recordDisks: s.recordDisks}
+	s.stopMonitor = s.monitor.start(s.tell)
+	s.atExit(s.deliver(s.monitor, s.childEnvironment(), s.guard.Start))
 	return nil
 }
 

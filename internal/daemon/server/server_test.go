@@ -59,7 +59,7 @@ func TestALateDiskIsAwaitedButNotForEver(t *testing.T) {
 			{[]string{late, absent}, diskWait, `"gave up waiting for disks" missing=` + absent + "\n"},
 		} {
 			var log strings.Builder
-			s := server{settings: Settings{Disks: c.disks}, volumeConfig: raid.Config{Disks: c.disks}, logger: slog.New(slog.NewTextHandler(&log, nil))}
+			s := server{settings: Settings{Disks: c.disks}, diskSettings: diskSettings{volumeConfig: raid.Config{Disks: c.disks}}, logger: slog.New(slog.NewTextHandler(&log, nil))}
 			began := time.Now()
 			if s.awaitDisks(t.Context()); time.Since(began) != c.wait || !strings.HasSuffix(log.String(), c.logEnds) {
 				t.Errorf("%q: waited for %v of virtual time, and logged:\n%s", c.disks, time.Since(began), &log)
@@ -72,7 +72,7 @@ func TestALateCacheDiskIsAwaited(t *testing.T) {
 	late := filepath.Join(t.TempDir(), "ssd.img")
 	synctest.Test(t, func(t *testing.T) {
 		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.WriteFile(late, nil, 0o600) })
-		s := server{settings: Settings{Disks: []string{"nbd://localhost"}}, cacheConfig: cachedisk.Config{Disks: []string{late}}, logger: slog.New(slog.DiscardHandler)}
+		s := server{settings: Settings{Disks: []string{"nbd://localhost"}}, diskSettings: diskSettings{cacheConfig: cachedisk.Config{Disks: []string{late}}}, logger: slog.New(slog.DiscardHandler)}
 		began := time.Now()
 		if s.awaitDisks(t.Context()); time.Since(began) != 2*time.Second {
 			t.Errorf("waited for %v of virtual time", time.Since(began))

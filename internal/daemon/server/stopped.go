@@ -39,10 +39,10 @@ func FindStopped(settings Settings, logger *slog.Logger) (*StoppedArray, error) 
 	if arrays, err := raid.Scan(config.Disks); config.UUID == "" && len(arrays) == 0 {
 		return nil, errors.Join(errors.New("none of the disks is a member of an ssrd array; check their names"), err)
 	}
-	s := &server{settings: settings, logger: logger, volumeConfig: config}
+	s := diskSettings{volumeConfig: config}
 	s.cacheConfig = cachedisk.Config{Disks: settings.CacheDisks, Unmirrored: settings.CacheUnmirrored}
 	s.cacheConfig.Mode, _ = cachedisk.ParseMode(settings.CacheMode) // it only has to be the same as the server's
-	s.noteListed()
+	s.noteListed(logger)
 	s.recallAhead()
 	preview, err := previewMembers(s.volumeConfig)
 	if err != nil {
