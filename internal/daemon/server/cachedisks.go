@@ -58,9 +58,6 @@ func (s *server) limitForce() error {
 }
 
 func (s *server) openStorage() (err error) {
-	if err := s.checkMemory(); err != nil {
-		return err
-	}
 	for err = errAmended; errors.Is(err, errAmended); {
 		s.storage, err = s.openDisks()
 	}
@@ -88,8 +85,6 @@ func (s *server) openDisks() (*cachedisk.Switch, error) {
 	}
 	return cachedisk.OpenSwitch(volumeConfig, cacheConfig)
 }
-
-func (s *server) checkMemory() error { return s.options.CheckMemory(s.volumeConfig) }
 
 // previewMembers leaves the cache disks out of account.
 func previewMembers(config raid.Config) (raid.Preview, error) {

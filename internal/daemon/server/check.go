@@ -28,7 +28,7 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 		return err
 	}
 	for _, step := range []func() error{
-		s.readSettings, s.limitForce, s.checkName, s.checkSize, s.loadTLS, s.checkAddresses, s.checkPaths, s.checkSocketGroup, s.checkEventCommand, s.checkMemory,
+		s.readSettings, s.limitForce, s.checkName, s.checkSize, s.checkMemory, s.loadTLS, s.checkAddresses, s.checkPaths, s.checkSocketGroup, s.checkEventCommand,
 	} {
 		if err := step(); err != nil {
 			return err

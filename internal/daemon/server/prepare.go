@@ -16,7 +16,7 @@ import (
 // prepare does all that can be refused without opening a disk for writing.
 func (s *server) prepare() error {
 	for _, step := range []func() error{
-		s.limitForce, s.checkName, s.checkSize, s.loadTLS, s.checkAttach, s.checkSocketGroup, s.listenForClients,
+		s.limitForce, s.checkName, s.checkSize, s.checkMemory, s.loadTLS, s.checkAttach, s.checkSocketGroup, s.listenForClients,
 		s.listenForControl, s.listenForMetrics, s.startProfile, s.startRecording,
 	} {
 		if err := step(); err != nil {
@@ -25,6 +25,8 @@ func (s *server) prepare() error {
 	}
 	return nil
 }
+
+func (s *server) checkMemory() error { return s.options.CheckMemory(s.volumeConfig) }
 
 // checkName asks a server that never listens, since the real one needs the volume's size.
 func (s *server) checkName() error {
