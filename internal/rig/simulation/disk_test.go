@@ -25,9 +25,9 @@ type disk struct {
 	name    string
 	options testdisk.Options
 	remote  bool
-	// These are guarded by world.mu. A disk that is pulled gets a new lock.
-	links []*link
-	lock  *atomic.Bool
+	links   links
+	// lock is guarded by world.mu. A disk that is pulled gets a new one.
+	lock *atomic.Bool
 
 	cache *cacheDisk // nil unless it is one
 
@@ -108,7 +108,7 @@ func (d *disk) isFlawed() bool {
 // works reports whether the volume could use the disk now.
 func (d *disk) works() bool {
 	d.draining = d.draining && len(d.Pending()) > 0
-	connected := !d.severed && (!d.remote || slices.ContainsFunc(d.links, (*link).isUp))
+	connected := !d.severed && (!d.remote || slices.ContainsFunc(d.links.all(), (*link).isUp))
 	return !d.absent && !d.dead && !d.mayBeRefused && !d.hung && !d.draining && (connected || d.role == out)
 }
 

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -39,6 +40,30 @@ type link struct {
 
 func (l *link) isUp() bool { return !l.shared && l.up.Load() && !l.ended.Load() }
 
+// links are the connections to a disk. ssrd dials from its own goroutines.
+type links struct {
+	mu   sync.Mutex
+	list []*link // its entries are never overwritten, so all needs no copy
+}
+
+func (s *links) all() []*link {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.list
+}
+
+func (s *links) add(l *link) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.list = append(s.list, l)
+}
+
+func (s *links) remove(l *link) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.list = slices.DeleteFunc(slices.Clone(s.list), func(other *link) bool { return other == l })
+}
+
 func (w *world) openRemote(d *disk, options member.Options) (blockdev.Device, error) {
 	options.Dial = func(context.Context, string) (net.Conn, error) {
 		w.mu.Lock()
@@ -49,7 +74,7 @@ func (w *world) openRemote(d *disk, options member.Options) (blockdev.Device, er
 		client, server := net.Pipe()
 		const mostReplies = 128 // more than a member has in flight
 		l := &link{disk: d, conn: server, shared: options.Shared, device: d.Open(), replies: make(chan []byte, mostReplies)}
-		d.links = append(d.links, l)
+		d.links.add(l)
 		go l.serve()
 		return client, nil
 	}
@@ -57,9 +82,7 @@ func (w *world) openRemote(d *disk, options member.Options) (blockdev.Device, er
 }
 
 func (w *world) cutLinks(d *disk) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for _, l := range d.links {
+	for _, l := range d.links.all() {
 		l.ended.Store(true)
 		_ = l.conn.Close() // a pipe's never fails
 	}
@@ -69,10 +92,11 @@ func (w *world) cutLinks(d *disk) {
 // were any such connections. Their writes land in part.
 func (w *world) endDeadLinks() (found bool) {
 	for _, d := range w.allDisks {
-		for i := len(d.links) - 1; i >= 0; i-- {
-			if l := d.links[i]; l.ended.Load() {
+		for _, l := range slices.Backward(d.links.all()) {
+			if l.ended.Load() {
 				w.endLink(l)
-				d.links, found = slices.Delete(d.links, i, i+1), true
+				d.links.remove(l)
+				found = true
 			}
 		}
 	}
