@@ -1,4 +1,4 @@
-.PHONY: build quick test simulate repeatable mutants newest-kernel-test boot-test bench bench-cache-disks package
+.PHONY: build quick test simulate repeatable mutants newest-kernel-test boot-test ceph-test bench bench-cache-disks package
 
 SEEDS = 1000
 FIRST = 0
@@ -31,6 +31,9 @@ newest-kernel-test:
 
 boot-test:
 	.ci/with-tools go test -tags boot -count 1 -timeout 2h -v ./internal/rig/boottest
+
+ceph-test:
+	MORE_PACKAGES='ceph-mon ceph-osd ceph-common' .ci/with-tools go test -tags ceph -count 1 -timeout 1h -v -run Ceph ./internal/rig/guesttest
 
 bench: build
 	.ci/with-tools go run ./benchmarks/compare -ssrd ./ssrd $(BENCHFLAGS)

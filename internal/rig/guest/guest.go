@@ -1,6 +1,6 @@
 // Package guest boots Debian's kernel under QEMU, for tests and benchmarks that need
 // drivers the host may lack. The guest runs the host's own programs from a read-only
-// /usr, and has no network. It needs neither root nor KVM.
+// /usr, and has no network unless it is asked for. It needs neither root nor KVM.
 package guest
 
 import (
@@ -20,6 +20,8 @@ const (
 	kernelLogBytes = 16 << 10
 	// doneMark starts the line by which init gives an exit status.
 	doneMark = "guest-done "
+	// HostAddress is on the host's loopback, and is all that a guest with ReachesHost has a route to.
+	HostAddress = "127.0.0.2"
 )
 
 // Disk is a SCSI disk. Source is a file, or an NBD URI.
@@ -37,6 +39,7 @@ type Config struct {
 	// VirtualTime gives the guest one processor whose clock counts a nanosecond for each
 	// instruction, and skips idle time. What it measures does not depend on the host's load.
 	VirtualTime bool
+	ReachesHost bool
 	// Print gets each line that the guest writes.
 	Print func(line string)
 }
@@ -48,6 +51,11 @@ type Guest struct {
 	keyboard io.Writer
 	screen   chan string
 }
+
+// routeToHost takes HostAddress from the guest's own loopback, and sends it to QEMU's user-mode network.
+const routeToHost = "set -e; /busybox modprobe virtio_net; ip address del 127.0.0.1/8 dev lo; ip address add 127.0.0.1/32 dev lo; " +
+	"echo 1 >/proc/sys/net/ipv4/conf/eth0/route_localnet; ip address add 10.0.2.15/24 dev eth0; ip link set eth0 up; " +
+	"ip route add " + HostAddress + " via 10.0.2.2"
 
 // Boot returns once the guest takes commands.
 func Boot(ctx context.Context, config Config) (*Guest, error) {
@@ -67,7 +75,10 @@ func Boot(ctx context.Context, config Config) (*Guest, error) {
 	if err := g.start(kernel); err != nil {
 		return nil, err
 	}
-	if err := g.await(ctx); err != nil {
+	if err = g.await(ctx); err == nil && config.ReachesHost {
+		err = g.Run(ctx, routeToHost)
+	}
+	if err != nil {
 		g.Close()
 		return nil, fmt.Errorf("boot: %w\n%s", err, g.KernelLog())
 	}
@@ -116,6 +127,9 @@ func (c Config) qemuArguments(kernel string) []string {
 	if c.VirtualTime {
 		arguments = append(arguments, "-smp", "1", "-icount", "shift=0,sleep=off")
 	}
+	if c.ReachesHost {
+		arguments = append(arguments, "-netdev", "user,id=host,ipv6=off", "-device", "virtio-net-pci,netdev=host,romfile=")
+	}
 	for id, disk := range c.Disks {
 		arguments = append(arguments,
 			"-drive", fmt.Sprintf("if=none,id=disk%d,file=%s,format=raw,cache=unsafe,discard=unmap,detect-zeroes=unmap", id, strings.ReplaceAll(disk.Source, ",", ",,")),
@@ -158,6 +172,9 @@ func (g *Guest) KernelLog() string {
 	log, _ := os.ReadFile(filepath.Join(g.config.Folder, "kernel.log")) // QEMU may not have got that far
 	return string(log[max(len(log)-kernelLogBytes, 0):])
 }
+
+// Signal goes to QEMU, which can thus be frozen and woken.
+func (g *Guest) Signal(signal syscall.Signal) error { return g.qemu.Process.Signal(signal) }
 
 // Close cuts the guest's power.
 func (g *Guest) Close() {

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	modules = "virtio_pci virtio_scsi sd_mod 9pnet_virtio 9p crc32c_generic ext4 raid1 raid10 nbd dm-integrity bcache dm-writecache"
+	modules = "virtio_pci virtio_scsi sd_mod 9pnet_virtio 9p crc32c_generic ext4 raid1 raid10 nbd dm-integrity bcache dm-writecache virtio_net rbd"
 	// cacheFolder needs a new number when modules changes.
-	cacheFolder = "guest-kernel-4"
+	cacheFolder = "guest-kernel-5"
 )
 
 // Available says why this machine cannot boot a guest, or returns nil.

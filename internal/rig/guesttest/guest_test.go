@@ -38,26 +38,33 @@ func TestInGuest(t *testing.T) {
 	if err != nil || len(scripts) == 0 {
 		t.Fatalf("no scripts: %v", err)
 	}
-	config := prepare(t)
+	g := boot(t, prepare(t))
+	for _, script := range scripts {
+		name := filepath.Base(script)
+		if !t.Run(name, func(t *testing.T) { runInGuest(t, g, ". /share/"+name) }) {
+			return // the guest is in no known state
+		}
+	}
+}
+
+func boot(t *testing.T, config guest.Config) *guest.Guest {
 	ctx, cancel := context.WithTimeout(t.Context(), hangLimit)
 	defer cancel()
 	g, err := guest.Boot(ctx, config)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer g.Close()
-	for _, script := range scripts {
-		name := filepath.Base(script)
-		passed := t.Run(name, func(t *testing.T) {
-			ctx, cancel := context.WithTimeout(t.Context(), hangLimit)
-			defer cancel()
-			if err := g.Run(ctx, ". /share/common.sh; . /share/"+name); err != nil {
-				t.Fatalf("%v\nthe kernel's warnings:\n%s", err, g.KernelLog())
-			}
-		})
-		if !passed {
-			return // the guest is in no known state
-		}
+	t.Cleanup(g.Close)
+	runInGuest(t, g, "uname -r")
+	return g
+}
+
+func runInGuest(t *testing.T, g *guest.Guest, commands string) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), hangLimit)
+	defer cancel()
+	if err := g.Run(ctx, ". /share/common.sh; "+commands); err != nil {
+		t.Fatalf("%v\nthe kernel's warnings:\n%s", err, g.KernelLog())
 	}
 }
 
