@@ -112,26 +112,29 @@ func downloadKernel(folder string) (err error) {
 
 // extractKernel keeps the image, and the modules that the guest loads.
 func extractKernel(unpacked, to string) error {
-	images, _ := fs.Glob(os.DirFS(unpacked), "boot/vmlinuz-*") // the pattern is well formed
-	if len(images) != 1 {
-		return fmt.Errorf("the kernel's package has these images: %q", images)
-	}
-	version := strings.TrimPrefix(images[0], "boot/vmlinuz-")
 	base := unpacked
 	if _, err := os.Stat(unpacked + "/usr/lib/modules"); err == nil {
 		base += "/usr"
 	}
+	versions, _ := os.ReadDir(base + "/lib/modules") // judged by their number
+	if len(versions) != 1 {
+		return fmt.Errorf("the kernel's packages have modules for %d versions", len(versions))
+	}
+	version := versions[0].Name()
+	image := unpacked + "/boot/vmlinuz-" + version
+	if _, err := os.Stat(image); err != nil { // newer packages keep it with the modules
+		image = base + "/lib/modules/" + version + "/vmlinuz"
+	}
 	if _, err := run("", "/sbin/depmod", "--basedir", base, version); err != nil {
 		return err
 	}
-	needed, err := run("", "/sbin/modprobe", append([]string{"--dirname", base, "--set-version", version, "--show-depends", "--all"}, strings.Fields(modules)...)...)
-	if err != nil {
-		return err
-	}
-	err = copyFile(filepath.Join(unpacked, images[0]), filepath.Join(to, "vmlinuz"))
-	files := regexp.MustCompile(`/lib/modules/\S+\.ko\S*`).FindAllString(needed, -1)
-	for _, file := range append(files, "/lib/modules/"+version+"/modules.order", "/lib/modules/"+version+"/modules.builtin") {
-		err = errors.Join(err, copyFile(base+file, filepath.Join(to, "root", file)))
+	err := copyFile(image, filepath.Join(to, "vmlinuz"))
+	for module := range strings.FieldsSeq(modules) {
+		// One that is not found is built in, or else fails the test that needs it.
+		needed, _ := run("", "/sbin/modprobe", "--dirname", base, "--set-version", version, "--show-depends", module)
+		for _, file := range regexp.MustCompile(`/lib/modules/\S+\.ko\S*`).FindAllString(needed, -1) {
+			err = errors.Join(err, copyFile(base+file, filepath.Join(to, "root", file)))
+		}
 	}
 	if err == nil {
 		_, err = run("", "/sbin/depmod", "--basedir", filepath.Join(to, "root"), version)
