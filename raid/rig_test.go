@@ -137,6 +137,7 @@ func (r *rig) close() {
 	r.Helper()
 	r.must(r.volume.Close())
 	r.volume = nil
+	synctest.Wait() // Close does not wait for a disk that it was only looking at
 }
 
 // openWithout restarts the volume with just these disks absent.
