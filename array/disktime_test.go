@@ -135,7 +135,7 @@ func TestReadersAndADeepWriterShareTheDisks(t *testing.T) {
 func TestSlowMemberIsLeftOut(t *testing.T) {
 	for slot := range 4 {
 		s := simulateHardDisks(t)
-		s.disks[slot].SetProfile(diskmodel.HDD().Slowed(10))
+		s.disks[slot].(*diskmodel.Disk).SetProfile(diskmodel.HDD().Slowed(10))
 		var random, streamed tally
 		s.reader(&random, page, scattered(seeded(t, 0), 64*gib, page))
 		s.count(&random)

@@ -16,20 +16,16 @@ type simulation struct {
 	t      *testing.T
 	clock  *clock.Virtual
 	array  *Array
-	disks  []*diskmodel.Disk
+	disks  diskmodel.Set
 	buffer []byte
 	stop   bool
 }
 
-func simulate(t *testing.T, profile diskmodel.Profile, volumeBytes int64, options Options) *simulation {
+func simulate(t *testing.T, model diskmodel.Model, volumeBytes int64, options Options) *simulation {
 	s := &simulation{t: t, clock: new(clock.Virtual), buffer: make([]byte, mib)}
-	var devices []blockdev.Device
-	for range 4 {
-		disk := diskmodel.New(s.clock, profile, volumeBytes/2)
-		s.disks, devices = append(s.disks, disk), append(devices, disk)
-	}
+	s.disks = diskmodel.NewSet(s.clock, model, 4, volumeBytes/2)
 	options.VirtualTime = s.clock
-	s.array = overDevices(t, raid.Level10, 512*kib, devices, options)
+	s.array = overDevices(t, raid.Level10, 512*kib, s.disks.Devices(), options)
 	t.Cleanup(s.finish)
 	return s
 }
@@ -39,12 +35,7 @@ func (s *simulation) finish() {
 	s.clock.Drain()
 }
 
-func (s *simulation) diskReadBytes() (total int64) {
-	for _, disk := range s.disks {
-		total += disk.Stats().ReadBytes
-	}
-	return total
-}
+func (s *simulation) diskReadBytes() int64 { return s.disks.Stats().ReadBytes }
 
 // read does one read, waits for it, and returns how much of it hit.
 func (s *simulation) read(offset, length int64) (hitBytes int64) {

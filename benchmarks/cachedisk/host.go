@@ -4,11 +4,11 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"os/exec"
 	"runtime"
 	"strings"
 	"time"
 
+	"ssrd/benchmarks/internal/fio"
 	"ssrd/benchmarks/internal/launch"
 )
 
@@ -22,7 +22,6 @@ func hostContenders(binary, baseline string) []contender {
 
 // hostVolume is ssrd on a Unix socket, in real time.
 type hostVolume struct {
-	ctx            context.Context
 	group          *launch.Group
 	binary         string
 	members, flags []string
@@ -33,7 +32,7 @@ type hostVolume struct {
 func onHost(name, binary string, cached bool) contender {
 	return contender{name: name, cached: cached, loads: []loadKind{writeLoad, syncLoad, readLoad, streamLoad}, with: func(ctx context.Context, s setting, measure func(volume) error) error {
 		return launch.With(ctx, func(g *launch.Group) (err error) {
-			v := &hostVolume{ctx: ctx, group: g, binary: binary, flags: []string{"--raid=10", fmt.Sprint("--cache=", s.memoryCacheBytes)}}
+			v := &hostVolume{group: g, binary: binary, flags: []string{"--raid=10", fmt.Sprint("--cache=", s.memoryCacheBytes)}}
 			if v.members, err = g.ModelDisks(s.hardDisk(), 4, s.sized(hardDiskBytes)); err != nil {
 				return err
 			}
@@ -63,7 +62,7 @@ func (v *hostVolume) start() (err error) {
 	return err
 }
 
-// bareSSD shows what the model itself allows, since its threads wake late.
+// bareSSD shows what the model itself allows.
 func bareSSD() contender {
 	return contender{name: "one SSD alone", loads: []loadKind{syncLoad}, with: func(ctx context.Context, s setting, measure func(volume) error) error {
 		return launch.With(ctx, func(g *launch.Group) error {
@@ -71,7 +70,7 @@ func bareSSD() contender {
 			if err != nil {
 				return err
 			}
-			return measure(&hostVolume{ctx: ctx, group: g, uri: uris[0]})
+			return measure(&hostVolume{group: g, uri: uris[0]})
 		})
 	}}
 }
@@ -81,22 +80,12 @@ func (v *hostVolume) restart() error {
 	return v.start()
 }
 
-func (v *hostVolume) fio(jobs string) (map[string]requests, error) {
-	args := append([]string{"-c", fioScript, "fio", "--ioengine=nbd", "--uri=" + v.uri}, strings.Fields(jobs)...)
-	var complaints strings.Builder
-	command := exec.CommandContext(v.ctx, "sh", args...)
-	command.Dir, command.Stderr = v.group.Path(), &complaints
-	if err := os.Mkdir(command.Dir, 0o700); err != nil {
-		return nil, err
-	}
+func (v *hostVolume) fio(jobs string) (map[string]fio.Log, error) {
 	idleBefore, began := idleTime(), time.Now()
-	logs, err := command.Output()
-	if err != nil {
-		return nil, fmt.Errorf("fio %s: %w: %s", jobs, err, &complaints)
-	}
+	result, err := v.group.Fio(v.uri, jobs)
 	idleShare := (idleTime() - idleBefore).Seconds() / time.Since(began).Seconds() / float64(runtime.NumCPU())
 	fmt.Fprintf(os.Stderr, "the processors were %.0f%% busy\n", 100*(1-idleShare))
-	return parseLogs(string(logs))
+	return result.Logs, err
 }
 
 // idleTime is added up over the processors, since the boot.

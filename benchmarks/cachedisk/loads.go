@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 	"time"
+
+	"ssrd/benchmarks/internal/fio"
 )
 
 type loadKind int
@@ -46,18 +48,18 @@ func (t *trial) report(name string, value float64) {
 	t.figures = append(t.figures, figure{name, value})
 }
 
-func (t *trial) runFor(seconds int, jobs string) (map[string]requests, error) {
-	return t.volume.fio(fmt.Sprintf("--time_based --runtime=%dms %s", t.lasting(seconds).Milliseconds(), jobs))
+func (t *trial) runFor(seconds int, jobs string) (map[string]fio.Log, error) {
+	return t.volume.fio(fio.For(t.lasting(seconds)) + jobs)
 }
 
-func (t *trial) window(log requests, fromSecond, seconds int) window {
-	return log.window(t.lasting(fromSecond), t.lasting(seconds), t.slowdown)
+func (t *trial) window(log fio.Log, fromSecond, seconds int) fio.Window {
+	return log.Window(t.lasting(fromSecond), t.lasting(seconds), t.slowdown)
 }
 
 // timed runs jobs for settle and then measure seconds, and returns the second part of each log.
-func (t *trial) timed(settle, measure int, jobs string) (map[string]window, error) {
+func (t *trial) timed(settle, measure int, jobs string) (map[string]fio.Window, error) {
 	logs, err := t.runFor(settle+measure, jobs)
-	windows := map[string]window{}
+	windows := map[string]fio.Window{}
 	for name, log := range logs {
 		windows[name] = t.window(log, settle, measure)
 	}
@@ -67,17 +69,17 @@ func (t *trial) timed(settle, measure int, jobs string) (map[string]window, erro
 // sequential is count jobs, whose areas are spread evenly over the 24 GiB from an offset.
 func (t *trial) sequential(name, options string, count int, offset, areaBytes int64) string {
 	return fmt.Sprintf("%s %s --numjobs=%d --offset=%d --size=%d --offset_increment=%d ",
-		logged(name), options, count, t.sized(offset), t.sized(areaBytes), t.sized(24*gib)/int64(count))
+		fio.Logged(name), options, count, t.sized(offset), t.sized(areaBytes), t.sized(24*gib)/int64(count))
 }
 
 // coldReaders read 4 KiB at a time where nothing is written, so they show what the drain leaves of the hard disks.
 func (t *trial) coldReaders() string {
-	return fmt.Sprintf("%s --rw=randread --bs=4k --norandommap --numjobs=2 --offset=0 --size=%d ", logged("readers"), t.sized(3*gib))
+	return fmt.Sprintf("%s --rw=randread --bs=4k --norandommap --numjobs=2 --offset=0 --size=%d ", fio.Logged("readers"), t.sized(3*gib))
 }
 
-func (t *trial) reportColdReads(reads window) {
-	t.report("Mean read, ms", reads.meanMilliseconds())
-	t.report("Longest read, ms", reads.longestMilliseconds())
+func (t *trial) reportColdReads(reads fio.Window) {
+	t.report("Mean read, ms", reads.MeanMilliseconds())
+	t.report("Longest read, ms", reads.QuantileMilliseconds(1))
 }
 
 // interleavedWriters go round 4 GiB, so nothing is overwritten while a cache still holds it.
@@ -90,10 +92,10 @@ func interleavedWriters(t *trial) error {
 	if err != nil {
 		return err
 	}
-	t.report("MB/s, sustained", got["writers"].megabytesPerSecond())
-	t.report("Longest write, ms", got["writers"].longestMilliseconds())
+	t.report("MB/s, sustained", got["writers"].MegabytesPerSecond())
+	t.report("Longest write, ms", got["writers"].QuantileMilliseconds(1))
 	got, err = t.timed(settle, measure/2+1, t.sequential("writers", "--rw=write --bs=64k", 8, 4*gib, 512*mib)+t.coldReaders())
-	t.report("MB/s beside 2 random readers", got["writers"].megabytesPerSecond())
+	t.report("MB/s beside 2 random readers", got["writers"].MegabytesPerSecond())
 	t.reportColdReads(got["readers"])
 	return err
 }
@@ -104,12 +106,12 @@ func (t *trial) scatteredWrites(seed int) string {
 
 // synchronousWriter waits for a flush after each write.
 func (t *trial) synchronousWriter(seed int) string {
-	return logged("writer") + " --fsync=1" + t.scatteredWrites(seed)
+	return fio.Logged("writer") + " --fsync=1" + t.scatteredWrites(seed)
 }
 
 func synchronousWrites(t *trial) error {
 	got, err := t.timed(1, 7, t.synchronousWriter(1))
-	t.report("A second", got["writer"].perSecond())
+	t.report("A second", got["writer"].PerSecond())
 	return err
 }
 
@@ -123,13 +125,13 @@ func fullLog(t *trial) error {
 		if err != nil {
 			return err
 		}
-		t.report("A second, in the first minute", t.window(logs["writer"], 0, 60).perSecond())
-		t.report("A second, after 160 s", t.window(logs["writer"], 160, 60).perSecond())
-		t.report("Longest pause, ms", t.window(logs["writer"], 0, 220).longestPauseMilliseconds())
+		t.report("A second, in the first minute", t.window(logs["writer"], 0, 60).PerSecond())
+		t.report("A second, after 160 s", t.window(logs["writer"], 160, 60).PerSecond())
+		t.report("Longest pause, ms", t.window(logs["writer"], 0, 220).LongestPauseMilliseconds())
 		measure = 10
 	}
 	got, err := t.timed(1, measure, t.synchronousWriter(3)+t.coldReaders())
-	t.report("A second beside 2 random readers", got["writer"].perSecond())
+	t.report("A second beside 2 random readers", got["writer"].PerSecond())
 	t.reportColdReads(got["readers"])
 	return err
 }
@@ -141,21 +143,21 @@ func randomReads(t *trial) error {
 		return err
 	}
 	if t.cached {
-		logs, err := t.volume.fio(logged("warm") + " --rw=randread --bs=4k --iodepth=32" + workingSet)
+		logs, err := t.volume.fio(fio.Logged("warm") + " --rw=randread --bs=4k --iodepth=32" + workingSet)
 		if err != nil {
 			return err
 		}
-		t.report("Seconds to read each block once", (logs["warm"].end() * time.Duration(t.shrink) / time.Duration(t.slowdown)).Seconds())
+		t.report("Seconds to read each block once", (logs["warm"].End() * time.Duration(t.shrink) / time.Duration(t.slowdown)).Seconds())
 	}
 	// Each step has its own seed, or it would find the last one's blocks in memory.
 	readers := func() string {
-		return fmt.Sprint(logged("readers"), " --rw=randread --bs=4k --norandommap --numjobs=8 --randseed=", len(t.figures)+1, workingSet)
+		return fmt.Sprint(fio.Logged("readers"), " --rw=randread --bs=4k --norandommap --numjobs=8 --randseed=", len(t.figures)+1, workingSet)
 	}
 	got, err := t.timed(0, 2, readers())
 	if err != nil {
 		return err
 	}
-	t.report("A second", got["readers"].perSecond())
+	t.report("A second", got["readers"].PerSecond())
 	if t.cached {
 		if err := t.volume.restart(); err != nil {
 			return err
@@ -163,14 +165,14 @@ func randomReads(t *trial) error {
 		if got, err = t.timed(0, 2, readers()); err != nil {
 			return err
 		}
-		t.report("A second, after a restart", got["readers"].perSecond())
+		t.report("A second, after a restart", got["readers"].PerSecond())
 	}
 	// Hits as fast as they come would take the processor from the scan. Its requests shrink with
 	// the memory cache, or they would fill it.
 	got, err = t.timed(2, 10, readers()+"--rate_iops=1000 "+t.sequential("scan", fmt.Sprint("--rw=read --iodepth=4 --bs=", max(t.sized(mib), 64<<10)), 1, 3*gib, 24*gib))
-	t.report("A second beside a scan", got["readers"].perSecond())
-	t.report("Their mean, ms", got["readers"].meanMilliseconds())
-	t.report("The scan, MB/s", got["scan"].megabytesPerSecond())
+	t.report("A second beside a scan", got["readers"].PerSecond())
+	t.report("Their mean, ms", got["readers"].MeanMilliseconds())
+	t.report("The scan, MB/s", got["scan"].MegabytesPerSecond())
 	return err
 }
 
@@ -189,7 +191,7 @@ func streams(t *trial) error {
 		if err != nil {
 			return err
 		}
-		t.report(s.name+", MB/s", got["streams"].megabytesPerSecond())
+		t.report(s.name+", MB/s", got["streams"].MegabytesPerSecond())
 	}
 	return nil
 }

@@ -13,7 +13,9 @@ import (
 	"slices"
 	"time"
 
+	"ssrd/benchmarks/internal/fio"
 	"ssrd/benchmarks/internal/launch"
+	"ssrd/internal/study/diskmodel"
 )
 
 // contender is one way to make a volume of the model disks.
@@ -29,7 +31,7 @@ type contender struct {
 // volume is a contender at work.
 type volume interface {
 	// fio runs jobs, given as fio's options, and returns the log of each job that logged.
-	fio(jobs string) (map[string]requests, error)
+	fio(jobs string) (map[string]fio.Log, error)
 	// restart stops the volume cleanly, and starts it again.
 	restart() error
 }
@@ -38,6 +40,7 @@ type options struct {
 	ssrd, baseline   string
 	inGuest          bool
 	shrink, slowdown int
+	disk             diskmodel.Model
 	only             *regexp.Regexp
 }
 
@@ -50,6 +53,7 @@ func parseOptions(args []string) (o options, err error) {
 	flags.BoolVar(&o.inGuest, "guest", false, "measure kernel devices in a guest, with bcache and dm-writecache")
 	flags.IntVar(&o.shrink, "shrink", 0, "divide sizes and times by this power of two, at most 128 (default 1, or by load with -guest)")
 	flags.IntVar(&o.slowdown, "slowdown", 0, "run the disks this many times slower, and scale the figures back (default by load, or 25 with -guest)")
+	launch.ModelFlag(flags, "disk", &o.disk)
 	only := flags.String("only", "", `run only what matches this regular expression, as "load: contender"`)
 	if err := flags.Parse(args); err != nil {
 		return o, err
@@ -59,8 +63,8 @@ func parseOptions(args []string) (o options, err error) {
 		return o, fmt.Errorf("%q is not a flag: pick loads with -only", flags.Arg(0))
 	case o.shrink < 0 || o.shrink > 128 || o.shrink&(o.shrink-1) != 0:
 		return o, errors.New("-shrink must be a power of two, at most 128")
-	case o.slowdown < 0 || o.slowdown > 0 && 100%o.slowdown != 0:
-		return o, errors.New("-slowdown must divide 100, since the models' rates are whole MB/s")
+	case o.slowdown < 0:
+		return o, errors.New("-slowdown cannot be negative")
 	case o.inGuest && o.baseline != "":
 		return o, errors.New("-baseline is not measured with -guest")
 	}

@@ -4,7 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 )
 
 const (
@@ -24,10 +25,11 @@ type setting struct {
 	// Sizes are divided by shrink, and times by shorten.
 	shrink, shorten, slowdown int
 	memoryCacheBytes          int64
+	disk                      diskmodel.Model
 }
 
 func (o options) settingFor(l load) setting {
-	s := setting{shrink: cmp.Or(o.shrink, 1), slowdown: cmp.Or(o.slowdown, l.slowdown, 1)}
+	s := setting{disk: o.disk, shrink: cmp.Or(o.shrink, 1), slowdown: cmp.Or(o.slowdown, l.slowdown, 1)}
 	if o.inGuest {
 		s.shrink, s.slowdown = cmp.Or(o.shrink, l.guestShrink, 32), cmp.Or(o.slowdown, guestSlowdown)
 	}
@@ -46,8 +48,10 @@ func (s setting) lasting(seconds int) time.Duration {
 	return time.Duration(seconds*s.slowdown) * time.Second / time.Duration(s.shorten)
 }
 
-func (s setting) hardDisk() launch.Model { return launch.HardDisk().Slowed(s.slowdown) }
+func (s setting) hardDisk() modeldisk.Kind {
+	return modeldisk.Kind{Model: s.disk, Slowdown: s.slowdown}
+}
 
-func (s setting) ssd() launch.Model {
-	return launch.Model{LatencyMicroseconds: 100, MegabytesPerSecond: 500}.Slowed(s.slowdown)
+func (s setting) ssd() modeldisk.Kind {
+	return modeldisk.Kind{Model: diskmodel.SSD(), Slowdown: s.slowdown}
 }

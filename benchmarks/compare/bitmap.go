@@ -3,13 +3,15 @@ package main
 import (
 	"fmt"
 
-	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/internal/fio"
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 )
 
 // bitmapLoad is short enough that its bits are still set when it is repeated.
 type bitmapLoad struct {
 	name       string
-	disk       launch.Model
+	disk       modeldisk.Kind
 	job        string
 	totalBytes int64
 }
@@ -23,10 +25,10 @@ func bitmapSuite() suite {
 		columns: []string{"Writes a second"},
 		loads: func(b *bench) (loads []load) {
 			for _, l := range []bitmapLoad{
-				{"Hard disks, random, depth 1", launch.HardDisk(), random + "--iodepth=1", 128 << 12},
-				{"Hard disks, random, depth 32", launch.HardDisk(), random + "--iodepth=32", 512 << 12},
-				{"Hard disks, 1M sequential, depth 8", launch.HardDisk(), sequential + "--iodepth=8", 512 << 20},
-				{"Network, random, depth 32", launch.NetworkVolume(), random + "--iodepth=32", 4096 << 12},
+				{"Hard disks, random, depth 1", b.hardDisk(1), random + "--iodepth=1", 128 << 12},
+				{"Hard disks, random, depth 32", b.hardDisk(1), random + "--iodepth=32", 512 << 12},
+				{"Hard disks, 1M sequential, depth 8", b.hardDisk(1), sequential + "--iodepth=8", 512 << 20},
+				{"Network, random, depth 32", modeldisk.Kind{Model: diskmodel.Network()}, random + "--iodepth=32", 4096 << 12},
 			} {
 				loads = append(loads, load{l.name, []contender{l.on(b, "bits clear", 1), l.on(b, "bits set", 2)}})
 			}
@@ -46,12 +48,12 @@ func (l bitmapLoad) on(b *bench, name string, passes int) contender {
 		if err != nil {
 			return nil, err
 		}
-		var groups []fioGroup
+		var result fio.Result
 		for range passes {
-			if groups, err = r.fio(target, fmt.Sprintf("--name=load --randrepeat=1 --io_size=%d %s", b.sized(l.totalBytes), l.job)); err != nil {
+			if result, err = target.Fio(fmt.Sprintf("--name=load --randrepeat=1 --io_size=%d %s", b.sized(l.totalBytes), l.job)); err != nil {
 				return nil, err
 			}
 		}
-		return []float64{groups[0].Write.IOPS}, nil
+		return []float64{result.Write.PerSecond}, nil
 	})
 }

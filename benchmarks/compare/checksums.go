@@ -9,7 +9,10 @@ import (
 	"slices"
 	"time"
 
+	"ssrd/benchmarks/internal/fio"
 	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 	"ssrd/nbd"
 )
 
@@ -64,8 +67,8 @@ func (b *bench) withoutChecksums(binary string) []string {
 
 // serveZeros serves a new RAID 10 on model disks. Blocks that were never written are not
 // verified, so with checksums the volume is first zeroed, on disks that take no time.
-func (r *rig) serveZeros(binary string, models []launch.Model, diskBytes int64, checksums bool, args ...string) (*launch.Server, error) {
-	files, err := r.SparseFiles(len(models), diskBytes)
+func (r *rig) serveZeros(binary string, kinds []modeldisk.Kind, diskBytes int64, checksums bool, args ...string) (*launch.Server, error) {
+	files, err := r.SparseFiles(len(kinds), diskBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -78,7 +81,7 @@ func (r *rig) serveZeros(binary string, models []launch.Model, diskBytes int64, 
 	if err != nil {
 		return nil, err
 	}
-	disks, err := r.ServeDisks(models, files)
+	disks, err := r.ServeDisks(kinds, files)
 	if err != nil {
 		return nil, err
 	}
@@ -90,7 +93,7 @@ func (r *rig) serveZeros(binary string, models []launch.Model, diskBytes int64, 
 }
 
 func (r *rig) zeroVolume(binary string, files []string) error {
-	disks, err := r.ServeDisks(slices.Repeat([]launch.Model{launch.Instant()}, len(files)), files)
+	disks, err := r.ServeDisks(slices.Repeat([]modeldisk.Kind{{Model: diskmodel.Instant()}}, len(files)), files)
 	if err != nil {
 		return err
 	}
@@ -131,28 +134,29 @@ func (r *rig) awaitCover(target *launch.Server) error {
 // One server does all four, since it takes long to prepare.
 func slowChecksumSuite() suite {
 	jobs := []string{
-		"--name=streams --rw=read --bs=64k --numjobs=8 --size=12% --offset_increment=12% --offset_align=1m",
-		"--name=load --rw=randread --bs=4k --iodepth=8 --norandommap",
-		"--name=load --rw=randwrite --bs=4k --iodepth=8 --norandommap",
-		"--name=load --rw=write --bs=1m --iodepth=8",
+		"--rw=read --bs=64k --numjobs=8 --size=12% --offset_increment=12% --offset_align=1m",
+		"--rw=randread --bs=4k --iodepth=8 --norandommap",
+		"--rw=randwrite --bs=4k --iodepth=8 --norandommap",
+		"--rw=write --bs=1m --iodepth=8",
 	}
 	on := func(b *bench, name string, checksums bool) contender {
-		return b.withRig(name, func(r *rig) (values []float64, err error) {
+		return b.withRig(name, func(r *rig) ([]float64, error) {
 			if !r.hasChecksums(r.ssrd) {
 				return nil, errors.New("this ssrd has no --checksums")
 			}
-			target, err := r.serveZeros(r.ssrd, slices.Repeat([]launch.Model{launch.HardDisk()}, 4), b.sized(1<<40), checksums, "--cache", "512M")
+			target, err := r.serveZeros(r.ssrd, slices.Repeat([]modeldisk.Kind{b.hardDisk(1)}, 4), b.sized(1<<40), checksums, "--cache", "512M")
+			var windows []fio.Window
 			for _, job := range jobs {
-				var groups []fioGroup
+				var got map[string]fio.Window
 				if err == nil {
-					groups, err = r.fioSettled(target, b.lasting(2*time.Second), b.lasting(8*time.Second), job)
+					got, err = b.timing(2*time.Second, 8*time.Second, 1).run(target.Fio, fio.Logged("load")+job)
 				}
 				if err != nil {
 					return nil, err
 				}
-				values = append(values, groups[0].Read.BytesPerSecond+groups[0].Write.BytesPerSecond)
+				windows = append(windows, got["load"])
 			}
-			return []float64{values[0] / 1e6, values[1] / 4096, values[2] / 4096, values[3] / 1e6}, nil
+			return []float64{windows[0].MegabytesPerSecond(), windows[1].PerSecond(), windows[2].PerSecond(), windows[3].MegabytesPerSecond()}, nil
 		})
 	}
 	return suite{
@@ -177,21 +181,4 @@ func fastChecksumSuite() suite {
 			{"1M sequential writes, depth 8", "--rw=write --bs=1m --iodepth=8", false, pair("32M")},
 		}
 	})
-}
-
-// integritySuite shows what checksums cost ssrd, and what dm-integrity costs md, in one guest.
-func integritySuite() suite {
-	return suite{
-		name: "integrity", title: "Checksums in ssrd and under md, on four model hard disks", columns: diskColumns(), virtualTime: true,
-		loads: func(b *bench) []load {
-			l := diskLoad{name: "Sequential writes", disk: launch.HardDisk(), directWriter: true}
-			return []load{{l.name, []contender{
-				l.inGuest(b, "ssrd", "on_ssrd"),
-				l.inGuest(b, "ssrd without checksums", "on_ssrd --checksums=false"),
-				l.inGuest(b, "md", "on_md n2 2048"),
-				l.inGuest(b, "md, dm-integrity with its journal", `on_md n2 2048 ""`),
-				l.inGuest(b, "md, dm-integrity with its bitmap", "on_md n2 2048 --integrity-bitmap-mode"),
-			}}}
-		},
-	}
 }

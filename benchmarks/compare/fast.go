@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"ssrd/benchmarks/internal/fio"
 	"ssrd/benchmarks/internal/launch"
 )
 
@@ -78,6 +79,9 @@ func fastSuite() suite {
 			b.plainServer("ssrd base", b.ssrd, "10", "--cache", "32M", "--prefetch", "base"),
 		})
 		return []fileLoad{
+			{"Cached 4K random, depth 1", "--rw=randread --bs=4k --iodepth=1", true, cached},
+			{"Cached 4K random, depth 2", "--rw=randread --bs=4k --iodepth=2", true, cached},
+			{"Cached 4K random, depth 4", "--rw=randread --bs=4k --iodepth=4", true, cached},
 			{"Cached 4K random, depth 32", "--rw=randread --bs=4k --iodepth=32", true, cached},
 			{"Cached 1M sequential, depth 8", "--rw=read --bs=1m --iodepth=8", true, cached},
 			{"Uncached 4K random, depth 32", "--rw=randread --bs=4k --iodepth=32", false, all},
@@ -125,20 +129,20 @@ func (l fileLoad) measure(r *rig, s fileServer) ([]float64, error) {
 		return nil, err
 	}
 	if l.warm {
-		if _, err := r.fio(target, "--name=warm --rw=read --bs=1m --iodepth=8"); err != nil {
+		if _, err := target.Fio("--name=warm --rw=read --bs=1m --iodepth=8"); err != nil {
 			return nil, err
 		}
 	}
-	var groups []fioGroup
+	var result fio.Result
 	cpu, err := target.CPUDuring(func() (err error) {
-		groups, err = r.fio(target, timed(0, r.lasting(4*time.Second))+"--name=load --norandommap "+l.job)
+		result, err = target.Fio(fio.For(r.lasting(4*time.Second)) + "--name=load --norandommap " + l.job)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	read, write := groups[0].Read, groups[0].Write
-	return []float64{read.IOPS + write.IOPS, microseconds(cpu) / (read.Requests + write.Requests)}, nil
+	read, write := result.Read, result.Write
+	return []float64{read.PerSecond + write.PerSecond, microseconds(cpu) / (read.Requests + write.Requests)}, nil
 }
 
 func (s fileServer) startWithData(r *rig) (*launch.Server, error) {
@@ -151,7 +155,7 @@ func (s fileServer) startWithData(r *rig) (*launch.Server, error) {
 	}
 	target, err := s.start(r, path)
 	if err == nil {
-		_, err = r.fio(target, "--name=fill --rw=write --bs=1m --iodepth=8 --refill_buffers --end_fsync=1")
+		_, err = target.Fio("--name=fill --rw=write --bs=1m --iodepth=8 --refill_buffers --end_fsync=1")
 	}
 	return target, err
 }

@@ -8,6 +8,8 @@ import (
 	"os/exec"
 	"regexp"
 	"strings"
+
+	"ssrd/benchmarks/internal/fio"
 )
 
 const (
@@ -19,15 +21,11 @@ const (
 
 func fileName(reader, index int) string { return fmt.Sprintf("r%d-%d", reader, index) }
 
-// fileJobs has each reader read its files whole, one after another.
+// fileJobs has each reader read its files whole, one after another. The guest's shell spells out their names.
 func fileJobs(readers int) string {
 	jobs := "--directory=/mnt --readonly --rw=read --bs=64k --file_service_type=sequential --openfiles=1 "
 	for reader := range readers {
-		var names []string
-		for index := range filesPerReader {
-			names = append(names, fileName(reader, index))
-		}
-		jobs += "--name=streams --filename=" + strings.Join(names, ":") + " "
+		jobs += fio.Logged("streams") + fmt.Sprintf("--filename=$(seq -s : -f r%d-%%g 0 %d) ", reader, filesPerReader-1)
 	}
 	return jobs
 }

@@ -20,6 +20,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 )
 
 // maxGuests run at a time, with 2 GiB each.
@@ -30,6 +32,8 @@ type bench struct {
 	ctx       context.Context
 	ssrd      string
 	baseline  string // another binary, to measure beside it
+	disk      diskmodel.Model
+	plugin    string // for nbdkit, in place of disk
 	md        []mdSetting
 	timeScale float64
 	scratch   string // on the file system under test
@@ -86,6 +90,8 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 	flags := flag.NewFlagSet("compare", flag.ContinueOnError)
 	flags.StringVar(&b.ssrd, "ssrd", "", "the binary to measure; by default this checkout is built")
 	flags.StringVar(&b.baseline, "baseline", "", "another ssrd binary, to measure beside it in the suites slow, fast and writes")
+	launch.ModelFlag(flags, "disk", &b.disk)
+	flags.StringVar(&b.plugin, "plugin", "", "an nbdkit plugin that takes file= and slow=, to serve the disks of the suite md in place of -disk")
 	flags.Float64Var(&b.timeScale, "time", 1, "multiply the length of each timed run")
 	md := flags.String("md", "n2:2,f2:16", "the settings of md to measure, as layout:MiB of read-ahead[:MiB of chunk]")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs of each load on each contender, which alternate")
@@ -135,7 +141,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 
 func allSuites() []suite {
 	return []suite{
-		mdSuite(), slowSuite(), slowMemberSuite(), rebuildSuite(), fastSuite(), writeSuite(),
+		mdSuite(), mdWriteSuite(), slowSuite(), slowMemberSuite(), rebuildSuite(), fastSuite(), writeSuite(),
 		slowChecksumSuite(), fastChecksumSuite(), integritySuite(), bitmapSuite(), growthSuite(),
 	}
 }
@@ -238,4 +244,9 @@ func (b *bench) sized(bytes int64) int64 {
 		return bytes / 128
 	}
 	return bytes
+}
+
+// hardDisk is the kind that -disk has chosen.
+func (b *bench) hardDisk(slowdown int) modeldisk.Kind {
+	return modeldisk.Kind{Model: b.disk, Slowdown: slowdown}
 }

@@ -2,18 +2,13 @@ package main
 
 import (
 	_ "embed"
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
 	"ssrd/benchmarks/internal/launch"
-	"ssrd/benchmarks/modeldisk"
-	"ssrd/internal/rig/guest"
 )
 
 // guestSlowdown keeps the guest's processor from being the limit.
@@ -55,13 +50,12 @@ func parseMDSettings(text string) (settings []mdSetting, err error) {
 	return settings, nil
 }
 
-// mdSuite measures md and ssrd alike: as kernel devices, through the page cache, in a
-// guest. That needs neither root nor the host's drivers.
+// mdSuite measures md and ssrd alike: as kernel devices, through the page cache, in a guest.
 func mdSuite() suite {
 	return suite{
 		name: "md", title: "ssrd and Linux md on four model hard disks", columns: diskColumns(), virtualTime: true,
 		loads: func(b *bench) (loads []load) {
-			for _, l := range append(diskLoads(), diskLoad{name: "8 readers of files", disk: launch.HardDisk(), streams: 8, files: true}) {
+			for _, l := range append(diskLoads(), diskLoad{name: "8 readers of files", streams: 8, files: true}) {
 				contenders := []contender{l.inGuest(b, "ssrd", "on_ssrd; cover")}
 				for _, s := range b.md {
 					contenders = append(contenders, l.inGuest(b, s.name(), s.command()))
@@ -75,70 +69,37 @@ func mdSuite() suite {
 
 func (l diskLoad) inGuest(b *bench, name, makeVolume string) contender {
 	return b.withRig(name, func(r *rig) ([]float64, error) {
-		folder := r.Path()
-		share := filepath.Join(folder, "share")
-		binary, err := os.ReadFile(r.ssrd)
-		if err := errors.Join(err, os.MkdirAll(share, 0o755)); err != nil {
-			return nil, err
-		}
-		settle, measure := 2*time.Second, 4*time.Second
-		steps := []string{
-			guestFunctions,
-			fmt.Sprint("disks ", modelDiskBytes, " ", strings.Join(l.disk.Slowed(guestSlowdown).NBDKitArgs("/share/modeldisk.so"), " ")),
-			makeVolume,
+		files, measure, jobs := map[string]string{}, 4*time.Second, "--fadvise_hint=0 "
+		steps := []string{launch.ServeCommand(b.hardDisk(guestSlowdown), modelDiskBytes, "0 1 2 3"), makeVolume}
+		if b.plugin != "" {
+			files["plugin.so"], steps[0] = b.plugin, fmt.Sprint("serve_plugin ", modelDiskBytes, " slow=", guestSlowdown)
 		}
 		if l.files {
-			steps, measure = append(steps, "mount_files"), 2*measure
-			err = makeFileSystem(r.ctx, filepath.Join(share, "files.img"), l.streams)
+			files["files.img"], steps, measure = r.Path(), append(steps, "mount_files"), 2*measure
+			if err := makeFileSystem(r.ctx, files["files.img"], l.streams); err != nil {
+				return nil, err
+			}
+		} else {
+			jobs += "--filename=$(readlink /tmp/volume) "
 		}
-		jobs := l.jobs()
-		if !l.files {
-			jobs = "--filename=$volume " + jobs
-		}
-		if l.writer {
+		if jobs += l.jobs(); l.writer {
 			jobs += " --ioengine=libaio --direct=1"
 		}
-		settle, measure = b.lasting(guestSlowdown*settle), b.lasting(guestSlowdown*measure)
-		steps = append(steps, fmt.Sprint("measure ", settle.Seconds(), " ", measure.Seconds(), " ", timed(settle, time.Hour), jobs))
-		if err := errors.Join(err, modeldisk.Build(filepath.Join(share, "modeldisk.so")),
-			os.WriteFile(filepath.Join(share, "ssrd"), binary, 0o755),
-			os.WriteFile(filepath.Join(share, "measure"), []byte(strings.Join(steps, "\n")), 0o644)); err != nil {
-			return nil, err
-		}
-		screen, err := r.runInGuest(folder)
+		guest, err := r.boot(files, steps...)
 		if err != nil {
 			return nil, err
 		}
-		return l.guestFigures(screen, measure)
+		got, err := b.timing(2*time.Second, measure, guestSlowdown).run(guest.Fio, jobs)
+		return diskFigures(got), err
 	})
 }
 
-func (l diskLoad) guestFigures(screen string, measured time.Duration) ([]float64, error) {
-	var bytes float64
-	_, rest, _ := strings.Cut(screen, "bytes ")
-	_, scanErr := fmt.Sscan(rest, &bytes)
-	groups, err := parseReport(rest)
-	if err := errors.Join(scanErr, err); err != nil {
-		return nil, fmt.Errorf("%w: %s", err, screen)
+// boot starts a guest that has ssrd and the files, and runs commands in it.
+func (r *rig) boot(files map[string]string, commands ...string) (*launch.Guest, error) {
+	files["ssrd"] = r.ssrd
+	guest, err := r.Boot(launch.GuestConfig{MemoryMiB: 2048, Functions: guestFunctions, Files: files})
+	if err == nil {
+		_, err = guest.Run(strings.Join(commands, "; "))
 	}
-	values := diskFigures(groups, guestSlowdown)
-	if l.streams > 0 {
-		values[0] = bytes / 1e6 / measured.Seconds() * guestSlowdown
-	}
-	return values, nil
-}
-
-func (r *rig) runInGuest(folder string) (string, error) {
-	var screen strings.Builder
-	g, err := guest.Boot(r.ctx, guest.Config{
-		Folder: folder, MemoryMiB: 2048, VirtualTime: true, Print: func(line string) { fmt.Fprintln(&screen, line) },
-	})
-	if err != nil {
-		return "", err
-	}
-	defer g.Close()
-	if err := g.Run(r.ctx, "bash /share/measure"); err != nil {
-		return "", fmt.Errorf("%w: %s", err, &screen)
-	}
-	return screen.String(), nil
+	return guest, err
 }

@@ -7,7 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"ssrd/benchmarks/internal/fio"
 	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
 )
 
 const (
@@ -44,13 +46,13 @@ func (r *rig) serveData() (target *launch.Server, blank string, err error) {
 	}
 	filling, err := r.SSRD(r.ssrd, files[:4], "--raid", "10", "--size", fmt.Sprint(2*rebuildDiskBytes))
 	if err == nil {
-		_, err = r.fio(filling, fmt.Sprint("--name=fill --rw=write --bs=1m --iodepth=8 --size=", r.sized(2*rebuildDiskBytes)))
+		_, err = filling.Fio(fmt.Sprint("--name=fill --rw=write --bs=1m --iodepth=8 --size=", r.sized(2*rebuildDiskBytes)))
 		filling.Stop()
 	}
 	if err != nil {
 		return nil, "", err
 	}
-	disks, err := r.ServeDisks(slices.Repeat([]launch.Model{launch.HardDisk()}, len(files)), files)
+	disks, err := r.ServeDisks(slices.Repeat([]modeldisk.Kind{r.hardDisk(1)}, len(files)), files)
 	if err != nil {
 		return nil, "", err
 	}
@@ -74,12 +76,12 @@ func (c rebuildCase) measure(r *rig) ([]float64, error) {
 	}
 	values, began := []float64{math.NaN(), math.NaN()}, time.Now()
 	if c.reading {
-		groups, err := r.fio(target, timed(0, r.lasting(rebuildSample))+
-			"--name=load --rw=randread --bs=4k --iodepth=8 --norandommap --rate_iops=25 --rate_process=poisson")
+		got, err := r.timing(0, rebuildSample, 1).run(target.Fio, fio.Logged("load")+
+			"--rw=randread --bs=4k --iodepth=8 --norandommap --rate_iops=25 --rate_process=poisson")
 		if err != nil {
 			return nil, err
 		}
-		values[1] = groups[0].Read.Latency.MeanNanoseconds / 1e6
+		values[1] = got["load"].MeanMilliseconds()
 	} else {
 		time.Sleep(r.lasting(rebuildSample))
 	}

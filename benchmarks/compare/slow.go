@@ -5,7 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 )
 
 // slowdown is how much slower than life the model disks run, so that the CPU is not
@@ -16,7 +17,7 @@ func slowSuite() suite {
 	return suite{
 		name: "slow", title: "RAID 10 on four model disks", columns: diskColumns(),
 		loads: func(b *bench) (loads []load) {
-			for _, l := range append(diskLoads(), diskLoad{name: "1 stream, network", disk: launch.NetworkVolume(), streams: 1}) {
+			for _, l := range append(diskLoads(), diskLoad{name: "1 stream, network", network: true, streams: 1}) {
 				contenders := []contender{l.on(b, slowServer{name: "ssrd", binary: b.ssrd})}
 				if b.baseline != "" {
 					contenders = append(contenders, l.on(b, slowServer{name: "baseline", binary: b.baseline}))
@@ -37,9 +38,9 @@ func slowMemberSuite() suite {
 		name: "slow-member", title: "RAID 10 on four model hard disks, one of them ten times slower", columns: diskColumns()[:3],
 		loads: func(b *bench) (loads []load) {
 			for _, l := range []diskLoad{
-				{name: "1 random", disk: launch.HardDisk(), randomReaders: 1},
-				{name: "8 random", disk: launch.HardDisk(), randomReaders: 8},
-				{name: "1 stream", disk: launch.HardDisk(), streams: 1},
+				{name: "1 random", randomReaders: 1},
+				{name: "8 random", randomReaders: 8},
+				{name: "1 stream", streams: 1},
 			} {
 				contenders := []contender{l.on(b, slowServer{name: "healthy", binary: b.ssrd})}
 				for slot := range 4 {
@@ -62,26 +63,30 @@ type slowServer struct {
 
 func (l diskLoad) on(b *bench, s slowServer) contender {
 	return b.withRig(s.name, func(r *rig) ([]float64, error) {
-		models := slices.Repeat([]launch.Model{l.disk.Slowed(slowdown)}, 4)
+		kind := b.hardDisk(slowdown)
+		if l.network {
+			kind.Model = diskmodel.Network()
+		}
+		kinds := slices.Repeat([]modeldisk.Kind{kind}, 4)
 		for _, slot := range s.slowSlots {
-			models[slot] = models[slot].Slowed(10)
+			kinds[slot].Slowdown *= 10
 		}
 		args := []string{"--cache", "512M"}
 		if s.prefetch != "" {
 			args = append(args, "--prefetch", s.prefetch)
 		}
-		target, err := r.serveZeros(s.binary, models, modelDiskBytes, r.hasChecksums(s.binary), args...)
+		target, err := r.serveZeros(s.binary, kinds, modelDiskBytes, r.hasChecksums(s.binary), args...)
 		if err == nil && s.behindFilters {
 			target, err = r.NBDKit("--filter=readahead", "--filter=cache", "nbd", "socket="+target.Socket, "cache-max-size=512M")
 		}
 		if err != nil {
 			return nil, err
 		}
-		settle, measure := 6*time.Second, 10*time.Second
+		settle, measure := 3*time.Second, 5*time.Second
 		if l.streams <= 1 {
-			settle, measure = 3*time.Second, 6*time.Second
+			settle, measure = 2*time.Second, 3*time.Second
 		}
-		groups, err := r.fioSettled(target, b.lasting(settle), b.lasting(measure), l.jobs())
-		return diskFigures(groups, slowdown), err
+		got, err := b.timing(settle, measure, slowdown).run(target.Fio, l.jobs())
+		return diskFigures(got), err
 	})
 }

@@ -13,12 +13,15 @@ import (
 	"time"
 
 	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
+	"ssrd/internal/study/diskmodel"
 )
 
 type bench struct {
 	ssrd         string
 	level, cache string
 	disks        int
+	disk         diskmodel.Model
 	regionBytes  int64
 	sampleTime   time.Duration
 }
@@ -40,6 +43,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	flags.StringVar(&b.ssrd, "ssrd", "", "the binary to measure; by default this checkout is built")
 	flags.StringVar(&b.level, "raid", "10", "RAID level")
 	flags.IntVar(&b.disks, "disks", 4, "model disks")
+	launch.ModelFlag(flags, "disk", &b.disk)
 	flags.StringVar(&b.cache, "cache", "256M", "ssrd's cache")
 	flags.DurationVar(&b.sampleTime, "sample", 4*time.Second, "after which a shuffled run without hints stops, and its time is scaled up")
 	regionMiB := flags.Int64("region", 256, "MiB that each client reads")
@@ -87,7 +91,7 @@ func (b *bench) compare(ctx context.Context, l load, table io.Writer) error {
 
 func (b *bench) measure(ctx context.Context, l load, hinted bool) (results []result, err error) {
 	err = launch.With(ctx, func(g *launch.Group) error {
-		disks, err := g.ModelDisks(launch.HardDisk(), b.disks, 4*b.regionBytes+64<<20)
+		disks, err := g.ModelDisks(modeldisk.Kind{Model: b.disk}, b.disks, 4*b.regionBytes+64<<20)
 		if err != nil {
 			return err
 		}

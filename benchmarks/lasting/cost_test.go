@@ -4,14 +4,16 @@ import (
 	"encoding/binary"
 	"flag"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"ssrd/benchmarks/modeldisk"
-	"ssrd/internal/base/clock"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/seam"
@@ -27,20 +29,8 @@ var (
 // periods is how many parts of a run have their rate listed.
 const periods = 30
 
-type model struct {
-	name  string
-	build func(clk clock.Clock, sizeBytes int64) blockdev.Device
-}
-
-func models() []model {
-	hardDisk := func(m diskmodel.Mechanics) model {
-		return model{m.Name, func(clk clock.Clock, sizeBytes int64) blockdev.Device {
-			return diskmodel.NewHardDisk(clk, m, sizeBytes)
-		}}
-	}
-	return []model{hardDisk(diskmodel.Nearline()), hardDisk(diskmodel.Desktop()), {"hdd", func(clk clock.Clock, sizeBytes int64) blockdev.Device {
-		return diskmodel.New(clk, diskmodel.HDD(), sizeBytes)
-	}}}
+func models() []diskmodel.Model {
+	return []diskmodel.Model{diskmodel.Nearline(), diskmodel.Desktop(), diskmodel.HDD()}
 }
 
 type load struct {
@@ -74,10 +64,10 @@ func (l load) write(volume *raid.Volume, data []byte, offset int64, random *rand
 func TestCostOfChecksums(t *testing.T) {
 	for _, m := range models() {
 		for _, l := range loads() {
-			t.Run(m.name+"/"+l.name, func(t *testing.T) {
+			t.Run(m.String()+"/"+l.name, func(t *testing.T) {
 				without, with := measure(t, m, l, false), measure(t, m, l, true)
 				t.Logf("%.1f writes a second with checksums and %.1f without: %.1f%%", with, without, 100*with/without)
-				if m.name == "hdd" && l.flush {
+				if m == diskmodel.HDD() && l.flush {
 					l.leastShare /= 2 // no cache hides the seek to the log
 				}
 				if with < l.leastShare*without {
@@ -88,7 +78,7 @@ func TestCostOfChecksums(t *testing.T) {
 	}
 }
 
-func measure(t *testing.T, m model, l load, checksums bool) (perSecond float64) {
+func measure(t *testing.T, m diskmodel.Model, l load, checksums bool) (perSecond float64) {
 	synctest.Test(t, func(t *testing.T) {
 		volume := openVolume(t, m, checksums)
 		var begun, ended atomic.Int64
@@ -127,17 +117,22 @@ func measure(t *testing.T, m model, l load, checksums bool) (perSecond float64) 
 	return perSecond
 }
 
-func openVolume(t *testing.T, m model, checksums bool) *raid.Volume {
+func openVolume(t *testing.T, m diskmodel.Model, checksums bool) *raid.Volume {
 	sizeBytes, disks := *gib<<30, map[string]blockdev.Device{}
 	for _, name := range []string{"a", "b"} {
-		live := diskmodel.NewLive(
-			func(clk clock.Clock) blockdev.Device { return m.build(clk, modeldisk.MemberBytes(sizeBytes)) },
-			func(ring func()) diskmodel.Alarm { return time.AfterFunc(0, ring) })
-		disk, err := modeldisk.NewForgetful(live, sizeBytes)
+		fd, err := unix.MemfdCreate(name, unix.MFD_CLOEXEC)
 		if err != nil {
 			t.Fatal(err)
 		}
-		t.Cleanup(func() { _ = disk.Free() }) // it is mapped
+		file := os.NewFile(uintptr(fd), name)
+		t.Cleanup(func() { _ = file.Close() }) // it is only memory
+		if err := file.Truncate(modeldisk.MemberBytes(sizeBytes)); err != nil {
+			t.Fatal(err)
+		}
+		disk, err := modeldisk.New(file, modeldisk.Kind{Model: m, ForgetBytes: sizeBytes}, diskmodel.GoTimer)
+		if err != nil {
+			t.Fatal(err)
+		}
 		disks[name] = disk
 	}
 	defer seam.Set(seam.Seams{

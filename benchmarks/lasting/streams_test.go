@@ -9,6 +9,7 @@ import (
 
 	"ssrd/array"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/study/diskmodel"
 	"ssrd/raid"
 )
 
@@ -17,7 +18,7 @@ func TestCostOfChecksumsToStreams(t *testing.T) {
 		t.Skip("it reads 40 GB")
 	}
 	for _, m := range models() {
-		t.Run(m.name, func(t *testing.T) {
+		t.Run(m.String(), func(t *testing.T) {
 			without, with := measureStreams(t, m, false), measureStreams(t, m, true)
 			if t.Logf("%.1f MB/s with checksums and %.1f without: %.1f%%", with, without, 100*with/without); with < 0.9*without {
 				t.Error("that is less than 90%")
@@ -27,7 +28,7 @@ func TestCostOfChecksumsToStreams(t *testing.T) {
 }
 
 // measureStreams needs no long run, since reads cause no upkeep.
-func measureStreams(t *testing.T, m model, checksums bool) (megabytesPerSecond float64) {
+func measureStreams(t *testing.T, m diskmodel.Model, checksums bool) (megabytesPerSecond float64) {
 	const streams, readBytes, settle, lasting = 8, 64 << 10, 10 * time.Second, 10 * time.Second
 	synctest.Test(t, func(t *testing.T) {
 		volume := openVolume(t, m, checksums)

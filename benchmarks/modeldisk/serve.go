@@ -5,19 +5,13 @@ import (
 	"errors"
 	"net"
 	"os"
-	"syscall"
-	"time"
 
-	"golang.org/x/sys/unix"
-
-	"ssrd/internal/base/clock"
 	"ssrd/internal/disk/blockdev"
-	"ssrd/internal/study/diskmodel"
 	"ssrd/nbd"
 )
 
-// Serve exports a Forgetful hard disk on a Unix socket, in real time, until stop is called.
-func Serve(socket string, mechanics diskmodel.Mechanics, dataBytes int64) (stop func() error, err error) {
+// Serve exports a file as a Disk on a Unix socket, in real time, until stop is called.
+func Serve(socket, path string, kind Kind) (stop func() error, err error) {
 	var undo []func() error
 	undoAll := func() (err error) {
 		for i := len(undo) - 1; i >= 0; i-- {
@@ -30,19 +24,21 @@ func Serve(socket string, mechanics diskmodel.Mechanics, dataBytes int64) (stop 
 			err = errors.Join(err, undoAll())
 		}
 	}()
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return nil, err
+	}
+	undo = append(undo, file.Close)
 	timer, err := newFineTimer()
 	if err != nil {
 		return nil, err
 	}
 	undo = append(undo, timer.Close)
-	disk, err := NewForgetful(diskmodel.NewLive(func(clk clock.Clock) blockdev.Device {
-		return diskmodel.NewHardDisk(clk, mechanics, MemberBytes(dataBytes))
-	}, timer.calling), dataBytes)
+	disk, err := New(file, kind, timer.calling)
 	if err != nil {
 		return nil, err
 	}
-	undo = append(undo, disk.Free)
-	server, err := nbd.NewServer(backend{disk}, nbd.ServerConfig{SizeBytes: MemberBytes(dataBytes)})
+	server, err := nbd.NewServer(backend{disk}, nbd.ServerConfig{SizeBytes: disk.Info().SizeBytes, NoTrim: true})
 	if err != nil {
 		return nil, err
 	}
@@ -76,39 +72,4 @@ func (b backend) Start(r *nbd.Request) {
 		return
 	}
 	b.Submit(request)
-}
-
-// fineTimer is the kernel's. Go's own round a wait up to a millisecond, and a cached write takes 40 µs.
-type fineTimer struct {
-	*os.File
-	raw syscall.RawConn
-}
-
-func newFineTimer() (fineTimer, error) {
-	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
-	if err != nil {
-		return fineTimer{}, os.NewSyscallError("timerfd_create", err)
-	}
-	file := os.NewFile(uintptr(fd), "timer")
-	raw, err := file.SyscallConn()
-	return fineTimer{file, raw}, err
-}
-
-func (t fineTimer) calling(ring func()) diskmodel.Alarm {
-	go func() {
-		for expiries := make([]byte, 8); ; ring() {
-			if _, err := t.Read(expiries); err != nil {
-				return
-			}
-		}
-	}()
-	return t
-}
-
-// Reset reports false once the timer is closed.
-func (t fineTimer) Reset(after time.Duration) bool {
-	return nil == t.raw.Control(func(fd uintptr) {
-		// Zero would disarm it. Any other time is valid.
-		_ = unix.TimerfdSettime(int(fd), 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(after, 1)))}, nil)
-	})
 }

@@ -172,7 +172,7 @@ func (f *replayFlags) configs() (configs []replay.Config, err error) {
 }
 
 // cacheDiskChoices returns no cache disks, and then those of --cache-disks in each mode.
-func (f *replayFlags) cacheDiskChoices(member diskmodel.Profile) ([]replay.CacheDisks, error) {
+func (f *replayFlags) cacheDiskChoices(member diskmodel.Model) ([]replay.CacheDisks, error) {
 	choices := []replay.CacheDisks{{}}
 	switch {
 	case len(f.cacheDisks) == 0:

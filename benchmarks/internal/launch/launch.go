@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"ssrd/benchmarks/internal/fio"
 	"ssrd/internal/rig/testtool"
 	"ssrd/nbd"
 )
@@ -32,8 +33,8 @@ type Group struct {
 	folder  string
 	paths   int
 	servers []*Server
-	// stopDisks end the servers that run in this process.
-	stopDisks []func() error
+	// cleanUps end guests, and the servers that run in this process.
+	cleanUps []func() error
 }
 
 // With calls measure, then stops what it started and removes its files.
@@ -49,7 +50,7 @@ func With(ctx context.Context, measure func(*Group) error) error {
 	for _, s := range slices.Backward(g.servers) {
 		s.Stop()
 	}
-	for _, stop := range g.stopDisks {
+	for _, stop := range g.cleanUps {
 		err = errors.Join(err, stop())
 	}
 	return errors.Join(err, os.RemoveAll(folder))
@@ -102,7 +103,7 @@ func (g *Group) NBDKit(args ...string) (*Server, error) {
 
 // Start runs a program with socketFlag and a socket before args, and waits until it answers.
 func (g *Group) Start(program []string, socketFlag string, args ...string) (*Server, error) {
-	s := &Server{Socket: g.Path(), exited: make(chan struct{})}
+	s := &Server{Socket: g.Path(), group: g, exited: make(chan struct{})}
 	var output bytes.Buffer
 	command := exec.Command(program[0], slices.Concat(program[1:], []string{socketFlag, s.Socket}, args)...)
 	command.Stdout, command.Stderr, command.Env = &output, &output, append(os.Environ(), g.Environment...)
@@ -133,6 +134,7 @@ func (g *Group) Start(program []string, socketFlag string, args ...string) (*Ser
 type Server struct {
 	Socket  string
 	Control string // the control socket, if it is ssrd
+	group   *Group
 	process *os.Process
 	exited  chan struct{}
 }
@@ -145,4 +147,12 @@ func (s *Server) Stop() {
 	_ = s.process.Signal(syscall.SIGTERM) // It may have exited.
 	defer time.AfterFunc(stopTime, func() { _ = s.process.Kill() }).Stop()
 	<-s.exited
+}
+
+// Fio runs jobs, given as fio's own options, on the server's export.
+func (s *Server) Fio(jobs string) (fio.Result, error) { return s.group.Fio(s.URI(), jobs) }
+
+// Fio is the same for any NBD export.
+func (g *Group) Fio(uri, jobs string) (fio.Result, error) {
+	return fio.Run(g.ctx, g.Path(), "--ioengine=nbd --uri="+uri+" "+jobs)
 }

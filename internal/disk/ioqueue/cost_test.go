@@ -76,12 +76,12 @@ func TestSlowMirrorIsAvoidedUntilItRecovers(t *testing.T) {
 	for slow := range 2 {
 		p := newPair(t, diskmodel.HDD())
 		p.readAtRandom(100, 4)
-		p.disks[slow].SetProfile(diskmodel.HDD().Slowed(10))
+		p.disks[slow].(*diskmodel.Disk).SetProfile(diskmodel.HDD().Slowed(10))
 		p.readAtRandom(20, 4)
 		if counts := p.readAtRandom(5000, 1); counts[slow] == 0 || counts[slow] > 25 {
 			t.Errorf("mirror %d is slow, and should be tried only now and then: %v", slow, counts)
 		}
-		p.disks[slow].SetProfile(diskmodel.HDD())
+		p.disks[slow].(*diskmodel.Disk).SetProfile(diskmodel.HDD())
 		p.readAtRandom(1000, 1)
 		if counts := p.readAtRandom(100, 4); counts[slow] != 200 {
 			t.Errorf("mirror %d has recovered, and should serve half: %v", slow, counts)

@@ -15,31 +15,7 @@ const (
 	patienceSeeks = 25
 )
 
-// Stats counts the requests that a disk has begun to serve.
-type Stats struct {
-	Reads, ReadBytes     int64
-	Writes, WrittenBytes int64
-	// Busy is the time spent moving and transferring, up to now.
-	Busy time.Duration
-}
-
-// Plus returns the sum of two counts.
-func (s Stats) Plus(other Stats) Stats {
-	return Stats{
-		s.Reads + other.Reads, s.ReadBytes + other.ReadBytes,
-		s.Writes + other.Writes, s.WrittenBytes + other.WrittenBytes, s.Busy + other.Busy,
-	}
-}
-
-// Minus returns what was counted since earlier.
-func (s Stats) Minus(earlier Stats) Stats {
-	return Stats{
-		s.Reads - earlier.Reads, s.ReadBytes - earlier.ReadBytes,
-		s.Writes - earlier.Writes, s.WrittenBytes - earlier.WrittenBytes, s.Busy - earlier.Busy,
-	}
-}
-
-// Disk is a blockdev.Device that never fails.
+// Disk is the Device of a Profile.
 type Disk struct {
 	clock     clock.Clock
 	profile   Profile
@@ -69,7 +45,7 @@ func (d *Disk) Info() blockdev.Info {
 	return blockdev.Info{Name: d.profile.Name, SizeBytes: d.sizeBytes, SectorBytes: 512, FastZero: true}
 }
 
-// Clock is the time that the disk lives in, by which a member's queue measures it.
+// Clock implements Device.
 func (d *Disk) Clock() clock.Clock { return d.clock }
 
 // SetProfile changes the timing of the requests that the disk has not begun. The latency must stay the same.
@@ -93,12 +69,11 @@ func (d *Disk) Kick() {
 // Close implements blockdev.Device. Requests in flight still finish.
 func (d *Disk) Close() error { return nil }
 
-// Stats returns the counts so far.
-func (d *Disk) Stats() Stats {
-	stats := d.stats
-	stats.Busy -= max(d.freeAt-d.clock.Now(), 0)
-	return stats
-}
+// Stats implements Device.
+func (d *Disk) Stats() Stats { return d.stats.until(d.clock.Now(), d.freeAt) }
+
+// Busy implements Device.
+func (d *Disk) Busy() bool { return d.serving != nil || d.travelling.count > 0 }
 
 // Utilisation is the share of the clock's time that the disk has been busy.
 func (d *Disk) Utilisation() float64 {
@@ -161,13 +136,7 @@ func (d *Disk) account(r *blockdev.Request) time.Duration {
 	cost := d.reachTime(r) + d.profile.transferTime(r.Length)
 	d.headOffset = r.Offset + r.Length
 	d.stats.Busy += cost
-	if r.Op == blockdev.OpRead {
-		d.stats.Reads++
-		d.stats.ReadBytes += r.Length
-	} else {
-		d.stats.Writes++
-		d.stats.WrittenBytes += r.Length
-	}
+	d.stats.count(r)
 	return cost
 }
 

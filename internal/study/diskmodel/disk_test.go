@@ -98,7 +98,7 @@ func TestStatsCountOnlyElapsedWork(t *testing.T) {
 	if got := set.Stats(); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
-	if got := set[1].Utilisation(); got != 0.25 {
+	if got := set[1].(*Disk).Utilisation(); got != 0.25 {
 		t.Errorf("utilisation is %v, want 0.25", got)
 	}
 }

@@ -21,10 +21,11 @@ const (
 	journalTime, journalTimePerRun = 9 * time.Millisecond, 90 * time.Microsecond
 )
 
-// HardDisk is a blockdev.Device with a turning platter, read-ahead and a write cache. It never
-// fails. FUA costs a whole flush, as on SATA under Linux. Zero and trim are free.
+// HardDisk is a Device with a turning platter, read-ahead and a write cache.
+// FUA costs a whole flush, as on SATA under Linux. Zero and trim are free.
 type HardDisk struct {
-	clock clock.Clock
+	clock     clock.Clock
+	sizeBytes int64
 	platter
 	read    readCache
 	written writeCache
@@ -38,6 +39,10 @@ type HardDisk struct {
 	writesTurn  bool
 	lastCommand time.Duration
 	alarmSet    bool
+
+	unanswered int
+	stats      Stats
+	freeAt     time.Duration
 }
 
 type command struct {
@@ -45,15 +50,19 @@ type command struct {
 	arrived time.Duration
 }
 
-// NewHardDisk returns an idle disk with empty caches.
-func NewHardDisk(clk clock.Clock, mechanics Mechanics, sizeBytes int64) *HardDisk {
-	return &HardDisk{clock: clk, platter: platter{mechanics, sizeBytes}}
-}
-
 // Info implements blockdev.Device.
 func (d *HardDisk) Info() blockdev.Info {
 	return blockdev.Info{Name: d.Name, SizeBytes: d.sizeBytes, SectorBytes: 512, FastZero: true, Rotational: true}
 }
+
+// Clock implements Device.
+func (d *HardDisk) Clock() clock.Clock { return d.clock }
+
+// Stats implements Device. It counts requests as they come.
+func (d *HardDisk) Stats() Stats { return d.stats.until(d.clock.Now(), d.freeAt) }
+
+// Busy implements Device.
+func (d *HardDisk) Busy() bool { return d.unanswered > 0 }
 
 // Close implements blockdev.Device. Requests in flight still finish.
 func (d *HardDisk) Close() error { return nil }
@@ -61,6 +70,8 @@ func (d *HardDisk) Close() error { return nil }
 // Submit implements blockdev.Device.
 func (d *HardDisk) Submit(r *blockdev.Request) {
 	d.lastCommand = d.clock.Now()
+	d.unanswered++
+	d.stats.count(r)
 	switch {
 	case r.Op == blockdev.OpWrite:
 		d.writes.push(r)
@@ -79,7 +90,10 @@ func (d *HardDisk) Kick() {
 }
 
 func (d *HardDisk) answer(r *blockdev.Request, after time.Duration) {
-	d.clock.AfterFunc(after, func() { r.Completion.Done(nil) })
+	d.clock.AfterFunc(after, func() {
+		d.unanswered--
+		r.Completion.Done(nil)
+	})
 }
 
 func timeAt(bytesPerSecond float64, bytes int64) time.Duration {
@@ -209,7 +223,8 @@ func (d *HardDisk) transfer(r run, settle time.Duration, then func()) {
 }
 
 func (d *HardDisk) occupy(cost time.Duration, then func()) {
-	d.busy = true
+	d.busy, d.freeAt = true, d.clock.Now()+cost
+	d.stats.Busy += cost
 	d.clock.AfterFunc(cost, func() {
 		then()
 		d.busy = false

@@ -17,7 +17,7 @@ const hardDiskBytes = 8e12
 func perSecond(m Mechanics, depth int, next func() blockdev.Request) float64 {
 	const settle, measure = 20 * time.Second, 20 * time.Second
 	var clk clock.Virtual
-	d, count := NewHardDisk(&clk, m, hardDiskBytes), 0
+	d, count := m.NewDisk(&clk, hardDiskBytes), 0
 	var send blockdev.CompletionFunc
 	send = func(error) {
 		r := next()
@@ -84,14 +84,13 @@ func TestHardDisksAreCloseToRealOnes(t *testing.T) {
 
 func TestALiveDiskTakesAsLongAsItsModel(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := NewLive(
-			func(clk clock.Clock) blockdev.Device { return NewHardDisk(clk, Nearline(), hardDiskBytes) },
-			func(ring func()) Alarm { return time.AfterFunc(0, ring) })
+		const slowdown = 3
+		d := NewLive(Nearline(), hardDiskBytes, slowdown, GoTimer)
 		began := time.Now()
 		if err := blockdev.Do(d, blockdev.Request{Op: blockdev.OpWrite, FUA: true, Length: 4096}); err != nil {
 			t.Fatal(err)
 		}
-		if took, want := time.Since(began), journalTime+journalTimePerRun+timeAt(265e6, 4096); took != want {
+		if took, want := time.Since(began), slowdown*(journalTime+journalTimePerRun+timeAt(265e6, 4096)); took != want {
 			t.Errorf("it took %v, not %v", took, want)
 		}
 	})

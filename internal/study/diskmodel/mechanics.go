@@ -3,6 +3,8 @@ package diskmodel
 import (
 	"math"
 	"time"
+
+	"ssrd/internal/base/clock"
 )
 
 const (
@@ -13,7 +15,7 @@ const (
 	meanRootStroke = 8.0 / 15
 )
 
-// Mechanics describes a kind of HardDisk.
+// Mechanics is the Model of a HardDisk.
 type Mechanics struct {
 	Name string
 	// MeanSeek is between random places, without the wait for the platter.
@@ -23,16 +25,29 @@ type Mechanics struct {
 	// QueueDepth is how many of the oldest reads the disk chooses among.
 	QueueDepth      int
 	WriteCacheBytes int64
+	// ReadAheadBytes are read beyond a request while there is nothing else to do. Makers do not
+	// publish this, so in the built-in models it is an assumption.
+	ReadAheadBytes int64
+	// StrokeBytes is the capacity of the whole platter. A smaller disk lies at its outer edge.
+	// With zero, a disk of any size spans the stroke.
+	StrokeBytes int64
+}
+
+func (m Mechanics) String() string { return m.Name }
+
+// NewDisk implements Model.
+func (m Mechanics) NewDisk(clk clock.Clock, sizeBytes int64) Device {
+	return &HardDisk{clock: clk, sizeBytes: sizeBytes, platter: platter{m, max(sizeBytes, m.StrokeBytes)}, read: readCache{aheadBytes: m.ReadAheadBytes}}
 }
 
 // Nearline is an 8 TB disk for servers.
 func Nearline() Mechanics {
-	return Mechanics{"nearline", 7700 * time.Microsecond, 265e6, 128e6, 32, 85e6}
+	return Mechanics{"nearline", 7700 * time.Microsecond, 265e6, 128e6, 32, 85e6, 2 << 20, 0}
 }
 
 // Desktop has a slow arm, a short queue and hardly any write cache.
 func Desktop() Mechanics {
-	return Mechanics{"desktop", 13 * time.Millisecond, 180e6, 100e6, 4, 1e6}
+	return Mechanics{"desktop", 13 * time.Millisecond, 180e6, 100e6, 4, 1e6, 2 << 20, 0}
 }
 
 // spot is a place on the platter.
@@ -43,22 +58,22 @@ type spot struct {
 	along time.Duration
 }
 
-// platter is the geometry of one disk, whose bytes span the whole stroke.
+// platter is the geometry of one disk.
 type platter struct {
 	Mechanics
-	sizeBytes int64
+	capacityBytes int64
 }
 
 // spotAt takes bits to be equally dense everywhere, so that the rate falls evenly with time.
 func (p platter) spotAt(offset int64) spot {
-	outer, inner, share := p.OuterBytesPerSecond, p.InnerBytesPerSecond, float64(offset)/float64(p.sizeBytes)
+	outer, inner, share := p.OuterBytesPerSecond, p.InnerBytesPerSecond, float64(offset)/float64(p.capacityBytes)
 	here := math.Sqrt(outer*outer*(1-share) + inner*inner*share)
 	return spot{offset, time.Duration(float64(offset) / ((outer + here) / 2) * float64(time.Second))}
 }
 
 // seekTime grows with the root of the distance, since the arm speeds up for half of the way.
 func (p platter) seekTime(from, to spot) time.Duration {
-	stroke := math.Abs(float64(to.offset-from.offset)) / float64(p.sizeBytes)
+	stroke := math.Abs(float64(to.offset-from.offset)) / float64(p.capacityBytes)
 	return trackSeek + time.Duration(float64(p.MeanSeek-trackSeek)*math.Sqrt(stroke)/meanRootStroke)
 }
 

@@ -1,13 +1,13 @@
 package diskmodel
 
 import (
-	"fmt"
 	"math"
-	"strings"
 	"time"
+
+	"ssrd/internal/base/clock"
 )
 
-// Profile is the timing of one kind of disk.
+// Profile is the Model of a disk with no cache, and no angle to its platter.
 type Profile struct {
 	Name string
 	// Seek is how long the disk is busy moving to another place, however near.
@@ -21,10 +21,15 @@ type Profile struct {
 	BytesPerSecond int64
 }
 
+func (p Profile) String() string { return p.Name }
+
+// NewDisk implements Model.
+func (p Profile) NewDisk(clk clock.Clock, sizeBytes int64) Device { return New(clk, p, sizeBytes) }
+
 // Instant takes no time at all.
 func Instant() Profile { return Profile{Name: "instant"} }
 
-// HDD is a hard disk.
+// HDD is a hard disk with one seek time.
 func HDD() Profile {
 	return Profile{Name: "hdd", Seek: 8 * time.Millisecond, BytesPerSecond: 200e6}
 }
@@ -62,18 +67,6 @@ func (p Profile) Slowed(factor int64) Profile {
 // strokeExponent bends the seek curve so that the mean seek between random
 // places is 5.4/10.63 of a full stroke, as on the Cheetah 9LP.
 const strokeExponent = 0.546
-
-// Lookup returns the profile of that name.
-func Lookup(name string) (Profile, error) {
-	var names []string
-	for _, profile := range []Profile{Instant(), HDD(), SSD(), Network(), Cheetah9LP()} {
-		if strings.EqualFold(strings.TrimSpace(name), profile.Name) {
-			return profile, nil
-		}
-		names = append(names, profile.Name)
-	}
-	return Profile{}, fmt.Errorf("unknown disk model %q: use one of %s", name, strings.Join(names, ", "))
-}
 
 func (p Profile) transferTime(bytes int64) time.Duration {
 	if p.BytesPerSecond == 0 {

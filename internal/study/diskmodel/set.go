@@ -1,18 +1,20 @@
 package diskmodel
 
 import (
+	"slices"
+
 	"ssrd/internal/base/clock"
 	"ssrd/internal/disk/blockdev"
 )
 
 // Set is the members of one array.
-type Set []*Disk
+type Set []Device
 
 // NewSet returns count equal disks.
-func NewSet(clk clock.Clock, profile Profile, count int, sizeBytes int64) Set {
+func NewSet(clk clock.Clock, model Model, count int, sizeBytes int64) Set {
 	set := make(Set, count)
 	for i := range set {
-		set[i] = New(clk, profile, sizeBytes)
+		set[i] = model.NewDisk(clk, sizeBytes)
 	}
 	return set
 }
@@ -35,12 +37,5 @@ func (s Set) Stats() Stats {
 	return sum
 }
 
-// Busy reports whether any disk has a request that it will complete unaided.
-func (s Set) Busy() bool {
-	for _, disk := range s {
-		if disk.serving != nil || disk.travelling.count > 0 {
-			return true
-		}
-	}
-	return false
-}
+// Busy reports whether any disk is.
+func (s Set) Busy() bool { return slices.ContainsFunc(s, Device.Busy) }

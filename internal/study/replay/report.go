@@ -50,7 +50,7 @@ func (r Report) setting() []string {
 	lines := []string{
 		fmt.Sprintf("%s trace: %s reads (%s) and %s writes over %v", r.Trace.Format, humanize.Comma(r.Trace.Reads),
 			bytesize.Format(r.Trace.ReadBytes), humanize.Comma(r.Trace.Writes), r.Trace.Duration.Round(time.Millisecond)),
-		fmt.Sprintf("RAID %d on %d model disks (%s), %s chunks", level, r.Config.Members, r.Config.Disk.Name,
+		fmt.Sprintf("RAID %d on %d model disks (%s), %s chunks", level, r.Config.Members, r.Config.Disk,
 			bytesize.Format(r.Config.ChunkBytes)),
 	}
 	if r.Config.ReadsOnly {

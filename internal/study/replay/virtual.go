@@ -21,7 +21,7 @@ type Config struct {
 	Level      raid.Level
 	Members    int
 	ChunkBytes int64
-	Disk       diskmodel.Profile
+	Disk       diskmodel.Model
 	CacheDisks CacheDisks
 	// SizeBytes is the least that the volume must hold.
 	SizeBytes int64
@@ -76,7 +76,7 @@ func Run(source Source, config Config) (Result, error) {
 		return Result{}, errors.Join(err, s.layer.close(volume))
 	}
 	s.disks = disks
-	s.result = Result{Prefetch: config.Array.Prefetch, CacheBytes: config.Array.CacheBytes, DiskModel: config.Disk.Name}
+	s.result = Result{Prefetch: config.Array.Prefetch, CacheBytes: config.Array.CacheBytes, DiskModel: config.Disk.String()}
 	s.result.Latency = &Histogram{}
 	if err := s.play(); err != nil {
 		// Close would wait for requests that only the stopped clock can finish.

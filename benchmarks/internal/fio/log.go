@@ -1,4 +1,4 @@
-package main
+package fio
 
 import (
 	"cmp"
@@ -10,25 +10,16 @@ import (
 	"time"
 )
 
-// fioScript runs fio with the script's arguments in an empty folder, and prints each log after its name.
-const fioScript = `fio --thread --output=report --eta=never --per_job_logs=0 --disable_slat=1 --disable_clat=1 "$@" >&2 || { cat report >&2; exit 1; }
-for log in *_lat.log; do [ ! -f $log ] || { echo "${log%_lat.log}"; cat $log; }; done`
-
-// logged starts a job whose requests are logged. Figures come from the log, because fio's
-// own rate is off for jobs that wait long: each one's ramp ends at another time.
-func logged(name string) string { return "--name=" + name + " --write_lat_log=" + name }
-
 type request struct {
 	end, latency time.Duration
 	bytes        int64
 }
 
-// requests are in order of their ends.
-type requests []request
+// Log is a job's requests, in order of their ends.
+type Log []request
 
-// parseLogs reads what fioScript prints.
-func parseLogs(text string) (map[string]requests, error) {
-	logs := map[string]requests{}
+func parseLogs(text string) (map[string]Log, error) {
+	logs := map[string]Log{}
 	name := ""
 	for line := range strings.Lines(text) {
 		fields := strings.Split(strings.TrimSpace(line), ", ")
@@ -51,23 +42,25 @@ func parseLogs(text string) (map[string]requests, error) {
 	return logs, nil
 }
 
-func (r requests) end() time.Duration {
-	if len(r) == 0 {
+// End is when the last request ended.
+func (l Log) End() time.Duration {
+	if len(l) == 0 {
 		return 0
 	}
-	return r[len(r)-1].end
+	return l[len(l)-1].end
 }
 
-// window is the requests that ended in a span of time. Its times are at full speed, from its start.
-type window struct {
-	requests
-	length time.Duration
+// Window is the requests that ended in a span of time. Its times are at full speed, from its start.
+type Window struct {
+	requests Log
+	length   time.Duration
 }
 
-func (r requests) window(from, length time.Duration, slowdown int) window {
+// Window takes a span by the clock, of a job whose disks ran slowdown times slower than life.
+func (l Log) Window(from, length time.Duration, slowdown int) Window {
 	scaled := func(d time.Duration) time.Duration { return time.Duration(int64(d) / int64(slowdown)) }
-	w := window{length: scaled(length)}
-	for _, each := range r {
+	w := Window{length: scaled(length)}
+	for _, each := range l {
 		if from <= each.end && each.end < from+length {
 			w.requests = append(w.requests, request{scaled(each.end - from), scaled(each.latency), each.bytes})
 		}
@@ -75,9 +68,11 @@ func (r requests) window(from, length time.Duration, slowdown int) window {
 	return w
 }
 
-func (w window) perSecond() float64 { return float64(len(w.requests)) / w.length.Seconds() }
+// PerSecond counts requests.
+func (w Window) PerSecond() float64 { return float64(len(w.requests)) / w.length.Seconds() }
 
-func (w window) megabytesPerSecond() float64 {
+// MegabytesPerSecond counts their bytes.
+func (w Window) MegabytesPerSecond() float64 {
 	var bytes int64
 	for _, each := range w.requests {
 		bytes += each.bytes
@@ -85,7 +80,8 @@ func (w window) megabytesPerSecond() float64 {
 	return float64(bytes) / 1e6 / w.length.Seconds()
 }
 
-func (w window) meanMilliseconds() float64 {
+// MeanMilliseconds is of their latencies. It is NaN if there are none.
+func (w Window) MeanMilliseconds() float64 {
 	var sum time.Duration
 	for _, each := range w.requests {
 		sum += each.latency
@@ -93,15 +89,17 @@ func (w window) meanMilliseconds() float64 {
 	return milliseconds(sum) / float64(len(w.requests))
 }
 
-func (w window) longestMilliseconds() float64 {
+// QuantileMilliseconds is the latency that a share of them did not exceed. It is NaN if there are none.
+func (w Window) QuantileMilliseconds(share float64) float64 {
 	if len(w.requests) == 0 {
 		return math.NaN()
 	}
-	return milliseconds(slices.MaxFunc(w.requests, func(a, b request) int { return cmp.Compare(a.latency, b.latency) }).latency)
+	sorted := slices.SortedFunc(slices.Values(w.requests), func(a, b request) int { return cmp.Compare(a.latency, b.latency) })
+	return milliseconds(sorted[int(math.Ceil(share*float64(len(sorted)-1)))].latency)
 }
 
-// longestPauseMilliseconds is the longest time in which no request ended. Unlike a latency, it includes flushes.
-func (w window) longestPauseMilliseconds() float64 {
+// LongestPauseMilliseconds is the longest time in which no request ended. Unlike a latency, it includes flushes.
+func (w Window) LongestPauseMilliseconds() float64 {
 	var last, longest time.Duration
 	for _, each := range w.requests {
 		last, longest = each.end, max(longest, each.end-last)

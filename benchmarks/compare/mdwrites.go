@@ -1,0 +1,85 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"time"
+
+	"ssrd/benchmarks/internal/fio"
+	"ssrd/benchmarks/internal/launch"
+	"ssrd/benchmarks/modeldisk"
+)
+
+// writeLoad is direct writes to a kernel device in a guest.
+type writeLoad struct {
+	name, job string
+	// dataBytes of each disk belong to the volume.
+	dataBytes       int64
+	settle, measure time.Duration
+	// The guest's timers are not slowed with its disks, so ssrd sweeps its bitmaps slowdown times
+	// too often. Each load has as little as keeps the processor from being the limit.
+	slowdown  int
+	scattered bool
+}
+
+func oneWriter() writeLoad {
+	return writeLoad{"1 writer", "--rw=write --bs=1m --iodepth=8", modelDiskBytes, time.Second, 6 * time.Second, 3, false}
+}
+
+// mdWriteSuite gives md a bitmap, as mdadm does on disks of a real size.
+func mdWriteSuite() suite {
+	const random = "--rw=randwrite --bs=4k --norandommap "
+	return suite{
+		name: "md-writes", title: "Writes of ssrd and Linux md on four model hard disks", columns: writeColumns(), virtualTime: true,
+		loads: func(b *bench) (loads []load) {
+			for _, l := range []writeLoad{
+				oneWriter(),
+				{"8 writers", "--rw=write --bs=64k --numjobs=8 --size=3G --offset_increment=3G", modelDiskBytes, 2 * time.Second, 8 * time.Second, 3, false},
+				// Linux 6.1's md stores a bit inside io_submit, so one job with a deep queue would have one write at a time.
+				{"32 random writers", random + "--numjobs=32", 1 << 40, 40 * time.Second, 40 * time.Second, 1, true},
+				{"1 random writer, each flushed", random + "--fsync=1", 1 << 40, 10 * time.Second, 60 * time.Second, 1, true},
+			} {
+				md := fmt.Sprintf("md_options='--bitmap=internal --delay=%d' on_md n2 2048", 5*l.slowdown)
+				loads = append(loads, load{l.name, []contender{l.inGuest(b, "ssrd", "on_ssrd"), l.inGuest(b, "md", md)}})
+			}
+			return loads
+		},
+	}
+}
+
+// integritySuite shows what checksums cost ssrd, and what dm-integrity costs md, in one guest.
+func integritySuite() suite {
+	return suite{
+		name: "integrity", title: "Checksums in ssrd and under md, on four model hard disks", columns: writeColumns()[:1], virtualTime: true,
+		loads: func(b *bench) []load {
+			// dm-integrity reads back what it has written, so the disks must keep it, in the guest's memory.
+			l := writeLoad{name: "Sequential writes", job: oneWriter().job + " --size=512M", settle: time.Second, measure: 2 * time.Second, slowdown: 10}
+			return []load{{l.name, []contender{
+				l.inGuest(b, "ssrd", "on_ssrd"),
+				l.inGuest(b, "ssrd without checksums", "on_ssrd --checksums=false"),
+				l.inGuest(b, "md", "on_md n2 2048"),
+				l.inGuest(b, "md, dm-integrity with its journal", `on_md n2 2048 ""`),
+				l.inGuest(b, "md, dm-integrity with its bitmap", "on_md n2 2048 --integrity-bitmap-mode"),
+			}}}
+		},
+	}
+}
+
+func writeColumns() []string { return []string{"MB/s", "Writes a second"} }
+
+func (l writeLoad) inGuest(b *bench, name, makeVolume string) contender {
+	return b.withRig(name, func(r *rig) ([]float64, error) {
+		kind := b.hardDisk(l.slowdown)
+		kind.ForgetBytes = l.dataBytes
+		guest, err := r.boot(map[string]string{}, launch.ServeCommand(kind, modeldisk.MemberBytes(max(l.dataBytes, modelDiskBytes)), "0 1 2 3"), makeVolume)
+		if err != nil {
+			return nil, err
+		}
+		job := fmt.Sprint("--filename=$(readlink /tmp/volume) --ioengine=libaio --direct=1 ", fio.Logged("load"), l.job)
+		got, err := b.timing(l.settle, l.measure, l.slowdown).run(guest.Fio, job)
+		if l.scattered {
+			return []float64{math.NaN(), got["load"].PerSecond()}, err
+		}
+		return []float64{got["load"].MegabytesPerSecond(), math.NaN()}, err
+	})
+}

@@ -1,0 +1,84 @@
+// Package modeldisk gives the disks of package diskmodel content, and serves them over NBD.
+package modeldisk
+
+import (
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/study/diskmodel"
+)
+
+// dataOffset is where a member's share of the volume begins.
+const dataOffset = 1 << 20
+
+// MemberBytes leaves room for the metadata of a member with dataBytes of the volume.
+func MemberBytes(dataBytes int64) int64 { return dataBytes + dataBytes/512 + 64<<20 }
+
+// Kind is how a disk behaves.
+type Kind struct {
+	Model diskmodel.Model
+	// Everything takes Slowdown times as long. Zero counts as one.
+	Slowdown int
+	// ForgetBytes after the first MiB are not kept and read as zeros, so that hours of writes to
+	// a member fit in memory.
+	ForgetBytes int64
+}
+
+// Disk reads and writes a file at the pace of a model. Nothing is made durable, and the file
+// should be in memory.
+type Disk struct {
+	*diskmodel.Live
+	file      *os.File
+	forgetEnd int64
+}
+
+// New returns a disk of the file's size. The caller closes the file after the last request.
+func New(file *os.File, kind Kind, newAlarm func(ring func()) diskmodel.Alarm) (*Disk, error) {
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.Size() == 0 {
+		return nil, fmt.Errorf("%s is empty: give it the disk's size with truncate", file.Name())
+	}
+	return &Disk{diskmodel.NewLive(kind.Model, info.Size(), max(kind.Slowdown, 1), newAlarm), file, dataOffset + kind.ForgetBytes}, nil
+}
+
+// Submit implements blockdev.Device.
+func (d *Disk) Submit(r *blockdev.Request) {
+	timed := *r
+	if err := d.carryOut(r); err != nil {
+		timed.Completion = blockdev.CompletionFunc(func(error) { r.Completion.Done(err) })
+	}
+	d.Live.Submit(&timed)
+}
+
+func (d *Disk) carryOut(r *blockdev.Request) (err error) {
+	if r.Op == blockdev.OpZero {
+		return unix.Fallocate(int(d.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, r.Offset, r.Length)
+	}
+	offset := r.Offset
+	for _, buffer := range r.Buffers {
+		if err == nil && r.Op == blockdev.OpRead {
+			_, err = d.file.ReadAt(buffer, offset)
+		} else if err == nil {
+			err = d.writeKept(buffer, offset)
+		}
+		offset += int64(len(buffer))
+	}
+	return err
+}
+
+// writeKept writes those parts of p that lie before and after what is forgotten.
+func (d *Disk) writeKept(p []byte, offset int64) (err error) {
+	if offset < dataOffset {
+		_, err = d.file.WriteAt(p[:min(int64(len(p)), dataOffset-offset)], offset)
+	}
+	if skipped := max(d.forgetEnd-offset, 0); err == nil && skipped < int64(len(p)) {
+		_, err = d.file.WriteAt(p[skipped:], offset+skipped)
+	}
+	return err
+}
