@@ -25,6 +25,8 @@ func (e *entry) Done(err error) { e.queue.finish(e, err) }
 
 func (e *entry) end() int64 { return e.request.Offset + e.request.Length }
 
+func (e *entry) isPrefetch() bool { return e.background && e.request.Op == blockdev.OpRead }
+
 // transfers reports whether the request moves data, and so takes a time that can be foreseen.
 func (e *entry) transfers() bool {
 	return e.request.Op == blockdev.OpRead || e.request.Op == blockdev.OpWrite

@@ -33,6 +33,7 @@ type Queue struct {
 	spare   list.List[entry]
 	meter   meter
 	doubt   doubt
+	opening opening
 	passes  int // calls of Cost since the last read
 	// wantedSamples is what Remeasure waits for.
 	wantedSamples uint64
@@ -205,6 +206,7 @@ func (q *Queue) finish(e *entry, err error) {
 	if e.transfers() {
 		q.atDevice.Remove(&e.node)
 	}
+	q.opening.finished(e, q.atDevice.First())
 	q.countDemand(e)
 	completion := q.recycle(e)
 	started := q.feed()

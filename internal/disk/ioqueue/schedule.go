@@ -80,7 +80,7 @@ func (q *Queue) feed() (started bool) {
 		t := q.meter.timing()
 		from, e := q.next(t)
 		writing := from == &q.held
-		if q.windowFull(t, writing && q.needsSeek(e, t)) || q.demand.requests > 0 && q.turnNanos <= 0 {
+		if q.windowFull(t, writing && q.needsSeek(e, t)) || q.demand.requests > 0 && q.turnNanos <= 0 || !writing && q.awaitsOpening(e, t) {
 			return started
 		}
 		q.charge(e, writing, t)
@@ -163,6 +163,7 @@ func (q *Queue) charge(e *entry, writing bool, t timing) {
 	q.turnNanos -= nanos
 	q.sliceNanos -= nanos
 	if !writing {
+		q.open(e, t)
 		if e.request.Offset != q.extentEnd {
 			q.extentBytes = 0
 		}

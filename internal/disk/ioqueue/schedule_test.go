@@ -105,3 +105,36 @@ func TestHeldWritesAreSorted(t *testing.T) {
 	r.complete(700, 800)
 	r.expectHeld(10, 11, 12, 500)
 }
+
+// newSortingRig has seen its disk pass over the first piece of an extent.
+func newSortingRig(t *testing.T) *rig {
+	r := newSeekingRig(t)
+	r.prefetch(700, 701)
+	r.expectHeld(700, 701)
+	r.clock.RunUntil(20 * time.Millisecond)
+	r.complete(701)
+	r.clock.RunUntil(30 * time.Millisecond)
+	r.complete(700)
+	return r
+}
+
+func (r *rig) prefetch(names ...int64) {
+	for _, name := range names {
+		r.Prefetch(r.read(name))
+	}
+}
+
+func TestExtentOpensWithOnePieceOnADiskThatSortsThem(t *testing.T) {
+	r := newSortingRig(t)
+	r.prefetch(10, 11, 12)
+	r.expectHeld(10)
+	r.complete(10)
+	r.expectHeld(11, 12)
+}
+
+func TestOpeningThatHangsIsNotWaitedFor(t *testing.T) {
+	r := newSortingRig(t)
+	r.prefetch(10, 11, 12)
+	r.clock.RunUntil(time.Second)
+	r.expectHeld(10, 11, 12)
+}
