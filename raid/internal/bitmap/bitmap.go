@@ -25,6 +25,8 @@ const (
 type region struct {
 	flags  flags
 	writes int32 // in flight
+	// writtenKiB of data have come since it was last clean. It stops once that is more than the region holds.
+	writtenKiB int32
 }
 
 // Map tracks the regions of one column. Ranges are in column offsets.
@@ -187,7 +189,7 @@ func (m *Map) Retain(other *Map) {
 	for i := range m.regions {
 		if r := &m.regions[i]; other.regions[i].flags&dirty == 0 && r.writes == 0 {
 			m.settle(r)
-			r.flags = 0
+			*r = region{}
 		}
 	}
 }
@@ -265,7 +267,7 @@ func (m *Map) BeginSweep(eager bool) (idle []int) {
 func (m *Map) EndSweep(idle []int) {
 	for _, i := range idle {
 		if r := &m.regions[i]; r.flags&(recent|unsynced) == 0 {
-			r.flags &^= dirty | stored
+			r.flags, r.writtenKiB = r.flags&^(dirty|stored), 0
 		}
 	}
 }
