@@ -158,6 +158,7 @@ func (c *connection) transmit(stream net.Conn) (err error) {
 	defer c.reserve.close()
 
 	c.socket = newSocket(stream)
+	c.socket.expectsInput = c.expectsRequest
 	defer c.pace(stream)()
 	if err := c.server.beginTransmission(c); err != nil {
 		return err

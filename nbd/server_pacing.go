@@ -9,15 +9,16 @@ import (
 	"time"
 	"unsafe"
 
+	"ssrd/internal/base/spin"
+
 	"golang.org/x/sys/unix"
 )
 
 const (
-	// napTime is how long requests may pile up while the client has replies to read.
-	napTime = 100 * time.Microsecond
-	// maxNapRequestBytes is the largest request whose cost is mostly the wake-up.
-	maxNapRequestBytes = 32 << 10
-	maxNapBackoff      = 1024
+	// gatherTime is how long requests may pile up while the client has busyBacklogBytes of replies
+	// to read, as the kernel counts them. Small ones take it longer than that.
+	gatherTime       = 60 * time.Microsecond
+	busyBacklogBytes = 48 << 10
 )
 
 // pacedSocket is a Unix socket tuned for a busy client.
@@ -25,17 +26,12 @@ const (
 // A client with a deep queue sends a request for each reply that it reads. The
 // runtime's poller would wake a thread for both, at the client's expense, and
 // requests would be served one by one. So the socket is taken out of the poller
-// and raises events only while it is awaited. And as long as the client has
-// replies yet to read, the reader naps instead, and then finds a batch. If the
-// client ran out of replies during a nap, naps are suspended for a while.
+// and raises events only while it is awaited. And as long as the client has many
+// replies yet to read, the reader holds back, and then finds a batch.
 type pacedSocket struct {
-	fd                        int
-	readable, writable, timer *waitFile
-	readingStopped            atomic.Bool
-
-	// Used only by the reader goroutine.
-	clientBehind, napped     bool
-	backoff, readsWithoutNap int // in reads
+	fd                 int
+	readable, writable *waitFile
+	readingStopped     atomic.Bool
 
 	mu     sync.Mutex // keeps fd from being closed and reused while cut uses it
 	closed bool
@@ -53,10 +49,9 @@ func newPacedSocket(conn *net.UnixConn) (*pacedSocket, error) {
 	if err = errors.Join(err, dupErr); err != nil {
 		return nil, err
 	}
-	var errs [3]error
+	var errs [2]error
 	p.readable, errs[0] = newSocketWait(p.fd, unix.EPOLLIN)
 	p.writable, errs[1] = newSocketWait(p.fd, unix.EPOLLOUT)
-	p.timer, errs[2] = newTimerWait(napTime)
 	if err := errors.Join(errs[:]...); err != nil {
 		p.close()
 		return nil, err
@@ -84,26 +79,21 @@ func (p *pacedSocket) retry(attempt func(fd uintptr) bool, ready *waitFile) erro
 	return nil
 }
 
-// nap waits briefly before a read, if the client still has replies to take.
-func (p *pacedSocket) nap() { p.napped = p.clientBehind && p.timer.wait() == nil }
-
-// checkBacklog follows each read, and notes whether the client has replies left to
-// take. If it ran out during a nap, naps stop for twice as many reads as last time.
-func (p *pacedSocket) checkBacklog() {
-	if p.readsWithoutNap > 0 {
-		p.readsWithoutNap--
-		return
-	}
+// gather lets requests pile up for a moment, while the client still has many replies to take.
+func (p *pacedSocket) gather() {
 	var unreadBytes int32
 	_, _, _ = unix.RawSyscall(unix.SYS_IOCTL, uintptr(p.fd), unix.SIOCOUTQ, uintptr(unsafe.Pointer(&unreadBytes)))
-	p.clientBehind = unreadBytes > 0
-	switch {
-	case p.napped && p.clientBehind:
-		p.backoff /= 2
-	case p.napped:
-		p.backoff = min(2*p.backoff+1, maxNapBackoff)
-		p.readsWithoutNap = p.backoff
+	if unreadBytes >= busyBacklogBytes {
+		spin.For(gatherTime)
 	}
+}
+
+// rouse ends the reader's wait early, so that it polls for the request that a reply will bring.
+// The event is usually taken by the caller's own thread, which is awake. It may follow close.
+func (p *pacedSocket) rouse() {
+	_ = p.readable.raw.Control(func(fd uintptr) {
+		_ = unix.EpollCtl(int(fd), unix.EPOLL_CTL_MOD, p.fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLONESHOT})
+	})
 }
 
 // stopReading does not shut the socket down, which would fail the client's
@@ -128,6 +118,5 @@ func (p *pacedSocket) close() {
 	p.closed = true
 	p.readable.close()
 	p.writable.close()
-	p.timer.close()
 	_ = unix.Close(p.fd)
 }

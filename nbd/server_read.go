@@ -6,6 +6,9 @@ import "io"
 // Gathering more would leave the client idle, and the payloads out of the processor's cache.
 const gatherBytes = 64 << 10
 
+// maxSmallRequestBytes is the largest request whose cost is mostly the wake-up.
+const maxSmallRequestBytes = 32 << 10
+
 // input is what the reader has received and not yet used.
 type input struct {
 	buffer []byte
@@ -28,7 +31,7 @@ func (c *connection) receive() error {
 		return err
 	}
 	in.unread = in.unread[requestHeaderBytes:]
-	in.lastWasSmall = h.length <= maxNapRequestBytes
+	in.lastWasSmall = h.length <= maxSmallRequestBytes
 	if h.command == commandDisconnect {
 		return io.EOF
 	}
@@ -196,14 +199,19 @@ func (c *connection) endBatch() {
 }
 
 func (c *connection) awaitRequests() error {
-	paced := c.paced.Load()
-	if paced == nil || !c.input.lastWasSmall || len(c.input.unread) > 0 {
-		return c.fill()
+	if paced := c.paced.Load(); paced != nil && c.input.lastWasSmall && len(c.input.unread) == 0 {
+		c.endBatch()
+		paced.gather()
 	}
-	c.endBatch()
-	paced.nap()
-	defer paced.checkBacklog()
 	return c.fill()
+}
+
+// expectsRequest is true once a client with small requests has had all its answers. Before that,
+// polling would take the processor from them.
+func (c *connection) expectsRequest() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.input.lastWasSmall && c.idle()
 }
 
 // fill adds to the unread input.

@@ -40,7 +40,11 @@ func (c *connection) finish(r *Request) {
 		c.mu.Unlock()
 		return
 	}
-	c.sendAndUnlock(c.unanswered == 0 && c.finishedBytes <= maxDirectBytes)
+	direct, small := c.unanswered == 0 && c.finishedBytes <= maxDirectBytes, r.Length <= maxSmallRequestBytes
+	c.sendAndUnlock(direct)
+	if paced := c.paced.Load(); direct && small && paced != nil {
+		paced.rouse()
+	}
 }
 
 // sendAndUnlock sees to it that finished replies get sent, and never waits. If

@@ -19,28 +19,8 @@ type waitFile struct {
 	consume  func(fd uintptr) (fired bool)
 	callback func(fd uintptr) bool // step, bound once
 
-	used, armed bool
-	errno       syscall.Errno
-}
-
-// newTimerWait makes a timer for waits under a millisecond. An idle Go runtime
-// would round such a time.Sleep up to a millisecond.
-func newTimerWait(duration time.Duration) (*waitFile, error) {
-	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC)
-	if err != nil {
-		return nil, err
-	}
-	setting, expirations := &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(duration))}, new(uint64)
-	w := &waitFile{}
-	w.arm = func(fd uintptr) syscall.Errno {
-		_, _, errno := unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, fd, 0, uintptr(unsafe.Pointer(setting)), 0, 0, 0)
-		return errno
-	}
-	w.consume = func(fd uintptr) bool {
-		_, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(expirations)), 8)
-		return errno != unix.EAGAIN
-	}
-	return w.open(fd)
+	armed bool
+	errno syscall.Errno
 }
 
 // newSocketWait stands between a socket and the runtime's poller, and passes
@@ -87,10 +67,9 @@ func (w *waitFile) step(fd uintptr) (finished bool) {
 	if w.armed {
 		return w.consume(fd)
 	}
-	first := !w.used
-	w.used, w.armed, w.errno = true, true, w.arm(fd)
-	// A hang-up before the first wait is already queued, and arming does not announce it again.
-	return w.errno != 0 || first && w.consume(fd)
+	w.armed, w.errno = true, w.arm(fd)
+	// An event from before the wait, such as a hang-up, is already queued, and arming does not announce it again.
+	return w.errno != 0 || w.consume(fd)
 }
 
 func (w *waitFile) wait() error {

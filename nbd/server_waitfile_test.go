@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"errors"
 	"testing"
 	"time"
 
@@ -17,11 +18,16 @@ func TestHangUpBeforeTheFirstWaitEndsIt(t *testing.T) {
 	must(t, unix.Close(ends[1]))
 
 	// Waiting for something else has the runtime's poller take the hang-up's event.
-	timer, err := newTimerWait(napTime)
+	other, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	must(t, err)
-	defer timer.close()
-	must(t, timer.wait())
-	must(t, timer.wait())
+	defer func() { must(t, errors.Join(unix.Close(other[0]), unix.Close(other[1]))) }()
+	silent, err := newSocketWait(other[0], unix.EPOLLIN)
+	must(t, err)
+	defer silent.close()
+	must(t, silent.file.SetReadDeadline(time.Now().Add(time.Millisecond)))
+	if silent.wait() == nil {
+		t.Fatal("a silent socket became readable")
+	}
 
 	must(t, readable.file.SetReadDeadline(time.Now().Add(patience)))
 	must(t, readable.wait())

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"ssrd/internal/base/primed"
+	"ssrd/internal/base/spin"
 )
 
 const (
@@ -37,7 +38,10 @@ type socket struct {
 	reading, writing transfer
 	vectors          []unix.Iovec
 	records          *bufio.Writer // when raw is nil
-	sentEarlyBytes   int           // of the next write, on a primed.Conn
+	// expectsInput, if set, says whether input is likely to come so soon that it is worth polling for.
+	expectsInput   func() bool
+	poller         spin.Poller
+	sentEarlyBytes int // of the next write, on a primed.Conn
 }
 
 // rawSocket is the part of syscall.RawConn that a pacedSocket has too.
@@ -73,9 +77,19 @@ func (t *transfer) attempt(fd uintptr) (finished bool) {
 	}
 }
 
+func (s *socket) attemptRead(fd uintptr) (finished bool) {
+	if finished = s.reading.attempt(fd); !finished && s.expectsInput != nil && s.expectsInput() {
+		s.poller.Poll(func() bool {
+			finished = s.reading.attempt(fd)
+			return finished
+		})
+	}
+	return finished
+}
+
 func newSocket(conn net.Conn) *socket {
 	s := &socket{conn: conn, raw: rawConn(conn)}
-	s.reading = transfer{trap: unix.SYS_READ, wait: true, callback: s.reading.attempt}
+	s.reading = transfer{trap: unix.SYS_READ, wait: true, callback: s.attemptRead}
 	s.writing = transfer{trap: unix.SYS_WRITEV, callback: s.writing.attempt}
 	if _, isPrimed := conn.(primed.Conn); isPrimed {
 		s.sentEarlyBytes = len(primed.Prefix)

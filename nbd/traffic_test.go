@@ -95,7 +95,7 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 	}
 }
 
-// A client that always has replies yet to read makes the server nap.
+// A client that always has replies yet to read makes the server gather requests.
 func TestPacedSocketServesAClientThatIsBehind(t *testing.T) {
 	const depth, count = 16, 2000
 	m := newMemory(count)

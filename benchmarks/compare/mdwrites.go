@@ -26,7 +26,7 @@ func oneWriter() writeLoad {
 	return writeLoad{"1 writer", "--rw=write --bs=1m --iodepth=8", modelDiskBytes, time.Second, 6 * time.Second, 3, false}
 }
 
-// mdWriteSuite gives md a bitmap, as mdadm does on disks of a real size.
+// mdWriteSuite has md with the bitmap that mdadm gives disks of a real size, with a coarser one, and with none.
 func mdWriteSuite() suite {
 	const random = "--rw=randwrite --bs=4k --norandommap "
 	return suite{
@@ -37,10 +37,16 @@ func mdWriteSuite() suite {
 				{"8 writers", "--rw=write --bs=64k --numjobs=8 --size=3G --offset_increment=3G", modelDiskBytes, 2 * time.Second, 8 * time.Second, 3, false},
 				// Linux 6.1's md stores a bit inside io_submit, so one job with a deep queue would have one write at a time.
 				{"32 random writers", random + "--numjobs=32", 1 << 40, 40 * time.Second, 40 * time.Second, 1, true},
-				{"1 random writer, each flushed", random + "--fsync=1", 1 << 40, 10 * time.Second, 60 * time.Second, 1, true},
+				// It takes minutes to fill the disks' write caches, and until then nothing need be put in its place.
+				{"1 random writer, each flushed", random + "--fsync=1", 1 << 40, 4 * time.Minute, time.Minute, 1, true},
 			} {
-				md := fmt.Sprintf("md_options='--bitmap=internal --delay=%d' on_md n2 2048", 5*l.slowdown)
-				loads = append(loads, load{l.name, []contender{l.inGuest(b, "ssrd", "on_ssrd"), l.inGuest(b, "md", md)}})
+				bitmap := fmt.Sprint("--bitmap=internal --delay=", 5*l.slowdown)
+				md := func(name, options string) contender {
+					return l.inGuest(b, name, "md_options='"+options+"' on_md n2 2048")
+				}
+				loads = append(loads, load{l.name, []contender{
+					l.inGuest(b, "ssrd", "on_ssrd"), md("md", bitmap), md("md, a bit for each GiB", bitmap+" --bitmap-chunk=1G"), md("md without a bitmap", "--bitmap=none"),
+				}})
 			}
 			return loads
 		},

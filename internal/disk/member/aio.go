@@ -93,6 +93,8 @@ func (c *aioContext) submit(controls []*aioControl) int {
 	return int(n)
 }
 
+func (c *aioContext) hasEvents() bool { return c.ring.head.Load() != c.ring.tail.Load() }
+
 // reap moves finished events into the buffer. Only one goroutine may call it.
 func (c *aioContext) reap(buffer []aioEvent) []aioEvent {
 	head, tail, n := c.ring.head.Load(), c.ring.tail.Load(), 0

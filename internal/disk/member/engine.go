@@ -72,6 +72,16 @@ func newEngine(members int, logger *slog.Logger) *engine {
 	return e
 }
 
+// retain keeps the context until a release. It reports false if that is too late.
+func (e *engine) retain() bool {
+	for users := e.users.Load(); users > 0; users = e.users.Load() {
+		if e.users.CompareAndSwap(users, users+1) {
+			return true
+		}
+	}
+	return false
+}
+
 func (e *engine) release() {
 	if e.users.Add(-1) == 0 {
 		e.context.stop()

@@ -3,6 +3,8 @@ package member
 import (
 	"os"
 
+	"ssrd/internal/base/spin"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -48,7 +50,12 @@ func (e *engine) newReader() *reader {
 	r.bell = os.NewFile(uintptr(fd), "bell")
 	go func() {
 		if raw, err := r.bell.SyscallConn(); err == nil {
-			_ = raw.Read(func(uintptr) bool { e.start(&r.batch); return false }) // fails only by Close
+			var poller spin.Poller
+			_ = raw.Read(func(uintptr) bool { // fails only by Close
+				e.start(&r.batch)
+				e.awaitLoneRead(&poller, &r.batch)
+				return false
+			})
 		}
 	}()
 	go func() {
@@ -56,6 +63,15 @@ func (e *engine) newReader() *reader {
 		_ = r.bell.Close() // holds no data
 	}()
 	return r
+}
+
+// awaitLoneRead keeps this thread awake until the only request in the kernel is done, or a batch
+// has more work. It is then the one that finds the completion.
+func (e *engine) awaitLoneRead(poller *spin.Poller, b *batch) {
+	if e.retain() {
+		poller.Poll(func() bool { return e.busySlots.Load() != 1 || e.context.hasEvents() || b.pending.Load() })
+		e.release()
+	}
 }
 
 func (r *reader) kick(isLone bool) {
