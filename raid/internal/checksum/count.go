@@ -2,6 +2,7 @@ package checksum
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -76,8 +77,7 @@ func (t *Table) countBatch(numbers []int64, hole, cache bool) (unequal []int64, 
 func (t *Table) measureSeek(pages int64) {
 	drives, _ := t.config.Members()
 	var times [seekProbes]time.Duration
-	for i := range times {
-		offset := superblock.DataOffset + (pages-1)*int64(seekProbes-1-i)/seekProbes*superblock.TablePageSpanBytes
+	for i, offset := range probeOffsets(pages, t.config.Generation) {
 		// Each member is asked, or the only one to have been seen seeking would pass for a slow one.
 		began := time.Now()
 		if times[i] = hardDiskSeek; readEach(drives, offset, []int64{0}, false)[0].errs[0] == nil {
@@ -91,4 +91,15 @@ func (t *Table) measureSeek(pages int64) {
 	if t.seekTime, t.measured = times[1], true; t.seekTime >= seekingDisk || t.config.AlwaysSummarise {
 		t.index.summaryRoomBytes = t.config.SummaryBytes
 	}
+}
+
+// probeOffsets run backwards over the data, so that no read-ahead reaches them. Each start has its
+// own, since a disk still has the last one's in its cache and would pass for an SSD.
+func probeOffsets(pages int64, generation uint64) (offsets [seekProbes]int64) {
+	random, stepPages := rand.New(rand.NewPCG(generation, 0)), max(pages/seekProbes, 1)
+	for i := range offsets {
+		page := (pages-1)*int64(seekProbes-1-i)/seekProbes + random.Int64N(stepPages)
+		offsets[i] = superblock.DataOffset + page*superblock.TablePageSpanBytes
+	}
+	return offsets
 }
