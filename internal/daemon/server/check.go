@@ -27,12 +27,8 @@ func Check(settings Settings, output, errorOutput io.Writer) (err error) {
 	if s.logger, err = logging.New(errorOutput, settings.LogFormat, settings.LogLevel); err != nil {
 		return err
 	}
-	for _, step := range []func() error{
-		s.readSettings, s.limitForce, s.checkName, s.checkSize, s.checkMemory, s.loadTLS, s.checkAddresses, s.checkPaths, s.checkSocketGroup, s.checkEventCommand,
-	} {
-		if err := step(); err != nil {
-			return err
-		}
+	if err := inTurn(s.readSettings, s.checkSettings, s.checkAddresses, s.checkPaths, s.checkSocketGroup, s.checkEventCommand); err != nil {
+		return err
 	}
 	s.recallAhead()
 	s.volumeConfig.Logger = s.logger

@@ -15,10 +15,18 @@ import (
 
 // prepare does all that can be refused without opening a disk for writing.
 func (s *server) prepare() error {
-	for _, step := range []func() error{
-		s.limitForce, s.checkName, s.checkSize, s.checkMemory, s.loadTLS, s.checkAttach, s.checkSocketGroup, s.listenForClients,
-		s.listenForControl, s.listenForMetrics, s.startProfile, s.startRecording,
-	} {
+	return inTurn(s.checkSettings, s.checkAttach, s.checkSocketGroup, s.listenForClients,
+		s.listenForControl, s.listenForMetrics, s.startProfile, s.startRecording)
+}
+
+// checkSettings has the first steps of both a start and Check.
+func (s *server) checkSettings() error {
+	return inTurn(s.limitForce, s.checkName, s.checkSize, s.checkMemory, s.loadTLS)
+}
+
+// inTurn stops at the first step that fails.
+func inTurn(steps ...func() error) error {
+	for _, step := range steps {
 		if err := step(); err != nil {
 			return err
 		}
