@@ -48,13 +48,19 @@ stop_ssrd() {
 	while [ -e "/proc/$(cat /tmp/pid)/exe" ]; do sleep 0.5; done
 }
 
+# ticks prints the processor's time since the boot, and how much of it was idle or spent waiting for disks.
+ticks() {
+	read -r _ user nice system idle waiting irq softirq _ </proc/stat
+	echo $((user + nice + system + idle + waiting + irq + softirq)) $((idle + waiting))
+}
+
 # run_fio ARGUMENT... leaves the results on sda, ended by a zero byte.
 run_fio() {
 	cd "$(mktemp -d)"
-	read -r began idle_before </proc/uptime
+	read -r all_before idle_before < <(ticks)
 	sh /share/logged-fio "$@" >results
-	read -r ended idle_after </proc/uptime
-	echo "the guest's processor was $((100 - 100 * (10#${idle_after/./} - 10#${idle_before/./}) / (10#${ended/./} - 10#${began/./})))% busy"
+	read -r all idle < <(ticks)
+	echo "the guest's processor was $((100 - 100 * (idle - idle_before) / (all - all_before)))% busy"
 	printf '\0' >>results
 	dd if=results of=/dev/sda bs=1M conv=fsync status=none
 }
