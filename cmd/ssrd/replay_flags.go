@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"os"
 	"strconv"
@@ -75,7 +76,7 @@ func (f *replayFlags) register(flags *pflag.FlagSet) {
 	model.IntVar(&f.trackingEntries, "tracking-entries", 0, "addresses in the tracking cache, if not as for serve")
 	model.StringVar(&f.prefetchSize, "prefetch-size", "auto", "how far to read ahead: auto, request, or a `size`")
 	model.StringVar(&f.modelPath, "model", "", "`file` from ssrd train, for the lstm policy")
-	model.StringVar(&f.diskModel, "disk-model", "hdd", "`kind` of disk: instant, hdd, ssd, network or cheetah9lp")
+	model.StringVar(&f.diskModel, "disk-model", "hdd", "`kind` of disk: nearline, desktop, hdd, ssd, network, cheetah9lp, instant, or a file from ssrd measure --save")
 	model.StringVar(&f.level, "raid", "10", "RAID `level`: 0 or 10")
 	model.IntVar(&f.members, "members", 4, "number of disks")
 	model.Var(&f.chunk, "chunk", "stripe unit")
@@ -147,7 +148,7 @@ func (f *replayFlags) configs() (configs []replay.Config, err error) {
 	if config.Level, err = raid.ParseLevel(f.level); err != nil {
 		return nil, err
 	}
-	if config.Disk, err = diskmodel.Lookup(f.diskModel); err != nil {
+	if config.Disk, err = findDiskModel(f.diskModel); err != nil {
 		return nil, err
 	}
 	if config.Array.PrefetchSize, err = parseReplayPrefetchSize(f.prefetchSize); err != nil {
@@ -169,6 +170,18 @@ func (f *replayFlags) configs() (configs []replay.Config, err error) {
 		}
 	}
 	return configs, f.checkConfigs(configs)
+}
+
+// findDiskModel prefers a built-in model to a file of its name.
+func findDiskModel(name string) (diskmodel.Model, error) {
+	model, err := diskmodel.Lookup(name)
+	if err == nil {
+		return model, nil
+	}
+	if _, statErr := os.Stat(name); errors.Is(statErr, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w, or a file from `ssrd measure --save`", err)
+	}
+	return diskmodel.Load(name)
 }
 
 // cacheDiskChoices returns no cache disks, and then those of --cache-disks in each mode.

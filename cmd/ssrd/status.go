@@ -12,6 +12,7 @@ import (
 	"ssrd/internal/daemon/health"
 	"ssrd/internal/daemon/inventory"
 	"ssrd/internal/daemon/statusview"
+	"ssrd/internal/study/measure"
 )
 
 // The statuses of --check are those of a Nagios plugin.
@@ -92,7 +93,7 @@ func (o *statusOptions) showLive(cmd *cobra.Command) error {
 	})
 }
 
-func printJSON[T control.Status | []inventory.Disk | []inventory.Array](output io.Writer, value T) error {
+func printJSON[T control.Status | []inventory.Disk | []inventory.Array | measure.Report](output io.Writer, value T) error {
 	encoder := json.NewEncoder(output)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)

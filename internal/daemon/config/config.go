@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"ssrd/internal/base/textfile"
+
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
 )
@@ -87,7 +89,7 @@ func refuseMisspeltVariables(flags *pflag.FlagSet) error {
 }
 
 func readFile(settings *viper.Viper, path string) error {
-	text, err := readText(path)
+	text, err := textfile.Read(path)
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"ssrd/internal/base/bytesize"
+	"ssrd/internal/base/textfile"
 )
 
 type sample struct {
@@ -129,7 +130,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		{"a.yaml", "read-only: perhaps", "neither true nor false"},
 		{"a.toml", "raid = 10\ncache = 1G", "line 2"},
 		{"a.yaml", "raid: 10\nname: caf\xe9", "line 2 is not UTF-8"},
-		{"a.yaml", strings.Repeat("#", maxFileBytes+1), "over 1 MiB"},
+		{"a.yaml", strings.Repeat("#", textfile.MaxBytes+1), "over 1 MiB"},
 	} {
 		if _, err := load(t, c.name, c.text); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.40q gave %v; want %s", c.text, err, c.want)
