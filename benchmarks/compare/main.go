@@ -89,7 +89,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 	b := &bench{ctx: ctx}
 	flags := flag.NewFlagSet("compare", flag.ContinueOnError)
 	flags.StringVar(&b.ssrd, "ssrd", "", "the binary to measure; by default this checkout is built")
-	flags.StringVar(&b.baseline, "baseline", "", "another ssrd binary, to measure beside it in the suites slow, fast and writes")
+	flags.StringVar(&b.baseline, "baseline", "", "another ssrd binary, to measure beside it in the suites slow, slow-writes, fast and writes")
 	launch.ModelFlag(flags, "disk", &b.disk)
 	flags.StringVar(&b.plugin, "plugin", "", "an nbdkit plugin that takes file= and slow=, to serve the disks of the suite md in place of -disk")
 	flags.Float64Var(&b.timeScale, "time", 1, "multiply the length of each timed run")
@@ -141,7 +141,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 
 func allSuites() []suite {
 	return []suite{
-		mdSuite(), mdWriteSuite(), slowSuite(), slowMemberSuite(), rebuildSuite(), fastSuite(), writeSuite(),
+		mdSuite(), mdWriteSuite(), slowSuite(), slowWriteSuite(), slowMemberSuite(), rebuildSuite(), fastSuite(), writeSuite(),
 		slowChecksumSuite(), fastChecksumSuite(), integritySuite(), bitmapSuite(), growthSuite(),
 	}
 }
