@@ -46,8 +46,6 @@ type Limits struct {
 	FormerMembers int
 	// LineageRuns is how many starts a superblock remembers.
 	LineageRuns int
-	// AheadRegions have their bits set in front of a sequential writer. A negative number means none.
-	AheadRegions int
 }
 
 var current atomic.Pointer[Seams]

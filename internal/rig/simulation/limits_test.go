@@ -34,15 +34,6 @@ func newLimits(random *rand.Rand) seam.Limits {
 	}
 }
 
-// aheadRegions is how far a seed has bits set ahead of sequential writers. A volume has only a few
-// regions, so most seeds have none: each region that may be stale is one fewer that is fully checked.
-func aheadRegions(seed int) int {
-	if seed%7 != 3 {
-		return -1
-	}
-	return 1 + seed/7%2
-}
-
 func (s scenario) seams(open diskOpener) seam.Seams {
 	seams := s.shape.seams(open)
 	seams.Limits = s.limits

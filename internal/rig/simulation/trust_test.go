@@ -119,13 +119,7 @@ func (w *world) checksumNamesValue(b int, since moment) bool {
 // noteChanging follows the beginning and the end of a change of a block.
 func (w *world) noteChanging(b int) {
 	column, place := w.locate(b)
-	region, ahead := w.regionOf(place), 0
-	if w.mirrors > 1 && w.hasSumLog() {
-		ahead = max(w.limits.AheadRegions, 0)
-	}
-	for ; ahead >= 0 && region < len(w.recent[column]); ahead, region = ahead-1, region+1 {
-		w.recent[column][region] = recentTime
-	}
+	w.recent[column][w.regionOf(place)] = recentTime
 	state := &w.blocks[b]
 	state.onTrust = state.onTrust || state.stale && state.knownLost
 	state.logged, state.loggedByFlush, state.listedFrom, state.knownLost = false, 0, 0, false

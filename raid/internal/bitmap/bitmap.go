@@ -25,8 +25,6 @@ const (
 type region struct {
 	flags  flags
 	writes int32 // in flight
-	// writtenKiB of data have come since it was last clean. It stops once that is more than the region holds.
-	writtenKiB int32
 }
 
 // Map tracks the regions of one column. Ranges are in column offsets.
@@ -189,7 +187,7 @@ func (m *Map) Retain(other *Map) {
 	for i := range m.regions {
 		if r := &m.regions[i]; other.regions[i].flags&dirty == 0 && r.writes == 0 {
 			m.settle(r)
-			*r = region{}
+			r.flags = 0
 		}
 	}
 }
@@ -267,7 +265,7 @@ func (m *Map) BeginSweep(eager bool) (idle []int) {
 func (m *Map) EndSweep(idle []int) {
 	for _, i := range idle {
 		if r := &m.regions[i]; r.flags&(recent|unsynced) == 0 {
-			r.flags, r.writtenKiB = r.flags&^(dirty|stored), 0
+			r.flags &^= dirty | stored
 		}
 	}
 }

@@ -47,29 +47,6 @@ func (c *Column) BeginWrite(offset, length int64) (held Bitmaps, marked bool) {
 	return c.Bitmaps, marked
 }
 
-// NoteData follows BeginWrite for a write that carries data.
-func (b *Bitmaps) NoteData(offset, length int64) {
-	for _, m := range b {
-		if m != nil {
-			m.NoteData(offset, length)
-		}
-	}
-}
-
-// SetAhead sets the bits that sequential writers will need next. After a crash, those regions are
-// resynced for no write of their own. So it is done only in a whole pair, where one copy's damage
-// is then still told from the other's data.
-func (c *Column) SetAhead() {
-	if c.AheadRegions <= 0 || len(c.slots) < 2 || slices.ContainsFunc(c.slots, func(each *Copy) bool { return each.State != Active }) {
-		return
-	}
-	for _, m := range c.Bitmaps {
-		if m != nil {
-			m.SetAhead(c.AheadRegions)
-		}
-	}
-}
-
 // EndWrite balances BeginWrite.
 func (b *Bitmaps) EndWrite(offset, length int64) {
 	for _, m := range b {

@@ -13,8 +13,6 @@ type Column struct {
 	// Bitmaps are all nil in a volume that keeps no metadata.
 	Bitmaps Bitmaps
 	Formers Formers
-	// AheadRegions may have their bits set in front of each sequential writer.
-	AheadRegions int
 
 	records *metadata.Writer
 	slots   []*Copy

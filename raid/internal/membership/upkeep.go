@@ -42,9 +42,6 @@ type Sweep struct {
 // BeginSweep finds the regions that have been idle since the last sweep, or with eager all that
 // have no write in flight. Bits stay until the superblocks name whom they speak of.
 func (c *Column) BeginSweep(eager bool) Sweep {
-	if !eager {
-		c.SetAhead()
-	}
 	s := Sweep{View: c.View(), bitmaps: c.Bitmaps}
 	for _, which := range s.View.Served {
 		if !c.records.Pending() {

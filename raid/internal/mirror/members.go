@@ -1,9 +1,7 @@
 package mirror
 
 import (
-	"cmp"
 	"fmt"
-	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -41,9 +39,6 @@ func (ms *Members) start(members []membership.Member) {
 	}
 	ms.column = membership.New(m.Metadata, members, m.Closed != nil)
 	ms.column.Formers.Limit = m.Limits.FormerMembers
-	if m.logs() { // without the log, no checksum chooses between the copies after a crash
-		ms.column.AheadRegions = cmp.Or(m.Limits.AheadRegions, math.MaxInt)
-	}
 	ms.links.Store(new([]*membership.Link))
 	ms.apply(func(*membership.Column) {})
 }
@@ -83,12 +78,10 @@ func (ms *Members) apply(event func(*membership.Column)) {
 }
 
 // beginWrite and endWrite change nothing that a View shows, and are too frequent to make one.
-func (ms *Members) beginWrite(r *blockdev.Request) (held membership.Bitmaps, marked bool, view *membership.View) {
+func (ms *Members) beginWrite(offset, length int64) (held membership.Bitmaps, marked bool, view *membership.View) {
 	ms.mu.Lock()
 	defer ms.mu.Unlock()
-	if held, marked = ms.column.BeginWrite(r.Offset, r.Length); r.Op == blockdev.OpWrite {
-		held.NoteData(r.Offset, r.Length)
-	}
+	held, marked = ms.column.BeginWrite(offset, length)
 	return held, marked, ms.view.Load()
 }
 
@@ -200,7 +193,6 @@ func (ms *Members) storeBitmaps() error {
 		var copies []*membership.Copy
 		var start, end int
 		ms.apply(func(c *membership.Column) {
-			c.SetAhead()
 			bitmaps, copies = c.Bitmaps, ms.view.Load().Online
 			start, end = bitmaps.Images(images)
 		})

@@ -29,7 +29,7 @@ func (r *Request) Granted() {
 
 func (r *Request) beginWrite() {
 	m := r.mirror
-	held, marked, view := m.Members.beginWrite(&r.Request)
+	held, marked, view := m.Members.beginWrite(r.Offset, r.Length)
 	r.bitmaps, r.replaced = held, nil
 	r.Provisional = r.Provisional && !r.FUA && !view.AnyLost(r.Offset, r.Length) // those rely on a plain flush
 	partial := !r.aligned() && (m.Table != nil || view.AnyLost(r.Offset, r.Length))
