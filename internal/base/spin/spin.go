@@ -57,19 +57,24 @@ func (p *Poller) Poll(happened func() bool) {
 		return
 	}
 	defer end()
-	for began := now(); !happened(); {
-		if now()-began > pollTime {
+	for began := now(); ; {
+		// Beside a busy process, one yield can outlast the whole poll. A sleeper would have been woken sooner.
+		done, late := happened(), now()-began > pollTime
+		if late {
 			p.toSkip, p.backoff = p.backoff, min(2*p.backoff+1, maxSkipped)
+			return
+		}
+		if done {
+			p.backoff /= 2
 			return
 		}
 		// What is waited for may have been woken on this very processor.
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 	}
-	p.backoff /= 2
 }
 
-// now is the machine's time even in a synctest bubble, whose own would stand still.
-func now() time.Duration {
+// now is the machine's time even in a synctest bubble, whose own would stand still. Tests replace it.
+var now = func() time.Duration {
 	var t unix.Timespec
 	_, _, _ = unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_MONOTONIC, uintptr(unsafe.Pointer(&t)), 0)
 	return time.Duration(t.Nano())
