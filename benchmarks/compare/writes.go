@@ -24,11 +24,18 @@ type writeLoad struct {
 
 const oneWriterJob = "--rw=write --bs=1m --iodepth=8"
 
-func sequentialWriteLoads() []writeLoad {
-	return []writeLoad{
-		{"1 writer", oneWriterJob, modelDiskBytes, time.Second, 6 * time.Second, 3, false},
-		{"8 writers", "--rw=write --bs=64k --numjobs=8 --size=3G --offset_increment=3G", modelDiskBytes, 2 * time.Second, 8 * time.Second, 3, false},
+// sequentialWriteLoads have two sizes of disk, since a bit of ssrd's stands for 64 MiB up to 2 TiB, and for 256 MiB on 8 TB.
+func sequentialWriteLoads() (loads []writeLoad) {
+	const eightWriters = "--rw=write --bs=64k --numjobs=8 --size=9% --offset_increment=9% --offset_align=1m"
+	for _, disk := range []struct {
+		name  string
+		bytes int64
+	}{{"16 GiB", modelDiskBytes}, {"8 TB", 7450 << 30}} {
+		loads = append(loads,
+			writeLoad{"1 writer, disks of " + disk.name, oneWriterJob, disk.bytes, time.Second, 6 * time.Second, 3, false},
+			writeLoad{"8 writers, disks of " + disk.name, eightWriters, disk.bytes, 2 * time.Second, 8 * time.Second, 3, false})
 	}
+	return loads
 }
 
 func scatteredWriteLoads() []writeLoad {
