@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+
+	"ssrd/internal/base/printable"
 )
 
 // exitStatus ends the program with that status and no further message.
@@ -22,6 +24,6 @@ func main() {
 	if errors.As(err, &status) {
 		os.Exit(int(status))
 	}
-	fmt.Fprintln(os.Stderr, "ssrd:", completeAdvice(cmd, err))
+	fmt.Fprintln(os.Stderr, "ssrd:", printable.Message(completeAdvice(cmd, err).Error()))
 	os.Exit(1)
 }

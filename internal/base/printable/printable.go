@@ -2,6 +2,7 @@
 package printable
 
 import (
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -13,4 +14,12 @@ func Text(text string) string {
 		return text
 	}
 	return strconv.Quote(text)
+}
+
+var control = regexp.MustCompile(`[^\P{Cc}\n\t]`)
+
+// Message escapes control characters in place, but for line ends and tabs. All else stays, so that
+// a command in the message can be pasted.
+func Message(message string) string {
+	return control.ReplaceAllStringFunc(message, func(c string) string { return strings.Trim(strconv.Quote(c), `"`) })
 }

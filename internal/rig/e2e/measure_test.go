@@ -9,6 +9,7 @@ func TestMeasureRefusesBadInputAtOnce(t *testing.T) {
 	s.run("truncate -s 100M a b c; truncate -s 1M small; echo notes >notes; mkfifo pipe")
 	for arguments, want := range map[string]string{
 		"": "name the disks", "a gone": "gone is not available", "a a": "listed twice", "a small": "too small", "a b --time 1s": "at least 30s",
+		"a b --time 2562047h": "too long", "$'gone\\e[31m'": `gone\x1b[31m`,
 		"a b c --raid 10": "even number", "a b --raid 5": "5", "a b --cache 0": "--cache", "a b --versus pipe": "neither a block device",
 		"a b --versus gone": "no such file", "a b --save notes": "not a disk profile", "a b --save a": "not a disk profile", "a b --save no/folder": "cannot write",
 	} {

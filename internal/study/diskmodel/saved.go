@@ -18,8 +18,9 @@ import (
 
 const (
 	savedVersion = 1
-	// A disk whose random reads take slowRead or more is taken to have a head.
-	slowRead = 2 * time.Millisecond
+	// A disk is taken to have one head if its random reads take slowRead or more, and a queue gains it
+	// no more than sorting could.
+	slowRead, mostSortingGain = 2 * time.Millisecond, 5
 	// DeepQueue is the depth at which Measured.QueueGain is taken.
 	DeepQueue = 32
 )
@@ -42,7 +43,7 @@ func (m Measured) RandomRead() time.Duration {
 }
 
 // Seeks reports whether it behaves like a hard disk.
-func (m Measured) Seeks() bool { return m.RandomRead() >= slowRead }
+func (m Measured) Seeks() bool { return m.RandomRead() >= slowRead && m.QueueGain <= mostSortingGain }
 
 // MeanSeek is a random read without its wait for a platter of 7,200 turns a minute.
 func (m Measured) MeanSeek() time.Duration { return max(m.RandomRead()-turnTime/2, trackSeek) }
@@ -94,6 +95,9 @@ type savedFile struct {
 
 // Save returns the content of a file that Load reads.
 func (m Measured) Save() ([]byte, error) {
+	if err := m.check(); err != nil {
+		return nil, fmt.Errorf("no model can be made of such a disk: %w", err)
+	}
 	text, err := json.MarshalIndent(savedFile{savedVersion, m}, "", "  ")
 	return append(text, '\n'), err
 }

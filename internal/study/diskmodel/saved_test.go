@@ -46,6 +46,9 @@ func TestSavedProfileGivesItsModelHoweverItIsSaved(t *testing.T) {
 }
 
 func TestBadProfileIsRefusedWithItsCause(t *testing.T) {
+	if _, err := (Measured{1 << 51, 265e6, 128e6, 11.9, 2.4, 0}).Save(); err == nil {
+		t.Error("a profile was saved that cannot be read")
+	}
 	for _, c := range [][3]string{
 		{savedProfile, "", "ssrd measure --save"}, {savedProfile, "{}", "no ssrd_disk_profile"}, {savedProfile, savedProfile + "x", "after top-level"},
 		{`profile": 1`, `profile": 2`, "version 2"}, {"queue_gain", "queue_gian", "queue_gian"}, {"11.9", "-1", "random_read_ms"},

@@ -45,15 +45,15 @@ func (o *openRead) send() {
 	o.start(o.buffer, o.next(), o)
 }
 
-// drive runs clients for a time, and until at least one read has been counted. The first
-// settleShare of it is not counted.
+// drive runs clients for a time, of which the first settleShare is not counted.
 func (r *run) drive(ctx context.Context, length time.Duration, settleShare float64, clients ...client) error {
-	began, answers := time.Now(), make(chan *openRead, len(clients))
+	end, answers := time.Now().Add(length), make(chan *openRead, len(clients))
+	counted := time.Duration((1 - settleShare) * float64(length))
 	for _, c := range clients {
+		c.tally.length = counted
 		(&openRead{client: c, buffer: blockdev.AlignedBuffer(int(c.lengthBytes)), answers: answers}).send()
 	}
-	var countedFrom time.Time
-	for open, ended := len(clients), false; open > 0; {
+	for open := len(clients); open > 0; {
 		var read *openRead
 		select {
 		case <-ctx.Done():
@@ -65,25 +65,16 @@ func (r *run) drive(ctx context.Context, length time.Duration, settleShare float
 		if read.err != nil {
 			return read.err
 		}
-		now := time.Now()
-		if !ended && !countedFrom.IsZero() {
-			t := read.tally
-			t.reads, t.bytes, t.waited = t.reads+1, t.bytes+read.lengthBytes, t.waited+now.Sub(read.began)
-			ended = now.Sub(began) >= length
-			for i := 0; ended && i < len(clients); i++ {
-				clients[i].tally.length = now.Sub(countedFrom)
-			}
-		} else if !ended && now.Sub(began).Seconds() >= settleShare*length.Seconds() {
-			countedFrom = now
-		}
-		if r.Progress != nil {
-			r.Progress(now.Sub(r.began))
-		}
-		if ended {
+		r.Progress(time.Since(r.began))
+		left := time.Until(end)
+		if left <= 0 {
 			open--
-		} else {
-			read.send()
+			continue
 		}
+		if t := read.tally; left <= counted {
+			t.reads, t.bytes, t.waited = t.reads+1, t.bytes+read.lengthBytes, t.waited+time.Since(read.began)
+		}
+		read.send()
 	}
 	return nil
 }

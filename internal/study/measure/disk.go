@@ -15,6 +15,7 @@ type disk struct {
 	blockdev.Device
 	fail                 func(error)
 	random               *rand.Rand // for its probes
+	hasHoles             atomic.Bool
 	readBytes, openReads atomic.Int64
 }
 
@@ -46,4 +47,20 @@ func (*disk) Close() error { return nil }
 func (d *disk) startRead(p []byte, offset int64, done blockdev.Completion) {
 	d.Submit(&blockdev.Request{Offset: offset, Length: int64(len(p)), Buffers: [][]byte{p}, Completion: done})
 	d.Kick()
+}
+
+// lookForHoles asks about a few places. It is enough that a quarter of them have no data.
+func (d *disk) lookForHoles() {
+	const places = 16
+	mapper, canMap := d.Device.(blockdev.Mapper)
+	for place, holes := int64(0), 0; canMap && place < places && !d.hasHoles.Load(); place++ {
+		extents, err := mapper.Extents(blockdev.RoundDown(d.Info().SizeBytes/places*place), blockdev.BlockBytes)
+		if err != nil {
+			return
+		}
+		if extents[0].Hole || extents[0].Zero {
+			holes++
+		}
+		d.hasHoles.Store(holes >= places/4)
+	}
 }

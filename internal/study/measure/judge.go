@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 
-	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/study/diskmodel"
 )
 
@@ -59,14 +58,14 @@ func markUnlike(disks []Disk) {
 func (r Report) doubts(disks []*disk) (doubts []string) {
 	var allBytesPerSecond float64
 	for i, d := range r.Disks {
-		if cause := whyTooFast(d, disks[i].Device); cause != "" {
+		if cause := whyTooFast(d, disks[i]); cause != "" {
 			doubts = append(doubts, fmt.Sprintf("reads of %s are too fast to be true: %s", d.Name, cause))
 		}
 		allBytesPerSecond += slices.Max(d.BytesPerSecond)
 	}
 	exceeds := func(s *Speed) bool { return s != nil && s.BytesPerSecond > burstFactor*allBytesPerSecond }
 	if slices.ContainsFunc(r.Loads, func(l Load) bool { return exceeds(l.SSRD) }) {
-		doubts = append(doubts, "ssrd was faster than all the disks together, so it has read from its cache; they are too small for it")
+		doubts = append(doubts, "ssrd was faster than all the disks together, so it has read from its cache; give it a longer --time or a smaller --cache")
 	}
 	if slices.ContainsFunc(r.Loads, func(l Load) bool { return exceeds(l.Versus) }) {
 		doubts = append(doubts, r.Versus+" was faster than all these disks together, so it has other disks or has read from a cache")
@@ -74,9 +73,9 @@ func (r Report) doubts(disks []*disk) (doubts []string) {
 	return doubts
 }
 
-func whyTooFast(d Disk, device blockdev.Device) string {
+func whyTooFast(d Disk, device *disk) string {
 	switch info := device.Info(); {
-	case hasHoles(device):
+	case device.hasHoles.Load():
 		return "parts of it were never written, and are read without a disk"
 	case info.Buffered:
 		return "its file system has no direct I/O, so they may come from memory"
@@ -86,18 +85,4 @@ func whyTooFast(d Disk, device blockdev.Device) string {
 		return "no one hard disk has that rate; a cache may be answering"
 	}
 	return ""
-}
-
-// hasHoles looks at a few places, and is true if a quarter of them have no data.
-func hasHoles(device blockdev.Device) bool {
-	const places = 16
-	mapper, canMap := device.(blockdev.Mapper)
-	holes := 0
-	for place := int64(0); canMap && place < places; place++ {
-		extents, err := mapper.Extents(blockdev.RoundDown(device.Info().SizeBytes/places*place), blockdev.BlockBytes)
-		if err == nil && (extents[0].Hole || extents[0].Zero) {
-			holes++
-		}
-	}
-	return holes >= places/4
 }

@@ -23,6 +23,7 @@ import (
 const (
 	// LeastTime gives a hard disk some 200 random reads, whose mean is then good to a few percent.
 	LeastTime = 30 * time.Second
+	mostTime  = 24 * time.Hour
 	// hangTime past the end, a read that is still open is given up.
 	hangTime       = 10 * time.Second
 	leastDiskBytes = 64 << 20
@@ -72,6 +73,9 @@ func Run(ctx context.Context, config Config) (Report, error) {
 	defer time.AfterFunc(config.Time+hangTime, func() { fail(r.hangError()) }).Stop()
 
 	report := Report{Versus: config.Versus, Loads: []Load{}, Warnings: []string{}}
+	for _, d := range r.disks {
+		go d.lookForHoles() // a server may take long to say, and is not waited for
+	}
 	others := watchOthers(r.disks)
 	var err error
 	if report.Disks, err = r.measureDisks(ctx); err != nil {
@@ -90,6 +94,12 @@ func Run(ctx context.Context, config Config) (Report, error) {
 func (r *run) prepare() (err error) {
 	if r.Time < LeastTime {
 		return fmt.Errorf("--time %v is too short to tell anything; give at least %v", r.Time, LeastTime)
+	}
+	if r.Time > mostTime {
+		return fmt.Errorf("--time %v is too long; give at most %v", r.Time, mostTime)
+	}
+	if r.Progress == nil {
+		r.Progress = func(time.Duration) {}
 	}
 	for _, d := range r.disks {
 		if info := d.Info(); info.SizeBytes < leastDiskBytes {

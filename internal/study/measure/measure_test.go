@@ -147,3 +147,47 @@ func TestReadsThatAreTooFastAreDoubted(t *testing.T) {
 		}
 	})
 }
+
+func TestSlowDisksGiveTrueFiguresOrAskForTime(t *testing.T) {
+	slow := diskmodel.HDD().Slowed(30)
+	synctest.Test(t, func(t *testing.T) {
+		if _, err := Run(t.Context(), configOf(t, LeastTime, slow, slow)); err == nil || !strings.Contains(err.Error(), "give it longer") {
+			t.Errorf("got %v", err)
+		}
+		report := mustRun(t, configOf(t, 10*time.Minute, slow, slow))
+		for _, l := range report.Loads {
+			if l.SSRD.BytesPerSecond > 2*burstFactor*float64(slow.BytesPerSecond) {
+				t.Errorf("%s: %v", l.Name, l.SSRD)
+			}
+		}
+	})
+}
+
+func TestLatencyIsNotTakenForASeek(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		far := diskmodel.Profile{Name: "far", Latency: 5 * time.Millisecond, BytesPerSecond: 100e6}
+		if found := mustRun(t, configOf(t, LeastTime, far)).Disks[0]; found.Seeks() || found.SeekMs > 0 {
+			t.Errorf("found %+v", found)
+		}
+	})
+}
+
+// unmapped never says where its holes are.
+type unmapped struct {
+	blockdev.Device
+	released chan struct{}
+}
+
+func (u unmapped) Extents(int64, int64) ([]blockdev.Extent, error) {
+	<-u.released
+	return nil, syscall.EIO
+}
+
+func TestSlowBlockStatusIsNotWaitedFor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		config, released := configOf(t, LeastTime, diskmodel.Nearline()), make(chan struct{})
+		defer close(released)
+		config.Disks[0] = unmapped{config.Disks[0], released}
+		mustRun(t, config)
+	})
+}

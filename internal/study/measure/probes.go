@@ -2,6 +2,7 @@ package measure
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -13,7 +14,9 @@ import (
 const (
 	ratePlaces = 5
 	// With two such reads in flight, a disk never waits for the next.
-	rateReadBytes = 1 << 20
+	rateReadBytes = 512 << 10
+	// A figure from fewer than leastReads is out by a tenth or more.
+	leastReads = 10
 	// Read-ahead is looked for in steps of 9%, from 64 KiB to 16 MiB.
 	leastAheadBytes, aheadStepsPerDoubling, aheadSteps = 64 << 10, 8, 8*8 + 1
 	// A read is from the disk's cache if it takes under a sixth of a random one. A miss is that lucky
@@ -30,6 +33,9 @@ func (r *run) measureRates(ctx context.Context, d *disk, result *Disk, length ti
 		if err := r.drive(ctx, length/ratePlaces, 0.2, c, c); err != nil {
 			return err
 		}
+		if read.reads < leastReads {
+			return r.tooSlow(result.Name)
+		}
 		result.BytesPerSecond = append(result.BytesPerSecond, math.Round(read.bytesPerSecond()))
 	}
 	result.OuterBytesPerSecond, result.InnerBytesPerSecond = result.BytesPerSecond[0], result.BytesPerSecond[ratePlaces-1]
@@ -45,6 +51,9 @@ func (r *run) measureSeeks(ctx context.Context, d *disk, result *Disk, loneTime,
 	c.tally = &queued
 	if err := r.drive(ctx, queuedTime, 0.1, slices.Repeat([]client{c}, diskmodel.DeepQueue)...); err != nil {
 		return err
+	}
+	if min(lone.reads, queued.reads) < leastReads {
+		return r.tooSlow(result.Name)
 	}
 	result.RandomReadMs, result.QueueGain = lone.meanMs(), queued.bytesPerSecond()/lone.bytesPerSecond()
 	if !result.Seeks() {
@@ -102,4 +111,8 @@ func timeRead(ctx context.Context, d *disk, offset int64, lengthBytes int) (time
 	case <-done: // a failure has ended the context
 	}
 	return time.Since(began), context.Cause(ctx)
+}
+
+func (r *run) tooSlow(name string) error {
+	return fmt.Errorf("%s is too slow or too busy to be measured in --time %v; give it longer", name, r.Time)
 }
