@@ -49,7 +49,7 @@ func (s setting) lasting(seconds int) time.Duration {
 }
 
 func (s setting) hardDisk() modeldisk.Kind {
-	return modeldisk.Kind{Model: s.disk, Slowdown: s.slowdown}
+	return modeldisk.Kind{Model: s.disk, Slowdown: s.slowdown, Shrink: s.shrink}
 }
 
 func (s setting) ssd() modeldisk.Kind {

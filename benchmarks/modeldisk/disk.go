@@ -25,6 +25,8 @@ type Kind struct {
 	// ForgetBytes after the first MiB are not kept and read as zeros, so that hours of writes to
 	// a member fit in memory.
 	ForgetBytes int64
+	// Shrink divides the write cache, for a benchmark that divides all other sizes and times. Zero counts as one.
+	Shrink int
 }
 
 // Disk reads and writes a file at the pace of a model. Nothing is made durable, and the file
@@ -43,6 +45,10 @@ func New(file *os.File, kind Kind, newAlarm func(ring func()) diskmodel.Alarm) (
 	}
 	if info.Size() == 0 {
 		return nil, fmt.Errorf("%s is empty: give it the disk's size with truncate", file.Name())
+	}
+	if hardDisk, caches := kind.Model.(diskmodel.Mechanics); caches {
+		hardDisk.WriteCacheBytes /= int64(max(kind.Shrink, 1))
+		kind.Model = hardDisk
 	}
 	return &Disk{diskmodel.NewLive(kind.Model, info.Size(), max(kind.Slowdown, 1), newAlarm), file, dataOffset + kind.ForgetBytes}, nil
 }

@@ -20,12 +20,13 @@ func run(ctx context.Context, args []string, _ io.Writer) error {
 	flags := flag.NewFlagSet("servedisk", flag.ContinueOnError)
 	launch.ModelFlag(flags, "model", &kind.Model)
 	flags.IntVar(&kind.Slowdown, "slowdown", 1, "make everything take this many times as long")
+	flags.IntVar(&kind.Shrink, "shrink", 1, "divide the write cache by this")
 	flags.Int64Var(&kind.ForgetBytes, "forget", 0, "do not keep this many bytes after the first MiB")
 	if err := flags.Parse(args); err != nil {
 		return err
 	}
-	if flags.NArg() != 2 || kind.Slowdown < 1 || kind.ForgetBytes < 0 {
-		return errors.New("give a file and a socket; -slowdown must be positive, and -forget not negative")
+	if flags.NArg() != 2 || min(kind.Slowdown, kind.Shrink) < 1 || kind.ForgetBytes < 0 {
+		return errors.New("give a file and a socket; -slowdown and -shrink must be positive, and -forget not negative")
 	}
 	stop, err := modeldisk.Serve(flags.Arg(1), flags.Arg(0), kind)
 	if err != nil {
