@@ -1,6 +1,7 @@
 package measure
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -68,8 +69,9 @@ func findReadAhead(ctx context.Context, d *disk, result *Disk) error {
 	for hit, missed := -1, aheadSteps; missed-hit > 1; {
 		step := (hit + missed) / 2
 		aheadBytes := blockdev.RoundDown(int64(leastAheadBytes * math.Exp2(float64(step)/aheadStepsPerDoubling)))
-		cached, err := true, error(nil)
+		cached := true
 		for tries := 0; cached && tries < hitsToBelieve; tries++ {
+			var err error
 			if cached, err = hasReadAhead(ctx, d, result.Measured, aheadBytes); err != nil {
 				return err
 			}
@@ -106,11 +108,12 @@ func timeRead(ctx context.Context, d *disk, offset int64, lengthBytes int) (time
 	done, buffer := blockdev.NewWaiter(), blockdev.AlignedBuffer(lengthBytes)
 	began := time.Now()
 	d.startRead(buffer, offset, done)
+	var err error
 	select {
 	case <-ctx.Done():
-	case <-done: // a failure has ended the context
+	case err = <-done:
 	}
-	return time.Since(began), context.Cause(ctx)
+	return time.Since(began), cmp.Or(context.Cause(ctx), err) // the cause names the disk
 }
 
 func (r *run) tooSlow(name string) error {
