@@ -136,8 +136,8 @@ func slowChecksumSuite() suite {
 	jobs := []string{
 		"--rw=read --bs=64k --numjobs=8 --size=12% --offset_increment=12% --offset_align=1m",
 		"--rw=randread --bs=4k --iodepth=8 --norandommap",
-		"--rw=randwrite --bs=4k --iodepth=8 --norandommap",
 		"--rw=write --bs=1m --iodepth=8",
+		"--rw=randwrite --bs=4k --iodepth=8 --norandommap", // last, since it leaves the disks' write caches full for a minute
 	}
 	on := func(b *bench, name string, checksums bool) contender {
 		return b.withRig(name, func(r *rig) ([]float64, error) {
@@ -156,7 +156,7 @@ func slowChecksumSuite() suite {
 				}
 				windows = append(windows, got["load"])
 			}
-			return []float64{windows[0].MegabytesPerSecond(), windows[1].PerSecond(), windows[2].PerSecond(), windows[3].MegabytesPerSecond()}, nil
+			return []float64{windows[0].MegabytesPerSecond(), windows[1].PerSecond(), windows[3].PerSecond(), windows[2].MegabytesPerSecond()}, nil
 		})
 	}
 	return suite{
