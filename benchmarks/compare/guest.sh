@@ -18,6 +18,8 @@ on_md() {
 		members=(/dev/mapper/checked[0-3])
 	fi
 	create_md md0 $md_options --level=10 --layout="$1" --chunk="${chunk_kib:-512}" --raid-devices=4 "${members[@]}"
+	# A new bitmap has every bit set, and until md has cleared them no write has to store one.
+	while grep -q 'bitmap: [1-9]' /proc/mdstat; do sleep 1; done
 	echo "$2" >/sys/block/md0/queue/read_ahead_kb
 	ln -sf /dev/md0 /tmp/volume
 }
