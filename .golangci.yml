@@ -10,6 +10,7 @@ linters:
     - depguard
     - durationcheck
     - errorlint
+    - forbidigo
     - gocognit
     - intrange
     - misspell
@@ -111,6 +112,10 @@ linters:
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln
+    forbidigo:
+      forbid:
+        - pattern: ^synctest\.Test$
+          msg: use bubble.Test, which keeps the race detector from crashing
     gocognit:
       min-complexity: 30
     nolintlint:

@@ -16,6 +16,7 @@ import (
 
 	"ssrd/cache"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/linearizable"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
@@ -136,7 +137,7 @@ func TestFailedWriteLeavesNoOldBytesCached(t *testing.T) {
 }
 
 func TestHungDiskCannotWriteIntoReusedFrames(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		a, disk := overTestDisks(t, Options{CacheBytes: 16 * page, Prefetch: "none"})
 		held := disk.Hold(isRead)
 		_, done := startRead(a, 4*page, 0)
@@ -213,7 +214,7 @@ func delayAtRandom(disk *testdisk.Disk, random *rand.Rand, limit time.Duration) 
 func TestLinearizableWithPrefetchInFlight(t *testing.T) {
 	for round := range uint64(12) {
 		var h history
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			random := seeded(t, round)
 			fork := func() *rand.Rand { return rand.New(rand.NewPCG(random.Uint64(), 0)) }
 			disks, devices := testdisk.NewSet(4, historyPages*page/2)

@@ -10,10 +10,10 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -74,7 +74,7 @@ func covers(r *blockdev.Request, offset int64) bool {
 
 func TestPrefetchTriesABadSectorOnce(t *testing.T) {
 	for _, prefetch := range []string{"ssr", "base", "ssr+flashy+stride+markov"} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			const bad = 4*mib + 5*page
 			var tries atomic.Int64
 			a := overScript(t, Options{Prefetch: prefetch, PrefetchSize: mib}, func(r *blockdev.Request) error {
@@ -100,7 +100,7 @@ func TestPrefetchTriesABadSectorOnce(t *testing.T) {
 }
 
 func TestReadFailsOnlyForItsOwnBlocks(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		a := overScript(t, Options{}, func(r *blockdev.Request) error {
 			if time.Sleep(time.Second); covers(r, 3*page) {
 				return syscall.EIO
@@ -125,7 +125,7 @@ func TestHungMemberHoldsUpOnlyItsOwnReads(t *testing.T) {
 	// The longer reads need both members.
 	for _, stuckBytes := range []int{scriptedChunk, row, 8 * mib} {
 		t.Run(fmt.Sprint(stuckBytes), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				back := make(chan struct{})
 				a := overScript(t, Options{Prefetch: "none"}, func(r *blockdev.Request) error {
 					if r.Offset >= hungFrom && (r.Offset%row < scriptedChunk || r.Offset%row+r.Length > row) {
@@ -180,7 +180,7 @@ func TestAbandonedAndLateReadsFailNoClient(t *testing.T) {
 		rounds = 3
 	}
 	for round := range rounds {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			var mu sync.Mutex
 			random := seeded(t, round)
 			draw := func(limit int64) int64 {
@@ -235,7 +235,7 @@ func readAndRewrite(t *testing.T, a *Array, random *rand.Rand) {
 }
 
 func TestAbandonedPrefetchIsSentAgain(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var reads atomic.Int64
 		a := overScript(t, Options{Prefetch: "none"}, func(r *blockdev.Request) error {
 			if reads.Add(1) == 1 {
@@ -255,7 +255,7 @@ func TestAbandonedPrefetchIsSentAgain(t *testing.T) {
 }
 
 func TestCloseWhileHungDisksHoldEveryFrame(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		a := overScript(t, Options{CacheBytes: 64 * kib}, func(r *blockdev.Request) error { return abandon(r, time.Hour) })
 		_, done := startRead(a, 4*page, 0)
 		if time.Sleep(time.Minute); len(done) > 0 {

@@ -2,11 +2,11 @@ package array
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/cache"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/internal/study/diskmodel"
 	"ssrd/raid"
@@ -61,7 +61,7 @@ func TestALongSweepHoldsUpNoReadAndIsBounded(t *testing.T) {
 }
 
 func TestCloseCallsOffASweep(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		disks, devices := testdisk.NewSet(2, 256*mib)
 		for _, disk := range disks {
 			disk.Intercept(func(op *testdisk.Op) { time.AfterFunc(100*time.Millisecond, op.Run) })

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"ssrd/internal/rig/bubble"
 )
 
 const everythingOffered = exportHasFlags | exportFlush | exportFUA | exportTrim | exportWriteZeroes | exportCache | exportFastZero
@@ -156,7 +158,7 @@ func TestServerErrorLeavesTheConnectionAlive(t *testing.T) {
 }
 
 func TestShutdownLeadsToASoftDisconnect(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		client, server := scriptedServer(t, serverScript(false, everythingOffered, blockSizes(1, 4096)))
 		refused, inFlight := start(client, &Call{Command: CommandFlush}), start(client, &Call{Command: CommandFlush})
 		first, second := server.request(), server.request()
@@ -178,7 +180,7 @@ func TestShutdownLeadsToASoftDisconnect(t *testing.T) {
 }
 
 func TestEarlyReplyDoesNotReleaseAWritesBuffer(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		const size = 1 << 20
 		client, server := scriptedServer(t, serverScript(false, everythingOffered, blockSizes(1, size)))
 		result := start(client, &Call{Command: CommandWrite, Length: size, Buffers: [][]byte{make([]byte, size)}})
@@ -199,7 +201,7 @@ func TestEndOfConnectionFailsEveryCallOnce(t *testing.T) {
 		"hang-up": func(_ *Client, server *peer) { _ = server.Close() },
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				client, server := scriptedServer(t, serverScript(false, everythingOffered, blockSizes(1, 512)))
 				data := make([]byte, 1024)
 				var results []waiter
@@ -303,7 +305,7 @@ func TestClientRejectsBadHandshakes(t *testing.T) {
 		"block sizes from 300": serverScript(false, 1, blockSizes(300, 4096)),
 		"from 512 to 0":        serverScript(false, 1, blockSizes(512, 0)),
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			defer cancel()
 			_, conn := net.Pipe()

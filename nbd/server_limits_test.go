@@ -10,10 +10,12 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"ssrd/internal/rig/bubble"
 )
 
 func TestConnectionLimit(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		m := newMemory(4096)
 		s := startServer(t, "pipe", m, ServerConfig{Limits: Limits{Connections: 2}})
 		first, loiterer := s.transmitting(false), s.greeted(3)
@@ -34,7 +36,7 @@ func TestConnectionLimit(t *testing.T) {
 }
 
 func TestHandshakeTimeCoversAllOptionsAndNothingAfter(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		m := newMemory(4096)
 		s := startServer(t, "pipe", m, ServerConfig{})
 		started, idle, slow := time.Now(), s.transmitting(false), s.greeted(3)
@@ -71,7 +73,7 @@ func TestBackPressure(t *testing.T) {
 		{"pool and reserve", 8 * 4096, 512, 8 + 16},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				m := &memory{}
 				held := m.hold()
 				p := startServer(t, "pipe", m, ServerConfig{SizeBytes: 1 << 30, Limits: Limits{PoolBytes: c.poolBytes}}).transmitting(false)
@@ -121,7 +123,7 @@ func TestKickComesBeforeEveryWait(t *testing.T) {
 		"bad magic":          make([]byte, requestHeaderBytes),
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				backend := batching{&memory{data: make([]byte, 2<<20)}, make(chan *Request, 256)}
 				p := startServer(t, "pipe", backend, ServerConfig{SizeBytes: 2 << 20, Limits: Limits{PoolBytes: 1 << 20}}).transmitting(false)
 				p.write(append(bytes.Clone(read), after...))
@@ -132,7 +134,7 @@ func TestKickComesBeforeEveryWait(t *testing.T) {
 }
 
 func TestStalledClientsDelayNobody(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		const size = 1 << 20
 		m := newMemory(size)
 		s := startServer(t, "pipe", m, ServerConfig{Limits: Limits{PoolBytes: 2 * size}})
@@ -165,7 +167,7 @@ func TestStalledClientsDelayNobody(t *testing.T) {
 }
 
 func TestStalledClientIsDroppedOnlyWhenItsMemoryIsNeeded(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		const size = 1 << 20
 		m := newMemory(size)
 		s := startServer(t, "pipe", m, ServerConfig{Limits: Limits{PoolBytes: 3*size + 4096}})
@@ -226,7 +228,7 @@ func TestFailureOfAPiece(t *testing.T) {
 }
 
 func TestTrustedConnectionIsNeitherDroppedNorStarved(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		const size = 8 << 20
 		m := &memory{data: make([]byte, size)}
 		s := startServer(t, "pipe", m, ServerConfig{Limits: Limits{PoolBytes: size, Connections: 1}})

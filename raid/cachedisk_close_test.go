@@ -11,6 +11,7 @@ import (
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -48,7 +49,7 @@ func (r hangRig) hang(name string) { r[name].Hold(func(*blockdev.Request) bool {
 
 func TestAStopWithCacheDisksGivesUpAHungMember(t *testing.T) {
 	for _, mode := range []cachedisk.Mode{cachedisk.WriteThrough, cachedisk.WriteBack} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			r := newHangRig()
 			cache, want, got := r.start(t, mode), bytes.Repeat([]byte{1}, 4096), make([]byte, 4096)
 			if err := blockdev.WriteAt(cache, want, 0); err != nil {
@@ -78,7 +79,7 @@ func TestAStopWithCacheDisksGivesUpAHungMember(t *testing.T) {
 
 // The daemon takes an error for lost writes, and fails a mounted device's I/O.
 func TestHungReadCachesDoNotFailAStop(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		r := newHangRig()
 		cache := r.start(t, cachedisk.WriteThrough)
 		for range 2 {

@@ -16,6 +16,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
 	"ssrd/internal/disk/member"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/superblock"
@@ -57,7 +58,7 @@ type rig struct {
 // withRig runs a test with blank disks.
 func withRig(t *testing.T, level Level, count int, test func(r *rig)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		r := &rig{T: t, disks: map[string]*testdisk.Disk{}, absent: map[string]bool{}, random: rand.NewChaCha8([32]byte{})}
 		r.config = Config{Level: level, ChunkBytes: rigChunkBytes, openDisk: r.openDisk, regionBytes: rigRegionBytes, windowBytes: 16 * kib}
 		for i := range count {

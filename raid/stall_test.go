@@ -21,7 +21,7 @@ func (r *rig) stall(name string, duration func(*blockdev.Request) (time.Duration
 		defer mu.Unlock()
 		took, err := duration(&op.Request)
 		freeAt = time.Now().Add(max(time.Until(freeAt), 0) + took)
-		testdisk.At(freeAt, func() {
+		time.AfterFunc(time.Until(freeAt), func() {
 			if err != nil {
 				op.Fail(err)
 			}

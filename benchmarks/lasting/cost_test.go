@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -17,6 +16,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/seam"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/study/diskmodel"
 	"ssrd/raid"
 )
@@ -79,7 +79,7 @@ func TestCostOfChecksums(t *testing.T) {
 }
 
 func measure(t *testing.T, m diskmodel.Model, l load, checksums bool) (perSecond float64) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		volume := openVolume(t, m, checksums)
 		var begun, ended atomic.Int64
 		var stop atomic.Bool

@@ -4,11 +4,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/array"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/study/diskmodel"
 	"ssrd/raid"
 )
@@ -30,7 +30,7 @@ func TestCostOfChecksumsToStreams(t *testing.T) {
 // measureStreams needs no long run, since reads cause no upkeep.
 func measureStreams(t *testing.T, m diskmodel.Model, checksums bool) (megabytesPerSecond float64) {
 	const streams, readBytes, settle, lasting = 8, 64 << 10, 10 * time.Second, 10 * time.Second
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		volume := openVolume(t, m, checksums)
 		if checksums {
 			cover(t, volume)

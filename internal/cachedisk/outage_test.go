@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/cachedisk"
@@ -14,6 +13,7 @@ import (
 	"ssrd/internal/disk/drive"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/seam"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -33,7 +33,7 @@ type virtualRig struct {
 
 func withVirtualRig(t *testing.T, name string, test func(r *virtualRig)) {
 	t.Run(name, func(t *testing.T) {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			r := &virtualRig{rig: newRig(t, cachedisk.WriteBack), members: map[string]*testdisk.Disk{}}
 			r.volume.Disks, r.volume.HangTimeout = []string{"a", "b"}, hangTimeout
 			for _, name := range r.volume.Disks {
@@ -60,7 +60,7 @@ func (r *virtualRig) pause(duration time.Duration) {
 	until := time.Now().Add(duration)
 	for _, ssd := range r.ssds {
 		ssd.Intercept(func(op *testdisk.Op) {
-			testdisk.At(until, func() {
+			time.AfterFunc(time.Until(until), func() {
 				if slices.Contains(ssd.Pending(), op) { // unless it was aborted
 					op.Run()
 				}

@@ -3,13 +3,13 @@ package cachedisk_test
 import (
 	"bytes"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/cachedisk"
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/seam"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 )
 
@@ -26,7 +26,7 @@ func TestAMemberRestartsUnderTheDrain(t *testing.T) {
 		{name: "with a write past the log on that member", bypassOffset: 64*kib + 1, wantLoss: true},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				r, members := newRig(t, cachedisk.WriteBack), map[string]*testdisk.Disk{}
 				r.volume.Disks, r.volume.ChunkBytes = []string{"a", "b"}, chunkBytes
 				for _, name := range r.volume.Disks {

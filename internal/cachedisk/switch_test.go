@@ -12,6 +12,7 @@ import (
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/seam"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid"
 )
@@ -87,7 +88,7 @@ func attachBehindAWrite(t *testing.T, meanwhile func(s *cachedisk.Switch, change
 }
 
 func TestAChangeWaitsForRequestsInFlight(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		attachBehindAWrite(t, func(s *cachedisk.Switch, changed <-chan error) {
 			// The read is held too, but not for ever.
 			if err := blockdev.ReadAt(s, blockdev.AlignedBuffer(4*kib), mib); err != nil || len(changed) > 0 {
@@ -98,7 +99,7 @@ func TestAChangeWaitsForRequestsInFlight(t *testing.T) {
 }
 
 func TestAFlushAfterAChangeCoversWritesFromDuringIt(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		s, volume := attachBehindAWrite(t, func(*cachedisk.Switch, <-chan error) {})
 		before := volume.flushes.Load()
 		if err := blockdev.Flush(s); err != nil || volume.flushes.Load() == before {

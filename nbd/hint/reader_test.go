@@ -8,11 +8,11 @@ import (
 	"slices"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"go.uber.org/goleak"
 
+	"ssrd/internal/rig/bubble"
 	"ssrd/nbd"
 )
 
@@ -83,7 +83,7 @@ func must(t *testing.T, err error) {
 // withDisk runs test in virtual time, and returns the disk for inspection.
 func withDisk(t *testing.T, roomPieces int, test func(t *testing.T, client *nbd.Client)) *disk {
 	d := &disk{roomPieces: roomPieces, cached: map[int64]bool{}}
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		server, err := nbd.NewServer(d, nbd.ServerConfig{SizeBytes: 1 << 30})
 		must(t, err)
 		ours, theirs := net.Pipe()

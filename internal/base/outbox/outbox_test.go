@@ -6,10 +6,12 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+
+	"ssrd/internal/rig/bubble"
 )
 
 func TestABlockedHandlerLosesOnlyWhatDoesNotFit(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var log strings.Builder
 		var got []int
 		o, release := New(slog.New(slog.NewTextHandler(&log, nil))), make(chan struct{})

@@ -8,12 +8,12 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"ssrd/internal/base/primed"
+	"ssrd/internal/rig/bubble"
 )
 
 // What needs the NBD driver is tested in a guest; see internal/rig/guesttest.
@@ -177,7 +177,7 @@ func TestALinkThatWasNotTakenIsRefused(t *testing.T) {
 }
 
 func TestAnOfferWaitsForTheReceiver(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		const threadStartsAfter = 3*time.Second - receiverPoll/2
 		var kernel int
 		began := time.Now()

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"ssrd/internal/rig/bubble"
 )
 
 func shell(text string) Command {
@@ -67,7 +69,7 @@ func TestAnInterruptedCommandTakesItsChildrenWithIt(t *testing.T) {
 }
 
 func TestAFlappingDiskIsPacedAndHidesNothing(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var seen []Event
 		q := NewQueue(slog.New(slog.DiscardHandler))
 		stop := q.Deliver(func(_ context.Context, e Event) error { seen = append(seen, e); return nil })
@@ -101,7 +103,7 @@ func TestTheFailureOfOneCacheDiskDoesNotHideTheOthers(t *testing.T) {
 }
 
 func TestAHungCommandHoldsUpNeitherEventsNorTheStop(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		q := NewQueue(slog.New(slog.DiscardHandler))
 		stop := q.Deliver(func(ctx context.Context, _ Event) error { <-ctx.Done(); return ctx.Err() })
 		began := time.Now()

@@ -3,13 +3,14 @@ package hook
 import (
 	"errors"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"ssrd/internal/rig/bubble"
 )
 
 func TestARestartingServerTellsOfItsTroubleOnceADay(t *testing.T) {
 	folder := t.TempDir()
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		open := func() *Logbook {
 			l, err := OpenLogbook(folder, "settings")
 			if err != nil {

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"ssrd/internal/rig/bubble"
 )
 
 type lines chan string
@@ -22,7 +24,7 @@ func (l lines) take() (text string) {
 }
 
 func TestFloodIsCountedAndHidesNothingElse(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		output := make(lines, 2000)
 		logger, err := New(output, "json", "info")
 		if err != nil {
@@ -52,7 +54,7 @@ func TestUnknownSettings(t *testing.T) {
 }
 
 func TestBlockedOutputBlocksNoLogger(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		output := make(lines)
 		queue := NewQueue(output)
 		logger, err := New(queue, "json", "debug")

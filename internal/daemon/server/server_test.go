@@ -6,10 +6,10 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/cachedisk"
+	"ssrd/internal/rig/bubble"
 	"ssrd/raid"
 )
 
@@ -45,7 +45,7 @@ func TestOwnDeviceIsKnownUnderOtherNames(t *testing.T) {
 
 func TestALateDiskIsAwaitedButNotForEver(t *testing.T) {
 	folder := t.TempDir()
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		late := filepath.Join(folder, "by-id", "late")
 		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.MkdirAll(late, 0o700) })
 		const absent = "/dev/disk/by-id/ssrd-test-absent"
@@ -70,7 +70,7 @@ func TestALateDiskIsAwaitedButNotForEver(t *testing.T) {
 
 func TestALateCacheDiskIsAwaited(t *testing.T) {
 	late := filepath.Join(t.TempDir(), "ssd.img")
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.WriteFile(late, nil, 0o600) })
 		s := server{settings: Settings{Disks: []string{"nbd://localhost"}}, diskSettings: diskSettings{cacheConfig: cachedisk.Config{Disks: []string{late}}}, logger: slog.New(slog.DiscardHandler)}
 		began := time.Now()

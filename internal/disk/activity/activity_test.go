@@ -2,14 +2,14 @@ package activity
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 )
 
 func TestRequestsThatOverlapAreBusyOnce(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var m Meter
 		m.Begin()
 		time.Sleep(time.Second)

@@ -4,10 +4,10 @@ import (
 	"errors"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 )
 
@@ -33,7 +33,7 @@ func TestOnlyPrefetchIsCancelled(t *testing.T) {
 			}
 		},
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			disk := testdisk.New(blocks*blockdev.BlockBytes, testdisk.Options{})
 			d := New(disk.Open(), new(atomic.Int32), faultlessOwner{t})
 			defer func() { _ = d.Close() }()

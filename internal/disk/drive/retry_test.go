@@ -4,10 +4,10 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 )
 
@@ -17,7 +17,7 @@ func (idleOwner) Fault(*Drive, error)                   {}
 func (idleOwner) HoldLimit(*Drive, error) time.Duration { return 0 }
 
 func withDrive(t *testing.T, test func(t *testing.T, disk *testdisk.Disk, d *Drive)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		disk := testdisk.New(8*blockdev.BlockBytes, testdisk.Options{})
 		d := New(disk.Open(), new(atomic.Int32), idleOwner{})
 		defer func() { _ = d.Close() }()

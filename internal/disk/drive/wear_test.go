@@ -2,12 +2,13 @@ package drive
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"ssrd/internal/rig/bubble"
 )
 
 func TestOnlyBadReadsCloseTogetherWearADisk(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		var w wear
 		for range 3 {
 			time.Sleep(WearPeriod + time.Second)

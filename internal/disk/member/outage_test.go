@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/nbd"
 )
 
@@ -32,7 +33,7 @@ type pipeServer struct {
 }
 
 func withPipeServer(t *testing.T, test func(*testing.T, *pipeServer, blockdev.Device)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		s := &pipeServer{turn: make(chan struct{}, 1), current: make([]byte, 1<<20), durable: make([]byte, 1<<20)}
 		t.Cleanup(func() { time.Sleep(time.Hour) }) // lets a delayed request end
 		test(t, s, mustOpen(t, "nbd://nowhere.invalid", Options{Dial: s.dial}))

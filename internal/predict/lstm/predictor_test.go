@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"ssrd/internal/predict"
+	"ssrd/internal/rig/bubble"
 )
 
 var _ predict.Collector = (*Predictor)(nil)
@@ -38,7 +39,7 @@ func TestLivePlansMatchVirtualOnesAndComeBetweenReads(t *testing.T) {
 	if len(want) != len(reads)-1 {
 		t.Fatalf("%d plans for %d reads", len(want), len(reads))
 	}
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		woken := make(chan struct{})
 		p := NewPredictor(model, predict.Environment{Wake: func() { woken <- struct{}{} }})
 		defer func() { must(t, p.Close()) }()
@@ -56,7 +57,7 @@ func TestLivePlansMatchVirtualOnesAndComeBetweenReads(t *testing.T) {
 }
 
 func TestLivePlansComeWithLaterReadsIfThereIsNoWake(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		p, reads := NewPredictor(randomModel(4, 5), predict.Environment{}), randomWalk(3, 5, 0)
 		defer func() { must(t, p.Close()) }()
 		plan := observeAll(p, reads[:2])
@@ -68,7 +69,7 @@ func TestLivePlansComeWithLaterReadsIfThereIsNoWake(t *testing.T) {
 }
 
 func TestLivePredictorDropsReadsWhenBehind(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		stalled := make(chan struct{})
 		p := NewPredictor(randomModel(4, 5), predict.Environment{Wake: func() { <-stalled }})
 		reads := randomWalk(10*queueReads, 5, 0)

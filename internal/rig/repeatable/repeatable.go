@@ -17,7 +17,8 @@ import (
 	"runtime/metrics"
 	"testing"
 	"testing/cryptotest"
-	"testing/synctest"
+
+	"ssrd/internal/rig/bubble"
 )
 
 const (
@@ -41,7 +42,7 @@ func Run(t *testing.T, seed uint64, f func(*testing.T)) {
 	}
 	beginSeed(seed)
 	defer endSeed()
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		cryptotest.SetGlobalRandom(t, seed)
 		f(t)
 	})

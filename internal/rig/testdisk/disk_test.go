@@ -5,9 +5,9 @@ import (
 	"errors"
 	"slices"
 	"testing"
-	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 )
 
 func write(t *testing.T, device blockdev.Device, value byte, offset, length int64, fua bool) {
@@ -50,7 +50,7 @@ func TestAPowerCutKeepsWhatIsDurableAndAnyVersionOfTheRest(t *testing.T) {
 func TestAFlushCoversOnlyEarlierWritesAndAWriteInFlightTears(t *testing.T) {
 	var lost, torn bool
 	for seed := range uint64(50) {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			disk := New(1<<20, Options{Seed: seed})
 			device := disk.Open()
 			held := disk.Hold(func(r *blockdev.Request) bool { return r.Op == blockdev.OpFlush || r.Offset > 0 })

@@ -4,11 +4,11 @@ import (
 	"math"
 	"math/rand/v2"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/base/clock"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 )
 
 const hardDiskBytes = 8e12
@@ -83,7 +83,7 @@ func TestHardDisksAreCloseToRealOnes(t *testing.T) {
 }
 
 func TestALiveDiskTakesAsLongAsItsModel(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		const slowdown = 3
 		d := NewLive(Nearline(), hardDiskBytes, slowdown, GoTimer)
 		began := time.Now()

@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/study/diskmodel"
 )
 
@@ -70,7 +70,7 @@ func TestFindsTheSettingsOfModelDisks(t *testing.T) {
 	blind := diskmodel.Nearline()
 	blind.Name, blind.ReadAheadBytes = "no read-ahead", 0
 	for _, m := range []diskmodel.Mechanics{diskmodel.Nearline(), diskmodel.Desktop(), odd, blind} {
-		synctest.Test(t, func(t *testing.T) {
+		bubble.Test(t, func(t *testing.T) {
 			found := mustRun(t, configOf(t, 5*time.Minute, m)).Typical().Model("").(diskmodel.Mechanics)
 			for what, c := range map[string][2]float64{
 				"seek": {found.MeanSeek.Seconds(), m.MeanSeek.Seconds()}, "read-ahead": {float64(found.ReadAheadBytes), float64(m.ReadAheadBytes)},
@@ -89,7 +89,7 @@ func TestRunsTheLoadsAndPointsOutTheOddDisk(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it reads 10 GB")
 	}
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		report := mustRun(t, configOf(t, LeastTime, diskmodel.Nearline(), diskmodel.Desktop(), diskmodel.Nearline()))
 		var text strings.Builder
 		if err := report.Write(&text); err != nil {
@@ -113,7 +113,7 @@ func TestDiskThatFailsOrHangsEndsTheRunUnwritten(t *testing.T) {
 	// The reads run out while the disk is measured alone, and under the controller.
 	for _, goodReads := range []int64{10, 1500} {
 		for want, failure := range map[string]error{"cannot read b at byte": syscall.EIO, "b hangs": nil} {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				config := configOf(t, LeastTime, diskmodel.Nearline(), diskmodel.Nearline())
 				bad := config.Disks[1].(*watched)
 				bad.failure, bad.held = failure, make(chan *blockdev.Request, 1000)
@@ -132,7 +132,7 @@ func TestDiskThatFailsOrHangsEndsTheRunUnwritten(t *testing.T) {
 }
 
 func TestReadsThatAreTooFastAreDoubted(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		disks := []*disk{{Device: configOf(t, 0, diskmodel.Nearline()).Disks[0]}}
 		for want, c := range map[string]struct{ randomMs, rate, load float64 }{
 			"": {12, 200e6, 200e6}, "does not seek": {0.2, 200e6, 200e6}, "no one hard disk": {12, 2e9, 200e6}, "faster than all these": {12, 200e6, 400e6},
@@ -150,7 +150,7 @@ func TestReadsThatAreTooFastAreDoubted(t *testing.T) {
 
 func TestSlowDisksGiveTrueFiguresOrAskForTime(t *testing.T) {
 	slow := diskmodel.HDD().Slowed(30)
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		if _, err := Run(t.Context(), configOf(t, LeastTime, slow, slow)); err == nil || !strings.Contains(err.Error(), "give it longer") {
 			t.Errorf("got %v", err)
 		}
@@ -164,7 +164,7 @@ func TestSlowDisksGiveTrueFiguresOrAskForTime(t *testing.T) {
 }
 
 func TestLatencyIsNotTakenForASeek(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		far := diskmodel.Profile{Name: "far", Latency: 5 * time.Millisecond, BytesPerSecond: 100e6}
 		if found := mustRun(t, configOf(t, LeastTime, far)).Disks[0]; found.Seeks() || found.SeekMs > 0 {
 			t.Errorf("found %+v", found)
@@ -184,7 +184,7 @@ func (u unmapped) Extents(int64, int64) ([]blockdev.Extent, error) {
 }
 
 func TestSlowBlockStatusIsNotWaitedFor(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		config, released := configOf(t, LeastTime, diskmodel.Nearline()), make(chan struct{})
 		defer close(released)
 		config.Disks[0] = unmapped{config.Disks[0], released}

@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testtool"
 	"ssrd/internal/study/trace"
 )
@@ -56,7 +57,7 @@ func (d *fakeDisk) events(t *testing.T) (events []trace.Event) {
 }
 
 func TestRecordingReadsBack(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		want := []trace.Event{
 			{Time: 0, Op: trace.Read, Offset: 512, Length: 4096},
 			{Time: time.Second, Op: trace.Write, Offset: 1 << 40, Length: 512},
@@ -83,7 +84,7 @@ func TestRecordingReadsBack(t *testing.T) {
 }
 
 func TestHungDiskStallsNobody(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		disk := &fakeDisk{roomBytes: 1 << 30, unstuck: make(chan struct{})}
 		recorder := start(disk, "log", nil)
 		synctest.Wait()
@@ -102,7 +103,7 @@ func TestHungDiskStallsNobody(t *testing.T) {
 
 func TestFullDiskLeavesWholeLines(t *testing.T) {
 	const line = "0 volume read 0 4096\n"
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		disk := &fakeDisk{roomBytes: len(preamble) + 3*len(line) - 2}
 		recorder := start(disk, "log", nil)
 		for range 10 {

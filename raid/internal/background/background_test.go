@@ -4,10 +4,10 @@ import (
 	"errors"
 	"log/slog"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/membership"
@@ -31,7 +31,7 @@ type pair struct {
 }
 
 func withPair(t *testing.T, test func(p *pair)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		p, logger := &pair{T: t, ended: make(chan Progress, 4)}, slog.New(slog.DiscardHandler)
 		p.Runner = New(windowBytes, logger, func(ended Progress) { p.ended <- ended })
 		var members []membership.Member

@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/superblock"
 )
@@ -39,7 +39,7 @@ func (noOwner) Fault(*drive.Drive, error)                   {}
 func (noOwner) HoldLimit(*drive.Drive, error) time.Duration { return 0 }
 
 func withColumn(t *testing.T, format int, test func(c *column)) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		disks, devices := testdisk.NewSet(2, tableOffset+testPages*pageBytes)
 		c := &column{T: t, disks: disks}
 		for _, device := range devices {

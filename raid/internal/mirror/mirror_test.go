@@ -7,9 +7,9 @@ import (
 	"log/slog"
 	"syscall"
 	"testing"
-	"testing/synctest"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/membership"
@@ -21,7 +21,7 @@ import (
 func withMirrors(t *testing.T, test func(t *testing.T, m *Mirror, disks []*testdisk.Disk)) {
 	for width := 1; width <= 5; width++ {
 		t.Run(fmt.Sprint(width), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				geometry := superblock.Geometry{Mirrors: width, Members: width, ChunkBytes: blockdev.BlockBytes, VolumeBytes: 8 * blockdev.BlockBytes}
 				disks, devices := testdisk.NewSet(width, geometry.VolumeBytes)
 				var members []membership.Member

@@ -10,6 +10,7 @@ import (
 	"ssrd/internal/cachedisk/internal/header"
 	"ssrd/internal/cachedisk/internal/payload"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/rig/bubble"
 	"ssrd/internal/rig/testdisk"
 )
 
@@ -54,7 +55,7 @@ func TestABlockThatLeavesTheLogMeanwhileFailsNoRequest(t *testing.T) {
 		"a write past the log": {Op: blockdev.OpWrite, Offset: blockBytes - 1, Length: 2},
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			bubble.Test(t, func(t *testing.T) {
 				members := testdisk.New(1<<20, testdisk.Options{})
 				ssd, d := newDrive()
 				l := New(Config{
@@ -87,7 +88,7 @@ func TestABlockThatLeavesTheLogMeanwhileFailsNoRequest(t *testing.T) {
 }
 
 func TestOnChangeMayCallTheLog(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		_, d := newDrive()
 		states := make(chan State, 8)
 		var l *Log

@@ -9,11 +9,11 @@ import (
 	"runtime"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"ssrd/internal/predict"
 	"ssrd/internal/predict/lstm"
+	"ssrd/internal/rig/bubble"
 )
 
 // cycle repeats a pattern in which the latest read does not tell the next:
@@ -149,7 +149,7 @@ func TestStopsEarlyAndKeepsTheBestEpoch(t *testing.T) {
 }
 
 func TestTimeLimitEndsAnEpochAndKeepsAModel(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	bubble.Test(t, func(t *testing.T) {
 		o, h := quickOptions(), &history{onBatch: func() { time.Sleep(time.Minute) }}
 		o.TimeLimit = 3 * time.Minute
 		result := mustRun(t, cycle(1000, 4096, 1<<20), o, h)
