@@ -9,6 +9,7 @@ import (
 	"ssrd/cache"
 	"ssrd/internal/base/list"
 	"ssrd/internal/base/rangelock"
+	"ssrd/raid"
 )
 
 // A stall begins when the main lane's queue has stood still for one stallPeriod in which no
@@ -33,7 +34,7 @@ type lane struct {
 // that need a hung member fill only that member's lane.
 type lanes struct {
 	main, hits  lane
-	columns     []lane
+	columns     []*lane
 	chunkPages  int64
 	columnsWait bool // some column's queue may hold reads
 
@@ -43,6 +44,16 @@ type lanes struct {
 	watching     bool   // a timer will look for a stall
 	stalls       uint64
 	stuckPages   int // of slices admitted before the last stall; it ends at zero
+}
+
+// widen gives each column a lane.
+func (l *lanes) widen(geometry raid.Geometry) {
+	for len(l.columns) < geometry.Columns {
+		l.columns = append(l.columns, &lane{limitPages: l.hits.limitPages})
+	}
+	if l.chunkPages = geometry.ChunkBytes / cache.PageBytes; geometry.Columns == 1 {
+		l.chunkPages = maxLanePages // there is no need to cut reads shorter
+	}
 }
 
 func (l *lanes) stalled() bool { return l.stuckPages > 0 }
@@ -92,7 +103,7 @@ func (a *admission) chooseLane(r *read) *lane {
 		r.frames = start
 		return &a.hits
 	}
-	column := &a.columns[r.firstPage()/a.chunkPages%int64(len(a.columns))]
+	column := a.columns[r.firstPage()/a.chunkPages%int64(len(a.columns))]
 	r.frames = r.frames[:min(len(r.frames), column.limitPages, int(a.chunkPages-r.firstPage()%a.chunkPages))]
 	if a.allFilled(r.firstPage(), r.frames) {
 		return &a.hits
@@ -120,9 +131,9 @@ func (a *admission) advance(f *deferredWork) {
 	}
 	if a.columnsWait {
 		a.columnsWait = false
-		for i := range a.columns {
-			a.admit(&a.columns[i], f)
-			a.columnsWait = a.columnsWait || a.columns[i].waiting.Len() > 0
+		for _, column := range a.columns {
+			a.admit(column, f)
+			a.columnsWait = a.columnsWait || column.waiting.Len() > 0
 		}
 	}
 }

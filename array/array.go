@@ -109,11 +109,11 @@ func NewOn(volume *raid.Volume, layer backend, options Options) (*Array, error) 
 		env.Wake = func() { a.guard.do(collect) }
 	}
 	a.guard = guard{backend: layer, withdraw: volume.Withdraw, clock: a.clock, work: sync.Pool{New: func() any { return &deferredWork{guard: &a.guard} }}}
-	a.gate.sizeBytes.Store(geometry.SizeBytes)
 	a.gate.idle.L, a.fetcher.clock = &a.guard, a.clock
-	a.admission = admission{lanes: a.budget.newLanes(geometry), guard: &a.guard, gate: &a.gate, cache: a.cache, budget: &a.budget, writeLocks: &a.writeLocks, fetcher: &a.fetcher}
-	a.hints = hints{guard: &a.guard, budget: &a.budget, fetcher: &a.fetcher, stretchBytes: int64(geometry.Columns) * sweepStretchBytes}
+	a.admission = admission{lanes: a.budget.newLanes(), guard: &a.guard, gate: &a.gate, cache: a.cache, budget: &a.budget, writeLocks: &a.writeLocks, fetcher: &a.fetcher}
+	a.hints = hints{guard: &a.guard, budget: &a.budget, fetcher: &a.fetcher}
 	a.planner = newPlanner(policy, options, geometry.Members, env, layer.SeekBytes)
+	a.fitTo(geometry)
 	return a, nil
 }
 
@@ -123,14 +123,28 @@ func (a *Array) Volume() *raid.Volume { return a.volume }
 // Size is the volume's size in bytes. It never fails.
 func (a *Array) Size() (int64, error) { return a.gate.sizeBytes.Load(), nil }
 
-// RefreshSize takes up the volume's size after that has grown, and returns it. Requests
+// RefreshSize takes up the volume's size and members after it has grown, and returns the size. Requests
 // may be in flight.
 func (a *Array) RefreshSize() (sizeBytes int64) {
-	sizeBytes = a.backend.Geometry().SizeBytes
+	geometry := a.backend.Geometry()
 	a.guard.Lock()
 	defer a.guard.Unlock()
-	a.gate.sizeBytes.Store(max(sizeBytes, a.gate.sizeBytes.Load()))
+	a.fitTo(geometry)
 	return a.gate.sizeBytes.Load()
+}
+
+// fitTo sets all that depends on the volume's shape, which only ever grows. It needs the guard.
+func (a *Array) fitTo(geometry raid.Geometry) {
+	a.gate.sizeBytes.Store(max(geometry.SizeBytes, a.gate.sizeBytes.Load()))
+	if geometry.Columns <= len(a.admission.columns) {
+		return
+	}
+	a.admission.widen(geometry)
+	a.fetcher.piecePages = piecePages(geometry)
+	a.hints.stretchBytes = int64(geometry.Columns) * sweepStretchBytes
+	if a.planner.recogniser != nil {
+		a.planner.recogniser.RaiseMaxDepth(int64(geometry.Members) * depthPerMemberBytes)
+	}
 }
 
 // Kick starts the requests made since the last Kick, as one batch.

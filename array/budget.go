@@ -1,7 +1,6 @@
 package array
 
 import (
-	"slices"
 	"time"
 
 	"ssrd/cache"
@@ -55,18 +54,12 @@ func newBudget(o Options, geometry raid.Geometry) budget {
 	return b
 }
 
-func (b *budget) newLanes(geometry raid.Geometry) lanes {
-	l := lanes{
-		main: lane{limitPages: b.readPages}, hits: lane{limitPages: b.lanePages},
-		columns: slices.Repeat([]lane{{limitPages: b.lanePages}}, geometry.Columns), chunkPages: geometry.ChunkBytes / cache.PageBytes,
-	}
-	if geometry.Columns == 1 {
-		l.chunkPages = maxLanePages // there is no need to cut reads shorter
-	}
-	return l
+// newLanes has none for the columns yet.
+func (b *budget) newLanes() lanes {
+	return lanes{main: lane{limitPages: b.readPages}, hits: lane{limitPages: b.lanePages}}
 }
 
-// hasFramesForRead is false only when abandoned reads have used up the reserve. It
+// hasFramesForRead is false only when abandoned reads, or the lanes of added columns, have used up the reserve. It
 // leaves room for the hit lane, which does not ask.
 func (b *budget) hasFramesForRead(pageCount int) bool {
 	return b.readsInFlight+b.prefetchInFlight+b.abandonedPages+pageCount <= b.totalPages+b.reservePages-b.lanePages

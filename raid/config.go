@@ -64,7 +64,8 @@ func levelOf(geometry superblock.Geometry) Level {
 // Level, ChunkBytes and SizeBytes may be zero; if not, they must agree with an
 // existing array.
 type Config struct {
-	// Disks are paths or NBD URIs. In a new RAID 10, neighbours mirror each other.
+	// Disks are paths or NBD URIs. In a new RAID 10, neighbours mirror each other, and EmptySlot
+	// may stand for one of a pair.
 	Disks []string
 	// Spares are blank disks to rebuild onto unattended. One that has become a member
 	// may stay in this list, also once it is in Disks.
@@ -111,6 +112,8 @@ type Config struct {
 
 	// checking opens disks only to read them, and creates nothing.
 	checking bool
+	// emptySlots are the places in which Disks had EmptySlot.
+	emptySlots []int
 	// searched is set if Disks are what a search of the host for UUID has found.
 	searched bool
 	// absent are disks listed beside UUID that could not be opened at the start.
@@ -168,7 +171,7 @@ func (c Config) donorOpener() inspect.Opener {
 
 func (c Config) validate() error {
 	switch {
-	case len(c.Disks) == 0 && c.UUID == "":
+	case len(c.Disks) == 0 && (c.UUID == "" || len(c.emptySlots) > 0):
 		return errors.New("no disks: name the members with --disks")
 	case c.Level != "" && c.Level != Level0 && c.Level != Level10:
 		return fmt.Errorf("unknown RAID level %q: use 0 or 10", string(c.Level))

@@ -42,11 +42,12 @@ func create(config Config, disks []*inspect.Disk, how opening) (*Volume, error) 
 		return nil, fmt.Errorf("%w\nA new array needs all of its disks, and files are created only if none exists, but %s does; check --disks, or remove that file if it is left from an earlier attempt",
 			members[absent].Unusable, members[present].Name)
 	}
-	if err := checkMemberCount(config.Level, len(members)); err != nil {
+	slots := len(members) + len(config.emptySlots)
+	if err := cmp.Or(checkMemberCount(config.Level, slots), config.checkEmptySlots()); err != nil {
 		return nil, err
 	}
 	geometry := superblock.Geometry{
-		Format: config.format, Mirrors: config.Level.mirrors(), Members: len(members),
+		Format: config.format, Mirrors: config.Level.mirrors(), Members: slots,
 		ChunkBytes: cmp.Or(config.ChunkBytes, defaultChunkBytes), VolumeBytes: blockdev.RoundUp(config.SizeBytes),
 	}
 	admit := sync.OnceValues(config.admitNewArray)
@@ -127,10 +128,14 @@ func (c Config) createFile(name string, geometry superblock.Geometry) error {
 }
 
 func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk, admit admission, how opening) (*Volume, error) {
-	members, spares := disks[:geometry.Members], disks[geometry.Members:]
+	members, spares := disks[:len(config.Disks)], disks[len(config.Disks):]
+	seated := bySlot(config, members, nil)
 	var errs []error
 	var effects []Effect
-	for slot, d := range members {
+	for slot, d := range seated {
+		if d == nil {
+			continue
+		}
 		givesUp, err := d.Holding().Permit(d.Name, overwrite.Request{Origin: overwrite.Named, Forced: config.Force}, config.createCommand())
 		errs, effects = append(errs, err), append(effects, Effect{d.Name, fmt.Sprintf("is overwritten in full, for slot %d", slot), givesUp})
 	}
@@ -161,11 +166,16 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 			}
 		}
 	}
-	plan := newPlan(config, array, geometry, members)
-	if err := writeFirstGeneration(config, plan, members); err != nil {
+	plan := newPlan(config, array, geometry, seated)
+	// Disks that get no further than generation 1 count as blank, so a creation that is cut short simply starts again.
+	first := superblock.Superblock{Identity: plan.Identity, Geometry: plan.Geometry, Generation: 1}
+	for _, seat := range plan.Seats {
+		first.Slots = append(first.Slots, seat.Slot)
+	}
+	if err := writeIdentities(config, first, seated); err != nil {
 		return nil, err
 	}
-	v, err := start(config, plan, members, spares)
+	v, err := start(config, plan, seated, spares)
 	if err == nil {
 		config.Logger.Info("created a new array", "uuid", plan.Array.String(), "level", config.Level.String(), "bytes", geometry.VolumeBytes)
 	}
@@ -188,7 +198,7 @@ func (c Config) checkNewSpares(spares []*inspect.Disk, geometry superblock.Geome
 }
 
 func (c Config) createCommand() advice.Command {
-	command := advice.Ssrd("serve", "--raid", strings.TrimPrefix(string(c.Level), "raid"), "--disks", commalist.Join(c.Disks))
+	command := advice.Ssrd("serve", "--raid", strings.TrimPrefix(string(c.Level), "raid"), "--disks", commalist.Join(bySlot(c, c.Disks, EmptySlot)))
 	if len(c.Spares) > 0 {
 		command = append(command, "--spares", commalist.Join(c.Spares))
 	}
@@ -258,11 +268,12 @@ func newPlan(config Config, array superblock.UUID, geometry superblock.Geometry,
 	plan := &assembly.Plan{Geometry: geometry, Generation: 1, NextLineage: superblock.Lineage{}.Started(2)}
 	plan.Identity = superblock.Identity{Array: array, CreatedUnix: time.Now().Unix()}
 	for slot, d := range members {
-		plan.Seats = append(plan.Seats, assembly.Seat{
-			Index:    slot,
-			Slot:     superblock.Slot{Member: superblock.NewUUID(), State: superblock.Active, Joined: 1},
-			FullSync: geometry.Mirrors == 2 && !config.AssumeClean && !allHoles(d, geometry, config.HangTimeout),
-		})
+		seat := assembly.Seat{Index: slot, Slot: superblock.Slot{Member: superblock.NewUUID(), State: superblock.Missing}}
+		if d != nil {
+			seat.State, seat.Joined = superblock.Active, 1
+			seat.FullSync = geometry.Mirrors == 2 && members[slot^1] != nil && !config.AssumeClean && !allHoles(d, geometry, config.HangTimeout)
+		}
+		plan.Seats = append(plan.Seats, seat)
 	}
 	return plan
 }
@@ -285,25 +296,27 @@ func allHoles(d *inspect.Disk, geometry superblock.Geometry, timeout time.Durati
 	return holes
 }
 
-// writeFirstGeneration gives every member its identity. Disks that get no further
-// count as blank, so a creation that is cut short simply starts again.
-func writeFirstGeneration(config Config, plan *assembly.Plan, members []*inspect.Disk) error {
-	content := superblock.Superblock{Identity: plan.Identity, Geometry: plan.Geometry, Generation: 1}
-	for _, seat := range plan.Seats {
-		content.Slots = append(content.Slots, seat.Slot)
-	}
+// writeIdentities gives new members their first superblock. They are by slot, with nil for any other.
+func writeIdentities(config Config, content superblock.Superblock, members []*inspect.Disk) error {
 	for i, d := range members {
-		content.Slot, content.Member, content.BackupOffset = i, plan.Seats[i].Member, plan.BackupOffset(d.Device.Info().SizeBytes)
-		if err := writeSuperblock(config, d, &content, superblock.Beside(plan.Label(d.Device.Info()), superblock.PrimaryOffset)); err != nil {
+		if d == nil {
+			continue
+		}
+		info := d.Device.Info()
+		content.Slot, content.Member, content.BackupOffset = i, content.Slots[i].Member, content.Geometry.BackupOffset(info.SizeBytes)
+		if err := writeSuperblock(config, d, &content, superblock.Beside(content.Label(info), superblock.PrimaryOffset)); err != nil {
 			return err
 		}
 	}
 	// Two URIs can lead to one disk without any other sign of it.
 	for i, d := range members {
+		if d == nil {
+			continue
+		}
 		if d.Inspect(config.HangTimeout); d.Unusable != nil {
 			return d.Unusable
 		}
-		if d.Superblock == nil || d.IsClaim() || d.Array != plan.Array {
+		if d.Superblock == nil || d.IsClaim() || d.Array != content.Array || !slices.ContainsFunc(content.Slots, func(s superblock.Slot) bool { return s.Member == d.Member }) {
 			return fmt.Errorf("%s does not return what was written to it; use another disk", d.Name)
 		}
 		if other := d.Slot; other != i {

@@ -356,7 +356,7 @@ func BenchmarkRequest(b *testing.B) {
 					request.Offset = (request.Offset + 516*kib) % (1 << 36)
 					v.Submit(&request)
 					v.Kick()
-					column, _ := v.layout.Locate(request.Offset)
+					column, _ := v.striping.Load().To.Locate(request.Offset)
 					disks[2*column].complete()
 					disks[2*column+1].complete()
 				}

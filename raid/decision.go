@@ -81,6 +81,11 @@ func (c Config) originOf(name string) overwrite.Origin {
 	return overwrite.Found
 }
 
+// isUnlisted reports whether the next start would have to search for a new member.
+func (c Config) isUnlisted(name string) bool {
+	return c.originOf(name) == overwrite.Found && c.UUID == ""
+}
+
 func (m *decision) seat(disks []*inspect.Disk) {
 	m.seated = make([]*inspect.Disk, len(m.Seats))
 	for _, d := range disks {
@@ -166,6 +171,8 @@ func whyUnused(d *inspect.Disk) string {
 	switch {
 	case d.Unusable != nil:
 		return advice.Explain(d.Unusable).Line()
+	case d.HoldsArray() && d.IsUnusedNewcomer():
+		return "it was to be added, and holds no data; ssrd add takes it again"
 	case d.HoldsArray():
 		return fmt.Sprintf("it was replaced in slot %d", d.Slot)
 	case d.Foreign != "":

@@ -189,6 +189,6 @@ func (c Config) findUnlisted(disks []*inspect.Disk, peers func() []*inspect.Disk
 	return slices.DeleteFunc(slices.Clone(peers()), func(d *inspect.Disk) bool {
 		return !d.HoldsArray() || d.Identity != listed[0].Identity ||
 			slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return w.Member == d.Member }) ||
-			!slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return d.SameStriping(w.Geometry) && w.Slots[d.Slot].Member == d.Member })
+			!slices.ContainsFunc(listed, func(w *assembly.Disk) bool { return d.SameStriping(w.Geometry) && w.InSlot(d.Slot).Member == d.Member })
 	})
 }

@@ -6,7 +6,7 @@
 // is well that takes no goroutine and no allocation; faults, metadata and syncing
 // are handled by goroutines that block.
 //
-// Five rules keep the data safe:
+// Six rules keep the data safe:
 //
 //   - Before a region is written, its bits in the column's bitmaps are durable. A bit is
 //     cleared only when the copies, or the checksums, are right and flushed.
@@ -16,6 +16,7 @@
 //     returns, so it does not matter which one serves or survives afterwards.
 //   - What is read is verified against its checksum before anything is done with it.
 //   - A block that has no good copy is never written by a repair, and never served.
+//   - A restripe overwrites a place only when no start could look for data there.
 //
 // Programs do their I/O through package array. Model, and Volume's Submit, Prefetch,
 // Expedite, Withdraw, CancelPrefetch, Kick, SeekBytes and Extents, take internal types or serve only it.

@@ -20,6 +20,8 @@ const (
 	EventMemberReturned  EventKind = "member-returned"
 	EventRebuildFinished EventKind = "rebuild-finished"
 	EventScrubFinished   EventKind = "scrub-finished"
+	// EventRestripeFinished follows the growth of the volume.
+	EventRestripeFinished EventKind = "restripe-finished"
 	// EventBlocksLost is for blocks that were found to have no good copy.
 	EventBlocksLost EventKind = "blocks-lost"
 )
@@ -43,6 +45,8 @@ func eventOf(p background.Progress) (Event, bool) {
 	case p.Kind == background.Scrub:
 		detail := fmt.Sprintf("%d bytes were wrong, %d were repaired, and %d have no good copy", p.MismatchBytes, p.RepairedBytes, p.UnreadableBytes)
 		return Event{EventScrubFinished, -1, "", detail}, true
+	case p.Kind == background.Restripe:
+		return Event{EventRestripeFinished, -1, "", fmt.Sprintf("the data is on all members, and the volume has %d bytes", p.TotalBytes)}, true
 	}
 	return Event{}, false
 }

@@ -41,6 +41,8 @@ type Metadata struct {
 	LastScrub *ScrubResult `json:"last_scrub,omitempty"`
 	// CacheMark is nil unless the members record cache disks.
 	CacheMark *CacheMetadata `json:"cache_mark,omitempty"`
+	// Restripe is nil unless members are being added.
+	Restripe *RestripeStatus `json:"restripe,omitempty"`
 }
 
 // SlotMetadata is what a member has recorded about one slot.
@@ -76,10 +78,11 @@ func metadataOf(d *inspect.Disk) Metadata {
 	dirty.Merge(d.Bitmaps[0])
 	m := Metadata{
 		Path: d.Name, FormatVersion: s.Format, ArrayUUID: s.Array.String(), MemberUUID: s.Member.String(),
-		Created: time.Unix(s.CreatedUnix, 0).UTC(), Level: levelOf(s.Geometry), SizeBytes: s.VolumeBytes, ChunkBytes: s.ChunkBytes,
+		Created: time.Unix(s.CreatedUnix, 0).UTC(), Level: levelOf(s.Geometry), SizeBytes: s.ServedBytes(), ChunkBytes: s.ChunkBytes,
 		DataOffset: superblock.DataOffset, Slot: s.Slot, State: MemberState(s.Own().State.String()), Generation: s.Generation,
 		DirtyBytes: dirty.Unsynced().Bytes, RegionBytes: s.RegionBytes,
 		Checksums: s.Table != superblock.Table{}, Successor: s.IsExtra(), LastScrub: lastScrub(s.Scrub), CacheMark: cacheMetadataOf(s.Cache),
+		Restripe: restripeStatusOf(s.Striping(), s.Geometry),
 	}
 	for _, r := range s.Lost {
 		m.LostBytes += r.Length

@@ -24,6 +24,9 @@ func (v *Volume) Grow(sizeBytes int64) error {
 	if err := v.roster.checkSlot(0); err != nil {
 		return err
 	}
+	if v.striping.Load().Moving() {
+		return errRestriping("grow the volume")
+	}
 	// An earlier call may have failed after it had switched to its geometry.
 	if v.metadata.Geometry().VolumeBytes != v.sizeBytes.Load() {
 		if err := finishGrowth(v); err != nil || sizeBytes == 0 {
@@ -39,14 +42,14 @@ func (v *Volume) Grow(sizeBytes int64) error {
 
 // finishGrowth lets clients use the new space, once every superblock has it.
 func finishGrowth(v *Volume) error {
-	if err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error { return m.Growth.Finish() }); err != nil {
+	if err := mirror.Each(v.mirrors(), func(m *mirror.Mirror) error { return m.Growth.Finish() }); err != nil {
 		return err
 	}
 	if err := zeroOldMetadata(v); err != nil {
 		return fmt.Errorf("zero the start of the new space: %w", err)
 	}
 	v.sizeBytes.Store(v.metadata.Geometry().VolumeBytes)
-	for _, m := range v.mirrors {
+	for _, m := range v.mirrors() {
 		v.background.Sync(m)
 	}
 	return nil
@@ -62,7 +65,7 @@ func zeroOldMetadata(v *Volume) error {
 		return nil
 	}
 	columnEnd := old.ColumnBytes() + old.TableBytes() + largestMarginBytes + superblock.TailBytes + old.ChunkBytes
-	end := min(grown.VolumeBytes, (columnEnd/old.ChunkBytes+1)*v.layout.RowBytes())
+	end := min(grown.VolumeBytes, (columnEnd/old.ChunkBytes+1)*grown.Layout().RowBytes())
 	done := blockdev.NewWaiter()
 	v.newOperation(&blockdev.Request{Op: blockdev.OpZero, FUA: true, Offset: old.VolumeBytes, Length: end - old.VolumeBytes, Completion: done}).startWrite()
 	v.Kick()
@@ -92,7 +95,7 @@ func (g *growth) run(sizeBytes int64) error {
 	case status.State != StateClean:
 		return fmt.Errorf("the array is %s; grow it once it is clean", status.State)
 	case slices.ContainsFunc(status.Tasks, func(t Task) bool { return t.Kind == TaskScrub && t.State == TaskRunning }):
-		return errors.New("a scrub is running; wait for it, or run: ssrd scrub --stop")
+		return errScrubbing
 	}
 	if err := g.plan(blockdev.RoundUp(sizeBytes)); err != nil {
 		return err
@@ -101,7 +104,7 @@ func (g *growth) run(sizeBytes int64) error {
 	if err == nil {
 		err = g.switchGeometry()
 	}
-	for _, m := range v.mirrors {
+	for _, m := range v.mirrors() {
 		if table := m.Table; err != nil && table != nil {
 			table.Upkeep.EndMove(g.from)
 		}
@@ -130,7 +133,7 @@ func (g *growth) plan(volumeBytes int64) error {
 		g.to.RegionBytes = max(g.to.RegionBytes, bitmap.RegionBytes(g.to.ColumnBytes()))
 	}
 	if end := g.from.MemberBytes(); g.to.Table != g.from.Table && g.to.Table.Offset < end {
-		least := (end - superblock.DataOffset - g.from.ColumnBytes() + g.from.ChunkBytes) * int64(g.volume.layout.Columns)
+		least := (end - superblock.DataOffset - g.from.ColumnBytes() + g.from.ChunkBytes) * int64(g.from.Layout().Columns)
 		return fmt.Errorf("the checksum table must move clear of where it is, so grow by %s or more", bytesize.Format(least))
 	}
 	for _, c := range g.volume.roster.members() {
@@ -164,7 +167,7 @@ func (g *growth) measure(fileBytes int64) error {
 // then the checksum table. Either geometry is then right for the members.
 func (g *growth) prepare() error {
 	v := g.volume
-	for _, m := range v.mirrors {
+	for _, m := range v.mirrors() {
 		if err := m.Members.ForgetExtra(false); err != nil {
 			return err
 		}
@@ -173,7 +176,7 @@ func (g *growth) prepare() error {
 	if err := v.metadata.Commit(); err != nil {
 		return err
 	}
-	if err := mirror.Each(v.mirrors, func(m *mirror.Mirror) error { return m.Growth.MoveTable(g.to) }); err != nil {
+	if err := mirror.Each(v.mirrors(), func(m *mirror.Mirror) error { return m.Growth.MoveTable(g.to) }); err != nil {
 		return err
 	}
 	return g.sweep() // so that little is left for the pause
@@ -183,7 +186,7 @@ func (g *growth) sweep() error {
 	if err := g.volume.metadata.Commit(); err != nil {
 		return err
 	}
-	return mirror.Each(g.volume.mirrors, func(m *mirror.Mirror) error { return m.Sweeper.Empty(m.Open) })
+	return mirror.Each(g.volume.mirrors(), func(m *mirror.Mirror) error { return m.Sweeper.Empty(m.Open) })
 }
 
 // switchGeometry pauses writes, since the bitmaps may change their scale.
@@ -193,8 +196,8 @@ func (g *growth) switchGeometry() error {
 	if err := g.sweep(); err != nil {
 		return err
 	}
-	decisions := make([]func(grown bool), len(v.mirrors))
-	err := mirror.Each(v.mirrors, func(m *mirror.Mirror) (err error) {
+	decisions := make([]func(grown bool), len(v.mirrors()))
+	err := mirror.Each(v.mirrors(), func(m *mirror.Mirror) (err error) {
 		decisions[m.Column], err = m.Growth.Begin(g.to)
 		return err
 	})

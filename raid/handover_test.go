@@ -50,7 +50,7 @@ func TestAMemberThatReturnsAsItsSuccessorTakesOverStaysOut(t *testing.T) {
 		r.must(r.volume.Fail(1))
 		r.letGo("c")
 		bitmaps := r.disks["a"].Hold(isBitmapWrite)
-		r.volume.background.Sync(r.volume.mirrors[0])
+		r.volume.background.Sync(r.volume.mirrors()[0])
 		next := func() *testdisk.Op {
 			if time.Sleep(time.Second / 2); len(bitmaps) != 1 {
 				t.Fatal("the swap is not waiting to store its bitmaps")
@@ -58,7 +58,7 @@ func TestAMemberThatReturnsAsItsSuccessorTakesOverStaysOut(t *testing.T) {
 			return <-bitmaps
 		}
 		for op := next(); ; op = next() {
-			copied := r.volume.mirrors[0].Snapshot().UnsyncedBytes() == 0
+			copied := r.volume.mirrors()[0].Snapshot().UnsyncedBytes() == 0
 			if op.Run(); copied {
 				break
 			}

@@ -106,9 +106,8 @@ func (r *roster) addNew(o offer) error {
 	if err := d.Claim(config.HangTimeout); err != nil {
 		return err
 	}
-	found := config.originOf(d.Name) == overwrite.Found
-	unlisted := found && config.UUID == ""
-	if found && !config.searched {
+	unlisted := config.isUnlisted(d.Name)
+	if config.originOf(d.Name) == overwrite.Found && !config.searched {
 		config.Logger.Warn("list the new member in --disks before the next start", "slot", slot, "disk", d.Name)
 	}
 	if swap {

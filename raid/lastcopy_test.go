@@ -336,7 +336,7 @@ func TestAMemberThatWasJustDroppedSuppliesABlockOnceItIsIdle(t *testing.T) {
 		r.pass(time.Minute)
 		r.spoil("a", 0)
 		r.stall("b", func(*blockdev.Request) (time.Duration, error) { return 100 * time.Millisecond, nil })
-		r.volume.mirrors[0].Snapshot().Slots[1].Link.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(block), 0, false, blockdev.NewWaiter())
+		r.volume.mirrors()[0].Snapshot().Slots[1].Link.StartMetadata(blockdev.OpRead, blockdev.AlignedBuffer(block), 0, false, blockdev.NewWaiter())
 		r.must(r.volume.Fail(1))
 		_, err := r.read(0, block)
 		r.must(err)

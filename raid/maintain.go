@@ -18,24 +18,15 @@ const (
 )
 
 func startMaintenance(v *Volume) {
-	for _, m := range v.mirrors {
-		if table := m.Table; table != nil {
-			v.background.Go(func() {
-				for table.Count(m.Open) != nil && v.background.Sleep(sweepPeriod) {
-				}
-			})
-		}
+	for _, m := range v.mirrors() {
+		countChecksums(v, m)
 	}
 	v.background.Go(func() { watchMembers(v) })
 	if !v.metadata.Persistent() {
 		return
 	}
-	for _, m := range v.mirrors {
-		v.background.Sync(m)
-		v.background.Go(func() { tend(v, m) })
-		if m.Table != nil {
-			v.background.Go(func() { tendTable(v, m) })
-		}
+	for _, m := range v.mirrors() {
+		startTending(v, m)
 	}
 	v.background.Go(func() { recordFailures(v) })
 	v.background.Go(func() {
@@ -45,6 +36,24 @@ func startMaintenance(v *Volume) {
 	})
 	v.background.Go(func() { rejoin(v.roster) })
 	resumeScrub(v)
+	v.restriper.startIfDue()
+}
+
+func countChecksums(v *Volume, m *mirror.Mirror) {
+	if table := m.Table; table != nil {
+		v.background.Go(func() {
+			for table.Count(m.Open) != nil && v.background.Sleep(sweepPeriod) {
+			}
+		})
+	}
+}
+
+func startTending(v *Volume, m *mirror.Mirror) {
+	v.background.Sync(m)
+	v.background.Go(func() { tend(v, m) })
+	if m.Table != nil {
+		v.background.Go(func() { tendTable(v, m) })
+	}
 }
 
 // tend clears a mirror's idle bits, and restarts its sync when one is due. Its errors are

@@ -115,6 +115,8 @@ func (n *Notebook) transfer(start func(*drive.Drive) (buffer []byte, answer <-ch
 // FoundNotes are the newest notes on the disks of a start that has yet to judge them.
 type FoundNotes struct {
 	Text []byte
+	// UUID is the array's.
+	UUID string
 	// Disks are those that hold the array, and CacheMark is that of the newest.
 	Disks     []string
 	CacheMark CacheMark
@@ -128,6 +130,7 @@ func (c Config) showNotes(disks []*inspect.Disk) error {
 	var notes superblock.Notes
 	var generation uint64
 	first := disks[slices.IndexFunc(disks, (*inspect.Disk).HoldsArray)] // spares come last
+	found.UUID = first.Array.String()
 	for _, d := range disks {
 		if !d.HoldsArray() || d.Array != first.Array || d.Device == nil {
 			continue

@@ -1,6 +1,7 @@
 package raid
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -70,6 +71,7 @@ type opening struct {
 }
 
 func open(config Config, how opening) (v *Volume, err error) {
+	config = config.withoutEmptySlots()
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
@@ -157,14 +159,15 @@ func assemble(config Config, disks []*inspect.Disk, peers func() []*inspect.Disk
 }
 
 func (c Config) checkAgainst(geometry superblock.Geometry, grownFromBytes int64) error {
-	switch {
+	// Settings may name any size that the array has had.
+	switch size := blockdev.RoundUp(c.SizeBytes); {
 	case c.Level != "" && c.Level != levelOf(geometry):
 		return fmt.Errorf("the disks hold a %v array, not %v; leave out --raid, or erase them with ssrd wipe", levelOf(geometry), c.Level)
 	case c.ChunkBytes != 0 && c.ChunkBytes != geometry.ChunkBytes:
 		return fmt.Errorf("the array's chunk size is %s, not %s; leave out --chunk", bytesize.Format(geometry.ChunkBytes), bytesize.Format(c.ChunkBytes))
-	case c.SizeBytes != 0 && blockdev.RoundUp(c.SizeBytes) != geometry.VolumeBytes && blockdev.RoundUp(c.SizeBytes) != grownFromBytes:
+	case size != 0 && (size > geometry.VolumeBytes || size < cmp.Or(grownFromBytes, geometry.VolumeBytes)):
 		return fmt.Errorf("the array's size is %d bytes (%s), not %d, and a start does not change it; leave out --size, and use ssrd grow to enlarge it",
-			geometry.VolumeBytes, bytesize.Format(geometry.VolumeBytes), c.SizeBytes)
+			geometry.ServedBytes(), bytesize.Format(geometry.ServedBytes()), c.SizeBytes)
 	}
 	return nil
 }

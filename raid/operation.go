@@ -6,6 +6,7 @@ import (
 
 	"ssrd/internal/base/rangelock"
 	"ssrd/internal/disk/blockdev"
+	"ssrd/raid/internal/layout"
 	"ssrd/raid/internal/mirror"
 )
 
@@ -14,6 +15,8 @@ type operation struct {
 	volume  *Volume
 	request *blockdev.Request
 	pieces  []*piece
+	// striping is the one that the pieces were made by.
+	striping *layout.Striping
 	// pending counts unfinished pieces, plus one while they are being submitted.
 	pending atomic.Int32
 
@@ -81,17 +84,39 @@ func (op *operation) addPiece(column int, r blockdev.Request) {
 
 // split makes the pieces of a request at volume offsets.
 func (op *operation) split(r blockdev.Request) {
-	l, offset, length := op.volume.layout, r.Offset, r.Length
+	op.striping = op.volume.striping.Load()
 	op.clearPieces()
+	l, length := op.striping.At(r.Offset, r.Length)
+	if length < r.Length { // it crosses the watermark of a restripe
+		before := r
+		before.Length = length
+		before.Buffers, r.Buffers = cutBuffers(r.Buffers, length)
+		op.addPieces(l, before)
+		l, r.Offset, r.Length = op.striping.From, r.Offset+length, r.Length-length
+	}
+	op.addPieces(l, r)
+}
+
+func (op *operation) addPieces(l layout.Layout, r blockdev.Request) {
+	first, offset, length := len(op.pieces), r.Offset, r.Length
 	for index := range l.SpanCount(offset, length) {
 		span := l.Span(offset, length, index)
 		r.Offset, r.Length = span.ColumnOffset, span.Length
 		op.addPiece(span.Column, r)
 	}
 	l.Deal(offset, r.Buffers, func(index int, fragment []byte) {
-		p := op.pieces[index]
+		p := op.pieces[first+index]
 		p.Buffers = append(p.Buffers, fragment)
 	})
+}
+
+// cutBuffers leaves the list that it is given as it is.
+func cutBuffers(buffers [][]byte, length int64) (before, after [][]byte) {
+	for _, buffer := range buffers {
+		cut := min(length, int64(len(buffer)))
+		before, after, length = append(before, buffer[:cut]), append(after, buffer[cut:]), length-cut
+	}
+	return before, after
 }
 
 // send starts each piece on its mirror. The operation may be gone when it returns.
@@ -100,7 +125,7 @@ func (op *operation) send(start func(*mirror.Mirror, *mirror.Request)) {
 	op.pending.Store(int32(len(op.pieces)) + 1)
 	for _, p := range op.pieces {
 		columns |= 1 << p.column
-		start(op.volume.mirrors[p.column], &p.Request)
+		start(op.volume.mirrors()[p.column], &p.Request)
 	}
 	op.volume.toKick.Or(columns)
 	op.pieceDone()
@@ -134,7 +159,7 @@ func (op *operation) finish(err error) {
 }
 
 func (op *operation) startFlush() {
-	for column := range op.volume.mirrors {
+	for column := range op.volume.mirrors() {
 		op.addPiece(column, blockdev.Request{Op: blockdev.OpFlush})
 	}
 	op.send((*mirror.Mirror).StartFlush)

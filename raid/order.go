@@ -45,9 +45,12 @@ func (o *writeOrder) release(l *rangelock.Lock) {
 }
 
 // pause waits for the writes in flight, and holds up later ones until resume is called.
-func (o *writeOrder) pause() (resume func()) {
+func (o *writeOrder) pause() (resume func()) { return o.hold(0, math.MaxInt64) }
+
+// hold is pause for one range.
+func (o *writeOrder) hold(offset, end int64) (resume func()) {
 	granted := make(rangelock.Signal)
-	l := &rangelock.Lock{End: math.MaxInt64, Holder: granted}
+	l := &rangelock.Lock{Start: offset, End: end, Holder: granted}
 	o.mu.Lock()
 	now := o.ranges.Acquire(l)
 	o.mu.Unlock()

@@ -22,8 +22,9 @@ func (v *Volume) Prefetch(batch []*blockdev.Request) {
 	for _, r := range batch {
 		batchBytes += r.Length
 	}
-	for column := range v.mirrors {
-		choices.columns[column].BatchBytes = batchBytes / int64(len(v.mirrors))
+	columns := len(v.mirrors())
+	for column := range columns {
+		choices.columns[column].BatchBytes = batchBytes / int64(columns)
 	}
 	for _, r := range batch {
 		if v.admit(r) {
@@ -38,9 +39,8 @@ func (v *Volume) Expedite(offset, length int64) {
 	if length <= 0 || v.checkRange(offset, length) != nil {
 		return
 	}
-	for index := range v.layout.SpanCount(offset, length) {
-		span := v.layout.Span(offset, length, index)
-		v.mirrors[span.Column].Expedite(span.ColumnOffset)
+	for span := range v.striping.Load().Spans(offset, length) {
+		v.mirrors()[span.Column].Expedite(span.ColumnOffset)
 		v.toKick.Or(1 << span.Column)
 	}
 }
@@ -51,15 +51,14 @@ func (v *Volume) Withdraw(offset, length int64) {
 	if length <= 0 || v.checkRange(offset, length) != nil {
 		return
 	}
-	for index := range v.layout.SpanCount(offset, length) {
-		span := v.layout.Span(offset, length, index)
-		v.mirrors[span.Column].Withdraw(span.ColumnOffset)
+	for span := range v.striping.Load().Spans(offset, length) {
+		v.mirrors()[span.Column].Withdraw(span.ColumnOffset)
 	}
 }
 
 // CancelPrefetch fails what was given to Prefetch and has not reached a disk.
 func (v *Volume) CancelPrefetch() {
-	for _, m := range v.mirrors {
+	for _, m := range v.mirrors() {
 		m.CancelPrefetch()
 	}
 }
@@ -92,6 +91,10 @@ func (op *operation) finishRead() {
 	}
 	if held != nil {
 		err = blockdev.AbandonedUntil(held)
+	} else if v, r := op.volume, op.request; v.hasMoved(op.striping, r.Offset, r.Length) {
+		op.startRead(nil)
+		v.Kick()
+		return
 	}
 	op.finish(err)
 }

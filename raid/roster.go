@@ -34,12 +34,12 @@ func (r *roster) takeTurn() (done func()) {
 }
 
 func (r *roster) mirrorOf(slot int) *mirror.Mirror {
-	return r.volume.mirrors[slot/r.volume.shared.Width]
+	return r.volume.mirrors()[slot/r.volume.shared.Width]
 }
 
 // members lists the copies in all slots.
 func (r *roster) members() (all []*membership.Copy) {
-	for _, m := range r.volume.mirrors {
+	for _, m := range r.volume.mirrors() {
 		all = append(all, m.Snapshot().Slots...)
 	}
 	return all
@@ -48,7 +48,7 @@ func (r *roster) members() (all []*membership.Copy) {
 // copies lists those in the slots, and then the successors and former members.
 func (r *roster) copies() []*membership.Copy {
 	var slots, extras []*membership.Copy
-	for _, m := range r.volume.mirrors {
+	for _, m := range r.volume.mirrors() {
 		s := m.Snapshot()
 		if slots = append(slots, s.Slots...); s.Extra != nil {
 			extras = append(extras, s.Extra)
@@ -58,7 +58,7 @@ func (r *roster) copies() []*membership.Copy {
 }
 
 func (r *roster) countOnline() (count int) {
-	for _, m := range r.volume.mirrors {
+	for _, m := range r.volume.mirrors() {
 		count += len(m.Snapshot().Online)
 	}
 	return count

@@ -30,14 +30,19 @@ func (v *Volume) Salvage(offset int64) ([]Remnant, error) {
 	case offset%blockdev.BlockBytes != 0:
 		return nil, fmt.Errorf("offset %d is not a multiple of %d", offset, blockdev.BlockBytes)
 	}
-	span := v.layout.Span(offset, blockdev.BlockBytes, 0)
+	striping := v.striping.Load()
+	l, _ := striping.At(offset, blockdev.BlockBytes)
+	span := l.Span(offset, blockdev.BlockBytes, 0)
 	var remnants []Remnant
-	for _, found := range v.mirrors[span.Column].Salvage(span.ColumnOffset) {
+	for _, found := range v.mirrors()[span.Column].Salvage(span.ColumnOffset) {
 		remnant := Remnant{Disk: found.Disk, Slot: found.Slot, Outdated: found.Outdated, Data: found.Data}
 		if found.Err != nil {
 			remnant.Problem = found.Err.Error()
 		}
 		remnants = append(remnants, remnant)
+	}
+	if v.hasMoved(striping, offset, blockdev.BlockBytes) {
+		return v.Salvage(offset)
 	}
 	return remnants, nil
 }
@@ -48,7 +53,11 @@ func (s Status) Locate(offset int64) (slots []int, memberOffset int64) {
 	if len(s.Members) < width || s.ChunkBytes <= 0 {
 		return nil, 0
 	}
-	span := layout.Layout{ChunkBytes: s.ChunkBytes, Columns: len(s.Members) / width}.Span(offset, 1, 0)
+	members := len(s.Members)
+	if r := s.Restripe; r != nil && offset >= r.MovedBytes {
+		members = r.FromMembers
+	}
+	span := layout.Layout{ChunkBytes: s.ChunkBytes, Columns: members / width}.Span(offset, 1, 0)
 	for i := range width {
 		slots = append(slots, span.Column*width+i)
 	}

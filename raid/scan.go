@@ -82,7 +82,7 @@ func describeArray(disks []*inspect.Disk) FoundArray {
 	if err == nil {
 		g = plan.Geometry
 	}
-	found := FoundArray{UUID: disks[0].Array.String(), Level: levelOf(g), SizeBytes: g.VolumeBytes, Checksums: g.Table != superblock.Table{}, State: StateClean}
+	found := FoundArray{UUID: disks[0].Array.String(), Level: levelOf(g), SizeBytes: g.ServedBytes(), Checksums: g.Table != superblock.Table{}, State: StateClean}
 	if err != nil {
 		err = config.advise(err, disks, nil)
 		found.State, found.Problem, found.Advice = StateFailed, err.Error(), advice.Explain(err).Advice

@@ -9,6 +9,8 @@ import (
 	"ssrd/raid/internal/superblock"
 )
 
+var errScrubbing = errors.New("a scrub is running; wait for it, or run: ssrd scrub --stop")
+
 // Scrub starts reading every member, and returns the ID under which Status reports it.
 // Blocks that are unreadable or fail their checksums are rewritten from a good copy, and
 // blocks with no checksum get one. Where mirrors differ and there is no checksum to say
@@ -25,7 +27,7 @@ func (v *Volume) Scrub(repair bool) (taskID int, err error) {
 		from = superblock.Scrub{}
 	}
 	from.Repair = repair
-	return v.background.Scrub(v.mirrors, from)
+	return v.background.Scrub(v.mirrors(), from)
 }
 
 // PauseScrub ends the scrub that is running, and keeps its place for the next Scrub, across restarts too.
@@ -37,9 +39,7 @@ func (v *Volume) StopScrub() error {
 	if state := v.metadata.Account().Scrub; state.Running || state.Position == 0 || v.closing.Load() {
 		return err
 	}
-	v.metadata.Update(func(s *superblock.Superblock) {
-		s.Scrub = superblock.Scrub{EndedUnix: s.Scrub.EndedUnix, Last: s.Scrub.Last}
-	})
+	v.metadata.Update(func(s *superblock.Superblock) { s.Scrub = s.Scrub.Abandoned() })
 	return v.metadata.Commit()
 }
 
@@ -49,8 +49,10 @@ func checkScrub(v *Volume, repair bool) error {
 		return errClosed
 	case repair && v.config.ReadOnly:
 		return errReadOnly
+	case v.striping.Load().Moving(): // the mirrors of a new pair differ where nothing has been moved yet
+		return errRestriping("scrub")
 	}
-	for _, m := range v.mirrors {
+	for _, m := range v.mirrors() {
 		snapshot := m.Snapshot()
 		for _, c := range snapshot.Slots {
 			if c.State != membership.Active {
@@ -72,7 +74,7 @@ func resumeScrub(v *Volume) {
 	}
 	err := checkScrub(v, state.Repair)
 	if err == nil {
-		_, err = v.background.Scrub(v.mirrors, state)
+		_, err = v.background.Scrub(v.mirrors(), state)
 	}
 	if err != nil {
 		v.config.Logger.Warn("cannot go on with the scrub that was running", "error", err)

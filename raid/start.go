@@ -50,13 +50,13 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	}
 	v.roster.keepSpares(others)
 	config.nameEmptySlots(members[:plan.Members], others)
-	v.addMirrors(members)
+	v.columns.Store(new(v.newMirrors(members)))
 	for _, d := range others {
-		if d.HoldsArray() && d.Identity == plan.Identity {
-			v.mirrors[d.Slot/plan.Mirrors].Members.NameDonor(d.Name, false)
+		if d.HoldsArray() && d.Identity == plan.Identity && d.Slot < plan.Members {
+			v.mirrors()[d.Slot/plan.Mirrors].Members.NameDonor(d.Name, false)
 		}
 	}
-	err := mirror.Each(v.mirrors, (*mirror.Mirror).Start)
+	err := mirror.Each(v.mirrors(), (*mirror.Mirror).Start)
 	if err == nil {
 		err = v.metadata.Commit()
 	}
@@ -67,10 +67,14 @@ func start(config Config, plan *assembly.Plan, seated, others []*inspect.Disk) (
 	return v, nil
 }
 
-func (v *Volume) addMirrors(members []membership.Member) {
-	for column := range v.layout.Columns {
+// newMirrors makes one for each column that the members have, which are in the order of their slots but for the extras.
+func (v *Volume) newMirrors(members []membership.Member) (mirrors []*mirror.Mirror) {
+	for column := members[0].Slot / v.shared.Width; ; column++ {
 		own := slices.DeleteFunc(slices.Clone(members), func(m membership.Member) bool { return m.Slot/v.shared.Width != column })
-		v.mirrors = append(v.mirrors, mirror.New(v.shared, column, own))
+		if len(own) == 0 {
+			return mirrors
+		}
+		mirrors = append(mirrors, mirror.New(v.shared, column, own))
 	}
 }
 
@@ -105,6 +109,8 @@ func (c Config) memberOf(plan *assembly.Plan, seat assembly.Seat, d *inspect.Dis
 	if d == nil {
 		if m.Problem = "not found"; seat.Successor {
 			c.Logger.Warn("the disk that was replacing a member was not found; list it in --disks to go on", "slot", seat.Index)
+		} else if seat.Joined == 0 && seat.Seen == 0 {
+			m.Problem = "it has no disk yet, so its pair has no redundancy"
 		}
 		return m
 	}

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"ssrd/internal/disk/activity"
-	"ssrd/raid/internal/blockset"
 	"ssrd/raid/internal/layout"
 	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/mirror"
@@ -67,6 +66,8 @@ type Status struct {
 	Created   time.Time      `json:"created,omitzero"`
 	// PausedScrubBytes is how much of the volume a scrub had read when it was paused.
 	PausedScrubBytes int64 `json:"paused_scrub_bytes,omitempty"`
+	// Restripe is nil unless members are being added.
+	Restripe *RestripeStatus `json:"restripe,omitempty"`
 }
 
 // maxLostListed bounds Status.Lost.
@@ -139,21 +140,24 @@ type Activity = activity.Totals
 
 // Status does no I/O.
 func (v *Volume) Status() Status {
-	account := v.metadata.Account()
+	striping := v.striping.Load()
+	mirrors := v.mirrors()
+	account := v.metadata.Account() // last, so that it has all their slots
 	status := Status{
 		UUID: account.Array.String(), Level: levelOf(account.Geometry), SizeBytes: v.sizeBytes.Load(), ChunkBytes: account.ChunkBytes,
 		ReadOnly: v.config.ReadOnly, Spares: v.roster.spareNames(), FormatVersion: account.Format, LastScrub: lastScrub(account.Scrub),
 		CacheMark: cacheMetadataOf(account.Cache), Created: time.Unix(account.CreatedUnix, 0).UTC(),
 	}
 	if !account.Scrub.Running {
-		status.PausedScrubBytes = account.Scrub.Position * int64(v.layout.Columns)
+		status.PausedScrubBytes = account.Scrub.Position * int64(len(mirrors))
 	}
+	status.Restripe = v.restriper.status(*striping, account.Geometry)
 	if run, ok := account.Lineage.Latest(); ok {
 		status.Run = fmt.Sprintf("%016x", run.Token)
 	}
 	var worst mirror.Health
 	var sums ChecksumStatus
-	for _, m := range v.mirrors {
+	for _, m := range mirrors {
 		snapshot := m.Snapshot()
 		worst = max(worst, snapshot.Health)
 		for _, c := range snapshot.Slots {
@@ -167,8 +171,7 @@ func (v *Volume) Status() Status {
 			}
 			status.Members = append(status.Members, member)
 		}
-		status.addLost(v.layout, m.Column, snapshot.Lost)
-		status.LostBytes += snapshot.LostBytes
+		status.addLost(*striping, m.Column, snapshot)
 		if table := m.Table; table != nil {
 			totals := table.Totals()
 			sums.CoveredBytes = min(sums.CoveredBytes+totals.CoveredBytes, status.SizeBytes)
@@ -186,15 +189,19 @@ func (v *Volume) Status() Status {
 	return status
 }
 
-// addLost cuts a column's ranges at the edges of its chunks.
-func (s *Status) addLost(l layout.Layout, column int, lost blockset.Set) {
+// addLost cuts a column's ranges at the edges of its chunks. It leaves out the places in which a restripe has no data.
+func (s *Status) addLost(striping layout.Striping, column int, found mirror.Snapshot) {
 	room := len(s.Lost) + maxLostListed
-	for _, r := range lost {
-		for offset := r.Offset; offset < r.End() && len(s.Lost) < room; {
-			length := min(r.End()-offset, l.ChunkBytes-offset%l.ChunkBytes)
-			s.Lost = append(s.Lost, Range{l.VolumeOffset(column, offset), length})
-			offset += length
+	s.LostBytes += found.LostBytes
+	for _, r := range found.Lost {
+		var heldBytes int64
+		for offset, length := range striping.Contents(column, r.Offset, r.Length) {
+			if len(s.Lost) == room {
+				return
+			}
+			s.Lost, heldBytes = append(s.Lost, Range{offset, length}), heldBytes+length
 		}
+		s.LostBytes -= r.Length - heldBytes
 	}
 }
 

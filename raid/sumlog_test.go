@@ -143,12 +143,12 @@ func TestAnOlderRecordOfTheLogMakesNoNewerDataLookCorrupt(t *testing.T) {
 		atEveryCut(t, level, 2, func(r *rig) {
 			r.createAs(withChecksums)
 			r.write(0, block)
-			r.must(r.volume.mirrors[0].Sweeper.Sweep(true, r.volume.shared.Open))
+			r.must(r.volume.mirrors()[0].Sweeper.Sweep(true, r.volume.shared.Open))
 			written = r.noise(block)
 			r.must(blockdev.WriteAt(r.volume, written, 0)) // so the table gets a sum that the log lacks
-			r.must(r.volume.mirrors[0].Flush())
+			r.must(r.volume.mirrors()[0].Flush())
 			copy(r.want, written)
-		}, func(r *rig) error { return r.volume.mirrors[0].Table.Upkeep.Lap(r.volume.shared.Open) }, func(r *rig) {
+		}, func(r *rig) error { return r.volume.mirrors()[0].Table.Upkeep.Lap(r.volume.shared.Open) }, func(r *rig) {
 			r.open()
 			r.converge()
 		})
@@ -192,7 +192,7 @@ func TestGrowthThatLeavesRoomOnlyForASmallLogBlamesNoMember(t *testing.T) {
 		before := r.superblockOf("a").Table.LogBytes
 		for range smallLogPages {
 			r.write(0, block)
-			r.must(r.volume.mirrors[0].Table.Upkeep.Secure(r.volume.shared.Open)) // which ends a page
+			r.must(r.volume.mirrors()[0].Table.Upkeep.Secure(r.volume.shared.Open)) // which ends a page
 		}
 		r.must(r.volume.Grow(grownBytes))
 		if after := r.superblockOf("a").Table.LogBytes; after >= before {
@@ -241,13 +241,13 @@ func TestTheLogKeepsChecksumsThatOnlyAFailedWriteHasPutInTheTable(t *testing.T) 
 			op.Run()
 		})
 		r.write(0, block)
-		upkeep := &r.volume.mirrors[0].Table.Upkeep
-		r.must(upkeep.Secure(r.volume.mirrors[0].Open))
-		if upkeep.Lap(r.volume.mirrors[0].Open) == nil {
+		upkeep := &r.volume.mirrors()[0].Table.Upkeep
+		r.must(upkeep.Secure(r.volume.mirrors()[0].Open))
+		if upkeep.Lap(r.volume.mirrors()[0].Open) == nil {
 			r.Fatal("the table was not written")
 		}
 		refusing.Store(false)
-		if r.must(upkeep.Lap(r.volume.mirrors[0].Open)); trimmedEarly.Load() {
+		if r.must(upkeep.Lap(r.volume.mirrors()[0].Open)); trimmedEarly.Load() {
 			r.Error("the log let go of a checksum that a power cut could take from the table")
 		}
 	})

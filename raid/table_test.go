@@ -75,7 +75,7 @@ func TestAHoleAfterACrashIsJudgedByTheNewestTable(t *testing.T) {
 func TestAReturningMemberGetsTheChecksumsThatReachedTheTableWithoutIt(t *testing.T) {
 	withVolume(t, Level10, 2, func(r *rig) {
 		r.write(0, 4096)
-		r.must(r.volume.mirrors[0].Sweeper.Sweep(true, r.volume.shared.Open))
+		r.must(r.volume.mirrors()[0].Sweeper.Sweep(true, r.volume.shared.Open))
 		r.must(r.volume.Fail(1)) // with clean bitmaps, and the new checksum only in its log
 		r.idle()
 		r.replace(1, "b")

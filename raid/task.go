@@ -12,6 +12,8 @@ const (
 	// TaskResync makes a pair equal after creation or a crash.
 	TaskResync TaskKind = "resync"
 	TaskScrub  TaskKind = "scrub"
+	// TaskRestripe spreads the data over members that were added, and then zeroes the new space.
+	TaskRestripe TaskKind = "restripe"
 )
 
 // TaskState says whether background work has ended, and how.
@@ -28,7 +30,7 @@ const (
 type Task struct {
 	ID   int      `json:"id"`
 	Kind TaskKind `json:"kind"`
-	// Slot is the member that is written to, or -1 for a scrub.
+	// Slot is the member that is written to, or -1 for a scrub or a restripe.
 	Slot       int       `json:"slot"`
 	State      TaskState `json:"state"`
 	DoneBytes  int64     `json:"done_bytes"`

@@ -74,7 +74,9 @@ func planUpgrade(plan *assembly.Plan, seated []*inspect.Disk) error {
 }
 
 func recordedAsOut(slot int, seated []*inspect.Disk) bool {
-	return slices.ContainsFunc(seated, func(d *inspect.Disk) bool { return d != nil && d.Slots[slot].State != superblock.Active })
+	return slices.ContainsFunc(seated, func(d *inspect.Disk) bool {
+		return d != nil && slot < d.Members && d.Slots[slot].State != superblock.Active
+	})
 }
 
 // makeRoom extends a member that is a file.
@@ -89,5 +91,5 @@ func makeRoom(d *inspect.Disk, g superblock.Geometry) error {
 
 // fileMissedUpgrade reports whether a start must do for a returning member what the upgrade would have.
 func fileMissedUpgrade(d *inspect.Disk, seat assembly.Seat, plan *assembly.Plan) bool {
-	return seat.State == superblock.Rebuilding && isFile(d.Name) && d.VolumeBytes == plan.VolumeBytes && d.Table != plan.Table
+	return seat.State == superblock.Rebuilding && isFile(d.Name) && d.SameRegions(plan.Geometry) && d.Table != plan.Table
 }

@@ -89,7 +89,7 @@ func (r *roster) judgeOurs(o offer, s mirror.Snapshot) (entry, inspect.Holding) 
 	case holding.Content == overwrite.Diverged && !errors.Is(holding.Reason, assembly.ErrOutOfReach):
 		return asNewMember, holding
 	// Nothing tells which blocks are lost until they are read, so it takes force to say that none is.
-	case replaced && holderWorks && r.mirrorOf(d.Slot) == r.mirrorOf(o.slot) && (!o.Forced || s.Health >= mirror.Recovering || len(s.Lost) > 0):
+	case replaced && holderWorks && d.Slot/d.Mirrors == o.slot/d.Mirrors && (!o.Forced || s.Health >= mirror.Recovering || len(s.Lost) > 0):
 		return asDonor, holding
 	case holding.Content == overwrite.Diverged:
 		return asNewMember, holding
@@ -149,7 +149,7 @@ func wouldForgetDonor(s mirror.Snapshot, slot int) bool {
 
 // forgettableExtra finds a column that has no more use for its former member, or is nil.
 func (r *roster) forgettableExtra() *mirror.Mirror {
-	for _, m := range r.volume.mirrors {
+	for _, m := range r.volume.mirrors() {
 		if s := m.Snapshot(); s.Extra != nil && s.Extra.Role != metadata.Successor && s.Health <= mirror.Resyncing {
 			return m
 		}

@@ -35,15 +35,18 @@ var (
 type Volume struct {
 	config     Config // its Logger and OnEvent lead through outbox
 	outbox     *outbox.Outbox
-	layout     layout.Layout
 	sizeBytes  atomic.Int64
 	metadata   *metadata.Writer
 	shared     *mirror.Shared
-	mirrors    []*mirror.Mirror
 	background *background.Runner
 	roster     *roster
 	notebook   *Notebook
+	restriper  restriper
 	markTurn   chan struct{} // held across SetCacheMark
+
+	// Columns are added before a striping that uses them, so whoever needs both loads the striping first.
+	striping atomic.Pointer[layout.Striping]
+	columns  atomic.Pointer[[]*mirror.Mirror]
 
 	operations sync.Pool
 	writes     writeOrder
@@ -66,7 +69,7 @@ func newVolume(config Config, state metadata.Config) *Volume {
 	out := outbox.New(config.Logger)
 	config.Logger, config.OnEvent = out.Logger, outbox.Events(out, config.OnEvent)
 	v := &Volume{
-		config: config, outbox: out, layout: state.Start.Layout(), closed: make(chan struct{}), markTurn: make(chan struct{}, 1),
+		config: config, outbox: out, closed: make(chan struct{}), markTurn: make(chan struct{}, 1),
 		background: background.New(config.RebuildBytesPerSecond, config.Logger, func(p background.Progress) {
 			if event, ok := eventOf(p); ok {
 				config.OnEvent(event)
@@ -74,7 +77,7 @@ func newVolume(config Config, state metadata.Config) *Volume {
 		}),
 	}
 	state.OnRound = func(generation uint64) {
-		for _, m := range v.mirrors {
+		for _, m := range v.mirrors() {
 			m.Members.RoundStored(generation)
 		}
 	}
@@ -84,7 +87,9 @@ func newVolume(config Config, state metadata.Config) *Volume {
 		Logger: config.Logger, Closing: v.background.Stopping(), Dropped: make(chan struct{}, 1),
 		Notify: func(e mirror.Event) { config.OnEvent(Event{EventKind(e.Kind), e.Slot, e.Disk, e.Detail}) },
 	}
-	v.sizeBytes.Store(state.Start.VolumeBytes)
+	v.sizeBytes.Store(state.Start.ServedBytes())
+	v.striping.Store(new(state.Start.Striping()))
+	v.restriper.volume, v.restriper.turn = v, make(chan struct{}, 1)
 	v.notebook = &Notebook{volume: v, turn: make(chan struct{}, 1)}
 	v.roster, v.closeOnce = newRoster(v), sync.OnceValue(v.close)
 	return v
@@ -111,14 +116,23 @@ func Model(level Level, chunkBytes int64, devices []blockdev.Device) (*Volume, e
 		return nil, errors.New("a device is smaller than one chunk")
 	}
 	v := newVolume(Config{}.withDefaults(), metadata.Config{Start: superblock.Superblock{Geometry: geometry}})
-	v.addMirrors(members)
+	v.columns.Store(new(v.newMirrors(members)))
 	return v, nil
 }
 
-// Geometry changes only in its size, by Grow.
+func (v *Volume) mirrors() []*mirror.Mirror { return *v.columns.Load() }
+
+// hasMoved reports whether a restripe has taken part of a range from where it was. That place may
+// hold other data by now, so what was read there does not count.
+func (v *Volume) hasMoved(since *layout.Striping, offset, length int64) bool {
+	now := v.striping.Load()
+	return now != since && now.MovedSince(*since, offset, length)
+}
+
+// Geometry changes by Grow and Add. During a restripe it has the new members, and the old size.
 func (v *Volume) Geometry() Geometry {
 	g := v.metadata.Geometry()
-	return Geometry{levelOf(g), g.ChunkBytes, v.sizeBytes.Load(), g.Members, v.layout.Columns}
+	return Geometry{levelOf(g), g.ChunkBytes, v.sizeBytes.Load(), g.Members, g.Layout().Columns}
 }
 
 // ReadOnly reports whether changes are refused.
@@ -127,7 +141,7 @@ func (v *Volume) ReadOnly() bool { return v.config.ReadOnly }
 // CanTrim reports whether a trim can reach the members. RAID 10 turns it into zeroing, so that
 // mirrors stay equal, and does that only on members which zero without writing.
 func (v *Volume) CanTrim() bool {
-	return v.shared.Width == 1 || slices.ContainsFunc(v.mirrors, (*mirror.Mirror).CanZeroFast)
+	return v.shared.Width == 1 || slices.ContainsFunc(v.mirrors(), (*mirror.Mirror).CanZeroFast)
 }
 
 // Continues reports whether the data is as the run with that Status.Run left it: no other
@@ -143,7 +157,7 @@ func (v *Volume) Continues(run string) bool {
 
 // Utilisation is the share of the members that have work, from 0 to 1.
 func (v *Volume) Utilisation() float64 {
-	return min(1, float64(v.shared.BusyDrives.Load())/float64(v.layout.Columns*v.shared.Width))
+	return min(1, float64(v.shared.BusyDrives.Load())/float64(len(v.mirrors())*v.shared.Width))
 }
 
 // Submit starts a request at volume offsets, under the rules of a blockdev.Device,
@@ -198,7 +212,7 @@ func (v *Volume) Kick() {
 		return
 	}
 	for mask := v.toKick.Swap(0); mask != 0; mask &= mask - 1 {
-		v.mirrors[bits.TrailingZeros64(mask)].Kick()
+		v.mirrors()[bits.TrailingZeros64(mask)].Kick()
 	}
 }
 
@@ -244,7 +258,7 @@ func (v *Volume) leaveClean() error {
 // sweepAll reports whether any checksum is left stale, or outside the table.
 func (v *Volume) sweepAll(deadline time.Time) (stale bool, err error) {
 	var anyStale atomic.Bool
-	err = mirror.Each(v.mirrors, func(m *mirror.Mirror) error {
+	err = mirror.Each(v.mirrors(), func(m *mirror.Mirror) error {
 		if err := m.Flush(); err != nil {
 			return err
 		}
@@ -263,7 +277,7 @@ func (v *Volume) sweepAll(deadline time.Time) (stale bool, err error) {
 func (v *Volume) release() error {
 	close(v.closed)
 	var errs []error
-	for _, m := range v.mirrors {
+	for _, m := range v.mirrors() {
 		errs = append(errs, m.Close())
 	}
 	v.roster.closeSpares()

@@ -47,8 +47,8 @@ func (op *operation) canZeroFast() bool {
 	if (op.offset|op.end)%blockdev.BlockBytes != 0 {
 		return false
 	}
-	for index := range v.layout.SpanCount(op.offset, length) {
-		if !v.mirrors[v.layout.Span(op.offset, length, index).Column].CanZeroFast() {
+	for span := range v.striping.Load().Spans(op.offset, length) {
+		if !v.mirrors()[span.Column].CanZeroFast() {
 			return false
 		}
 	}
@@ -78,7 +78,7 @@ func (op *operation) startStep() {
 	if op.kind == blockdev.OpWrite {
 		step.Buffers = r.Buffers
 	} else {
-		step.Length = min(step.Length, zeroStepBytes*int64(v.layout.Columns))
+		step.Length = min(step.Length, zeroStepBytes*int64(v.striping.Load().From.Columns))
 	}
 	op.stepBytes = step.Length
 	op.split(step)

@@ -99,6 +99,11 @@ func New(config Config) *Recogniser {
 	return &Recogniser{config: config, tracking: newTrackingCache(config.TrackingEntries), streams: newStreamTable()}
 }
 
+// RaiseMaxDepth raises Config.MaxDepthBytes, for a volume that has been given more disks.
+func (r *Recogniser) RaiseMaxDepth(bytes int64) {
+	r.config.MaxDepthBytes = max(r.config.MaxDepthBytes, bytes)
+}
+
 // Observe takes the next read.
 func (r *Recogniser) Observe(read Read) Decision {
 	if read.Length <= 0 {

@@ -30,7 +30,7 @@ func completeAdvice(cmd *cobra.Command, err error) error {
 		cmd.Flags().Visit(func(flag *pflag.Flag) {
 			repeatsStart := verb == cmd.Name() && (verb == "serve" || verb == "uncache") && !slices.Contains([]string{config.CheckFlag, dryRunFlag, "yes"}, flag.Name)
 			choosesServer := cmd.Name() != "serve" && (flag.Name == "array" || flag.Name == "control")
-			if (repeatsStart && !choosesServer || choosesServer && slices.Contains([]string{"replace", "fail", "cache"}, verb)) && !slices.Contains(step.Command, "--"+flag.Name) {
+			if (repeatsStart && !choosesServer || choosesServer && slices.Contains([]string{"replace", "fail", "cache", "add", "spare"}, verb)) && !slices.Contains(step.Command, "--"+flag.Name) {
 				step.Command = append(step.Command, wordsOf(flag)...)
 			}
 		})

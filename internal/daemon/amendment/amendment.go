@@ -17,13 +17,22 @@ type CacheSetup struct {
 
 // Equal takes the disks in any order.
 func (c CacheSetup) Equal(other CacheSetup) bool {
-	return slices.Equal(slices.Sorted(slices.Values(c.Disks)), slices.Sorted(slices.Values(other.Disks))) && c.Mode == other.Mode && c.Unmirrored == other.Unmirrored
+	return sameNames(c.Disks, other.Disks) && c.Mode == other.Mode && c.Unmirrored == other.Unmirrored
 }
 
 // Listed is what the settings say. All names in this package hold in any folder.
 type Listed struct {
 	Cache  CacheSetup
 	Spares []string
+	// Members is empty if they are found by a search.
+	Members []string
+}
+
+// Added are members in slots that the array did not have when the settings listed its members.
+type Added struct {
+	Listed    []string `json:"listed"`
+	FirstSlot int      `json:"first_slot"`
+	Disks     []string `json:"disks"`
 }
 
 // Cache is a setup that takes the place of a listed one.
@@ -39,11 +48,12 @@ type Set struct {
 	Cache         *Cache   `json:"cache,omitempty"`
 	AddedSpares   []string `json:"added_spares,omitempty"`
 	RemovedSpares []string `json:"removed_spares,omitempty"`
+	Added         *Added   `json:"added_members,omitempty"`
 }
 
 // Empty reports whether nothing is amended.
 func (s Set) Empty() bool {
-	return s.Cache == nil && len(s.AddedSpares) == 0 && len(s.RemovedSpares) == 0
+	return s.Cache == nil && s.Added == nil && len(s.AddedSpares) == 0 && len(s.RemovedSpares) == 0
 }
 
 // Surviving leaves out what the settings have overtaken. It also leaves out cache disks if the members know of none,
@@ -51,6 +61,9 @@ func (s Set) Empty() bool {
 func (s Set) Surviving(listed Listed, membersKnowCacheDisks bool) Set {
 	if s.Cache != nil && (!membersKnowCacheDisks || !s.Cache.Listed.Equal(listed.Cache)) {
 		s.Cache = nil
+	}
+	if s.Added != nil && !sameNames(s.Added.Listed, listed.Members) {
+		s.Added = nil
 	}
 	s.AddedSpares = without(s.AddedSpares, listed.Spares...)
 	s.RemovedSpares = without(s.RemovedSpares, without(s.RemovedSpares, listed.Spares...)...)
@@ -75,6 +88,30 @@ func (s Set) WithSpare(listed Listed, name string, isSpare bool) Set {
 		s.RemovedSpares = append(s.RemovedSpares, name)
 	}
 	return s
+}
+
+// WithAdded notes disks that are to get the slots from firstSlot on.
+func (s Set) WithAdded(listed Listed, firstSlot int, disks []string) Set {
+	if s.Added == nil {
+		s.Added = &Added{Listed: listed.Members, FirstSlot: firstSlot}
+	}
+	return s.FollowingAdded(disks, false)
+}
+
+// FollowingAdded keeps up with replacements in the added slots. Earlier names are dropped once the disks are complete.
+func (s Set) FollowingAdded(disks []string, complete bool) Set {
+	const mostNames = 128 // two for each slot that an array can have
+	added := *s.Added
+	if added.Disks = append(without(added.Disks, disks...), disks...); complete {
+		added.Disks = disks
+	}
+	added.Disks = added.Disks[max(0, len(added.Disks)-mostNames):]
+	s.Added = &added
+	return s
+}
+
+func sameNames(x, y []string) bool {
+	return slices.Equal(slices.Sorted(slices.Values(x)), slices.Sorted(slices.Values(y)))
 }
 
 func without(names []string, unwanted ...string) []string {

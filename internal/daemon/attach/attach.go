@@ -111,7 +111,7 @@ func Attach(c Config) (*Device, error) {
 		d.describeQueue()
 	}
 	// This also limits discards, and tells a resumed device of growth that it missed.
-	if err := d.Grow(c.SizeBytes); err != nil {
+	if err := d.Grow(c.SizeBytes, c.Columns); err != nil {
 		c.Logger.Warn("the device keeps its old size", "error", err)
 	}
 	if !d.resumed {
@@ -138,13 +138,13 @@ func (d *Device) Resumed() bool { return d.resumed }
 // Gone is closed when someone else, such as `nbd-client -d`, detaches the device.
 func (d *Device) Gone() <-chan struct{} { return d.gone }
 
-// Grow gives the device a larger size, also while it is mounted.
-func (d *Device) Grow(sizeBytes int64) error {
+// Grow gives the device a larger size, also while it is mounted. columns stands in for Config.Columns from then on.
+func (d *Device) Grow(sizeBytes int64, columns int) error {
 	if !d.isOurs() {
 		return nil
 	}
 	// The kernel lifts the limit whenever the size changes.
-	defer d.limitDiscards()
+	defer d.limitDiscards(columns)
 	if sizeBytes <= thisHost.sizeBytes(d.index) {
 		return nil
 	}

@@ -35,13 +35,13 @@ func (d *Device) describeQueue() {
 	}
 }
 
-func (d *Device) limitDiscards() {
+func (d *Device) limitDiscards(columns int) {
 	columnBytes := int64(timedDiscardBytes)
 	if d.connections == 1 {
 		columnBytes = untimedDiscardBytes
 	}
 	// A request's length has 32 bits.
-	limitBytes := min(columnBytes*int64(max(d.config.Columns, 1)), 2<<30)
+	limitBytes := min(columnBytes*int64(max(columns, 1)), 2<<30)
 	if thisHost.attribute(d.index, "queue/discard_max_hw_bytes") != "0" {
 		d.setQueue("discard_max_bytes", strconv.FormatInt(limitBytes, 10))
 	}

@@ -25,10 +25,7 @@ type Changer interface {
 func handleChanges(mux *http.ServeMux, server Changer) {
 	for route, dryRun := range map[string]bool{"POST /cache": false, "POST /check-cache": true} {
 		mux.Handle(route, draining(func(ctx context.Context, r request) (answer reply, err error) {
-			change := cachedisk.Change{Old: string(r.Disk), Mode: r.CacheMode, Unmirrored: r.Unmirrored, Force: r.Force, DryRun: dryRun}
-			for _, disk := range r.Disks {
-				change.Disks = append(change.Disks, string(disk))
-			}
+			change := cachedisk.Change{Old: string(r.Disk), Disks: r.diskNames(), Mode: r.CacheMode, Unmirrored: r.Unmirrored, Force: r.Force, DryRun: dryRun}
 			answer.Effects, err = server.ChangeCache(ctx, change)
 			return answer, err
 		}))
@@ -51,7 +48,7 @@ func handleChanges(mux *http.ServeMux, server Changer) {
 	mux.Handle("POST /remove-spare", action(func(r request) (reply, error) { return reply{}, server.RemoveSpare(string(r.Disk)) }))
 }
 
-// draining is an action that waits for a log to reach hard disks, which can outlast any limit on an answer.
+// draining is an action that waits for hard disks to take a log or a table, which can outlast any limit on an answer.
 type draining func(context.Context, request) (reply, error)
 
 func (act draining) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -62,12 +59,9 @@ func (act draining) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // ChangeCache returns once the server uses the disks. Here and below, disks are named as seen from this process's folder.
 func (c *Client) ChangeCache(ctx context.Context, change cachedisk.Change) ([]raid.Effect, error) {
 	r, verb := request{CacheMode: change.Mode, Unmirrored: change.Unmirrored, Force: change.Force}, "cache"
-	for _, disk := range change.Disks {
-		located, err := member.Absolute(disk)
-		if err != nil {
-			return nil, err
-		}
-		r.Disks = append(r.Disks, []byte(located))
+	var err error
+	if r.Disks, err = locateAll(change.Disks); err != nil {
+		return nil, err
 	}
 	if change.Old != "" {
 		located, err := member.Absolute(change.Old)

@@ -153,7 +153,7 @@ func (c *Client) TestEvent(ctx context.Context) error {
 }
 
 // Follow reports a task's progress until it has ended, and returns its result.
-func (c *Client) Follow(ctx context.Context, taskID int, progress func(raid.Task)) (raid.Task, error) {
+func (c *Client) Follow(ctx context.Context, taskID int, progress func(raid.Task, Status)) (raid.Task, error) {
 	var uptimeSeconds float64
 	for pause := firstPoll; ; pause = min(2*pause, slowestPoll) {
 		status, err := c.Status(ctx)
@@ -165,7 +165,7 @@ func (c *Client) Follow(ctx context.Context, taskID int, progress func(raid.Task
 			return raid.Task{}, errors.New("the server has restarted; see `ssrd status`")
 		}
 		uptimeSeconds = status.Server.UptimeSeconds
-		if progress(status.Tasks[i]); status.Tasks[i].State != raid.TaskRunning {
+		if progress(status.Tasks[i], status); status.Tasks[i].State != raid.TaskRunning {
 			return status.Tasks[i], nil
 		}
 		select {

@@ -91,7 +91,7 @@ func (c *Client) Choice() string {
 }
 
 // serverCommand matches the start of a command that talks to a server.
-var serverCommand = regexp.MustCompile(`\bssrd (status|fail|replace|scrub|salvage|grow|cache|uncache|spare|clear)\b`)
+var serverCommand = regexp.MustCompile(`\bssrd (status|fail|replace|scrub|salvage|grow|add|cache|uncache|spare|clear)\b`)
 
 // Choosing puts a Choice into the commands that a text of ssrd's own suggests.
 func Choosing(choice, text string) string {

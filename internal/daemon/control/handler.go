@@ -17,6 +17,7 @@ const (
 // Server is the running array, as the handler needs it.
 type Server interface {
 	Changer
+	Adder
 	Status() Status
 	Fail(slot int) error
 	Replace(slot int, disk string, options raid.ReplaceOptions) (raid.Replacement, error)
@@ -70,6 +71,7 @@ func NewHandler(server Server) http.Handler {
 		return reply{Remnants: remnants}, err
 	}))
 	handleChanges(mux, server)
+	handleAdditions(mux, server)
 	return mux
 }
 

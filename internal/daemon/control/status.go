@@ -52,7 +52,7 @@ type request struct {
 	// SizeBytes is 0 for all the room that the members have.
 	SizeBytes int64 `json:"size_bytes,omitempty"`
 	Offset    int64 `json:"offset,omitempty"`
-	// Disks are new cache disks, and Disk is then the one that they replace, if any.
+	// Disks are new members, or new cache disks. Disk is then the one that those replace, if any.
 	Disks      [][]byte       `json:"disks,omitempty"`
 	CacheMode  cachedisk.Mode `json:"cache_mode,omitempty"`
 	Unmirrored bool           `json:"cache_unmirrored,omitempty"`
@@ -66,4 +66,6 @@ type reply struct {
 	Remnants []raid.Remnant `json:"remnants,omitempty"`
 	Disks    []history.Disk `json:"disks,omitempty"`
 	Warnings []string       `json:"warnings,omitempty"`
+	// SizeBytes is what the volume will have once members have been added.
+	SizeBytes int64 `json:"size_bytes,omitempty"`
 }

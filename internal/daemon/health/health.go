@@ -42,6 +42,7 @@ const (
 	ChecksumErrors  Kind = "checksum-errors"
 	SwapStalled     Kind = "swap-stalled"
 	RebuildFailed   Kind = "rebuild-failed"
+	RestripeStalled Kind = "restripe-stalled"
 	ScrubFailed     Kind = "scrub-failed"
 	MirrorsDiffer   Kind = "mirrors-differ"
 	ScrubOverdue    Kind = "scrub-overdue"
@@ -54,7 +55,7 @@ var Kinds = map[Kind]Level{
 	ArrayFailed: Critical, BlocksLost: Critical, LogStuck: Critical, LogBadBlocks: Critical,
 	MemberFailed: Warning, MemberWorn: Warning, MemberSlow: Warning, CacheDiskFailed: Warning, Rebuilding: Warning, ChecksumErrors: Warning,
 	SwapStalled: Warning, RebuildFailed: Warning, ScrubFailed: Warning, MirrorsDiffer: Warning, ScrubOverdue: Warning, SpareUnusable: Warning,
-	SharedHardware: OK,
+	RestripeStalled: Warning, SharedHardware: OK,
 }
 
 // Problem is one thing that is wrong.
@@ -107,6 +108,7 @@ func Judge(f Facts) Report {
 		j.cacheDisks(*f.Cache)
 	}
 	j.tasks()
+	j.restripe()
 	j.scrubs()
 	j.spares()
 	j.hardware()

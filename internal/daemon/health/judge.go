@@ -135,6 +135,14 @@ func (j *judge) stillNeeds(task raid.Task) bool {
 	}))
 }
 
+// restripe leaves aside one that waits for a member, which is that member's problem.
+func (j *judge) restripe() {
+	if r := j.Volume.Restripe; r != nil && r.Problem != "" {
+		j.add(RestripeStalled, noSlot, "", "The restripe is held up: "+printable.Text(r.Problem),
+			"Overwrite a block that has no good copy, or swap a disk that fails. It then goes on within a minute.")
+	}
+}
+
 func (j *judge) scrubs() {
 	since, summary := j.Volume.Created, "The array has never been scrubbed"
 	if last := j.Volume.LastScrub; last != nil {
@@ -145,7 +153,7 @@ func (j *judge) scrubs() {
 		}
 	}
 	running := slices.ContainsFunc(j.Volume.Tasks, func(t raid.Task) bool { return t.Kind == raid.TaskScrub && t.State == raid.TaskRunning })
-	if !since.IsZero() && j.Now.Sub(since) > scrubPatience && !running && !j.Volume.ReadOnly {
+	if !since.IsZero() && j.Now.Sub(since) > scrubPatience && !running && !j.Volume.ReadOnly && j.Volume.Restripe == nil {
 		j.add(ScrubOverdue, noSlot, "", summary, "To find damage while it can be mended: ssrd scrub")
 	}
 }

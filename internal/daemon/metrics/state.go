@@ -96,7 +96,7 @@ func (out sink) members(members []raid.MemberStatus) {
 }
 
 func (out sink) tasks(tasks []raid.Task) {
-	remainingBytes := map[raid.TaskKind]int64{raid.TaskRebuild: 0, raid.TaskResync: 0, raid.TaskScrub: 0}
+	remainingBytes := map[raid.TaskKind]int64{raid.TaskRebuild: 0, raid.TaskResync: 0, raid.TaskScrub: 0, raid.TaskRestripe: 0}
 	for _, task := range tasks {
 		if task.State == raid.TaskRunning {
 			remainingBytes[task.Kind] += task.TotalBytes - task.DoneBytes

@@ -34,8 +34,10 @@ func (s *server) awaitDisks(ctx context.Context) {
 	limit := time.After(diskWait)
 	for named := ""; ; {
 		members := s.missingMembers()
-		if s.recalled.text == nil { // which cache disks to wait for may have changed
-			s.recallAhead()
+		if s.recalled.text == nil { // which disks to wait for may have changed
+			if s.recallAhead(); s.recalled.amendments.Added != nil {
+				members = s.missingMembers()
+			}
 		}
 		missing := strings.Join(append(members, s.missingCacheDisks()...), ", ")
 		if missing == "" {
@@ -59,9 +61,9 @@ func (s *server) awaitDisks(ctx context.Context) {
 
 // missingMembers names the listed disks that are not there, or with --uuid the slots.
 func (s *server) missingMembers() (missing []string) {
-	missing = slices.DeleteFunc(slices.Clone(s.settings.Disks), func(disk string) bool { return !isAwaited(disk) })
+	missing = slices.DeleteFunc(slices.Clone(s.volumeConfig.Disks), func(disk string) bool { return !isAwaited(disk) })
 	// A remote member could take longer to answer than the whole wait.
-	if len(s.settings.Disks) > 0 && (len(missing) == 0 || slices.ContainsFunc(s.settings.Disks, nbd.IsURI)) {
+	if len(s.volumeConfig.Disks) > 0 && (len(missing) == 0 || slices.ContainsFunc(s.volumeConfig.Disks, nbd.IsURI)) {
 		return missing
 	}
 	config := s.volumeConfig

@@ -49,7 +49,7 @@ func (s *server) limitForce() error {
 	if !s.volumeConfig.Force || s.settings.ForceTyped || len(s.cacheConfig.Disks) == 0 {
 		return nil
 	}
-	preview, err := previewMembers(s.volumeConfig)
+	preview, err := s.preview()
 	if err == nil && preview.Exists {
 		s.volumeConfig.Force = false
 		s.logger.Warn("the array exists, so force in a file or a variable is ignored; only --force on the command line lets cache disks overwrite other data")

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 	"unicode/utf8"
 
@@ -22,7 +23,7 @@ const (
 	eagerLooks, lazyStride = 100, 20
 )
 
-// changer carries out the operator's changes of cache disks and spares, and has the members note them.
+// changer carries out the operator's changes of cache disks and spares and additions of members, and has the members note them.
 type changer struct {
 	storage    *cachedisk.Switch
 	notes      *notes
@@ -30,6 +31,7 @@ type changer struct {
 	listed     amendment.Listed
 	logger     *slog.Logger
 	cacheBytes int64
+	adding     sync.Mutex // held by Add
 	// checkNotOwnVolume refuses a disk that is the array's own export.
 	checkNotOwnVolume func(disk string) error
 }

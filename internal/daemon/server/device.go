@@ -24,7 +24,7 @@ func (s *server) checkAttach() error {
 
 // describeDisks tells what a start would find, and writes nothing.
 func (s *server) describeDisks() (attach.Config, error) {
-	preview, err := previewMembers(s.volumeConfig)
+	preview, err := s.preview()
 	return attach.Config{
 		ID: preview.Status.UUID, SizeBytes: preview.Status.SizeBytes, ReadOnly: s.settings.ReadOnly,
 		Disks: disksInService(preview.Status), Continues: preview.Continues,

@@ -39,6 +39,12 @@ func (g *manager) StopScrub() error { return g.volume.StopScrub() }
 // PauseScrub ends it, and keeps its place.
 func (g *manager) PauseScrub() error { return g.volume.PauseScrub() }
 
+// PauseAdd stops moving data to the new members.
+func (g *manager) PauseAdd() error { return g.volume.PauseRestripe() }
+
+// ResumeAdd goes on with that.
+func (g *manager) ResumeAdd() (taskID int, err error) { return g.volume.ResumeRestripe() }
+
 // Clear forgets the errors and the wear of a slot's member, or else of a disk, or with neither of all disks.
 func (g *manager) Clear(slot int, disk string) ([]history.Disk, error) {
 	if g.volume.ReadOnly() {

@@ -28,7 +28,9 @@ type notes struct {
 	amendments amendment.Set
 	// foreign amendments are kept as they are until the operator makes another, in case the members move back.
 	foreign bool
-	saved   []byte
+	// adding is set while disks are on record that have no slot yet.
+	adding bool
+	saved  []byte
 	// refusal is why they are not written, or nil.
 	refusal error
 }
@@ -71,8 +73,22 @@ func (n *notes) amend(change func(amendment.Set) amendment.Set) error {
 	return n.write(change(n.amendments), true)
 }
 
+// expectMembers keeps the names of added disks on record, whatever the slots have, until done.
+func (n *notes) expectMembers() (done func()) {
+	set := func(adding bool) {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.adding = adding
+	}
+	set(true)
+	return func() { set(false) }
+}
+
 func (n *notes) write(amendments amendment.Set, durably bool) error {
 	stored := storedNotes{History: n.book.Save()}
+	if amendments.Added != nil && !n.foreign && !n.adding {
+		amendments = amendments.FollowingAdded(addedInService(n.volume.Status(), amendments.Added.FirstSlot))
+	}
 	if !amendments.Empty() {
 		if stored.Amendments = amendments; !n.foreign {
 			stored.Amendments.Members = n.memberNames()

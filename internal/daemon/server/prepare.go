@@ -53,7 +53,7 @@ func (s *server) checkSize() error {
 	if size == 0 || size >= plausibleBytes {
 		return nil
 	}
-	if preview, err := previewMembers(s.volumeConfig); err != nil || preview.Exists {
+	if preview, err := s.preview(); err != nil || preview.Exists {
 		return err
 	}
 	if size < blockBytes || size%sectorBytes != 0 {

@@ -52,19 +52,19 @@ type recalled struct {
 	// amendments are foreign if they were made on other disks, of which these may be a copy.
 	amendments amendment.Set
 	foreign    bool
-	// spares and cache are the settings' own.
-	spares []string
-	cache  cachedisk.Config
+	// members, spares and cache are the settings' own.
+	members, spares []string
+	cache           cachedisk.Config
 }
 
 // noteListed must come before the settings are amended.
 func (d *diskSettings) noteListed(logger *slog.Logger) {
 	d.recallLogger = logger
 	c := d.cacheConfig
-	d.recalled.spares, d.recalled.cache = d.volumeConfig.Spares, c
+	d.recalled.members, d.recalled.spares, d.recalled.cache = d.volumeConfig.Disks, d.volumeConfig.Spares, c
 	d.listed = amendment.Listed{
 		Cache:  amendment.CacheSetup{Disks: eachName(c.Disks, absoluteName), Mode: c.Mode, Unmirrored: c.Unmirrored},
-		Spares: eachName(d.volumeConfig.Spares, absoluteName),
+		Spares: eachName(d.volumeConfig.Spares, absoluteName), Members: eachName(d.volumeConfig.Disks, absoluteName),
 	}
 }
 
@@ -76,7 +76,7 @@ func (d *diskSettings) recall(found raid.FoundNotes) error {
 		return nil //nolint:nilerr // openNotes reports it
 	}
 	r.text, r.times, r.amendments = found.Text, r.times+1, stored.Amendments
-	d.volumeConfig.Spares, d.cacheConfig = r.spares, r.cache
+	d.volumeConfig.Disks, d.volumeConfig.Spares, d.cacheConfig = r.members, r.spares, r.cache
 	r.foreign = !r.amendments.Empty() && !slices.ContainsFunc(r.amendments.Members, func(name string) bool {
 		_, isHere := nameAmong(found.Disks, name)
 		return isHere
@@ -93,7 +93,7 @@ func (d *diskSettings) recall(found raid.FoundNotes) error {
 	// Whatever the settings say now, these may have the log.
 	d.cacheConfig.Recorded = cacheDisks
 	if r.amendments = r.amendments.Surviving(d.listed, found.CacheMark != raid.CacheMark{}); !r.amendments.Empty() {
-		d.applyAmendments(r.amendments)
+		d.applyAmendments(r.amendments, found.UUID)
 	}
 	if found.CacheMark.Log { // so they stay on record until a start finds it drained
 		r.amendments.Cache = stored.Amendments.Cache
@@ -101,7 +101,10 @@ func (d *diskSettings) recall(found raid.FoundNotes) error {
 	return errAmended
 }
 
-func (d *diskSettings) applyAmendments(a amendment.Set) {
+func (d *diskSettings) applyAmendments(a amendment.Set, arrayUUID string) {
+	if a.Added != nil {
+		d.volumeConfig.Disks = withAdded(d.volumeConfig.Disks, a.Added.Disks, arrayUUID)
+	}
 	if a.Cache != nil {
 		chosen := a.Cache.Chosen
 		d.cacheConfig.Disks, d.cacheConfig.Mode, d.cacheConfig.Unmirrored = chosen.Disks, chosen.Mode, chosen.Unmirrored
@@ -114,8 +117,18 @@ func (d *diskSettings) applyAmendments(a amendment.Set) {
 		}
 	}
 	d.volumeConfig.Spares = spares
-	d.recallLogger.Info("going by changes that were made while serving, which the settings lack",
+	d.recallLogger.Info("going by changes that were made while serving, which the settings lack", "members", strings.Join(d.volumeConfig.Disks, ","),
 		"cache_disks", strings.Join(d.cacheConfig.Disks, ","), "cache_mode", string(d.cacheConfig.Mode), "spares", strings.Join(spares, ","))
+}
+
+// preview is previewMembers, with the added members if the listed ones do not start without them.
+func (d *diskSettings) preview() (raid.Preview, error) {
+	preview, err := previewMembers(d.volumeConfig)
+	if err != nil && d.recalled.times == 0 {
+		d.recallAhead()
+		return previewMembers(d.volumeConfig)
+	}
+	return preview, err
 }
 
 // recallAhead is for those who need the amendments before a start. That start reports what goes wrong here.

@@ -34,7 +34,7 @@ type server struct {
 	logger   *slog.Logger
 	cleanups []func()
 	book     history.Book
-	growing  sync.Mutex // held by Grow
+	growing  sync.Mutex // held by passOnSize
 	*herald
 
 	// Set by readSettings.
@@ -159,7 +159,7 @@ func (s *server) start() (err error) {
 	volume := s.array.Volume()
 	s.started = time.Now()
 	s.export.Name, s.export.Logger = s.settings.Name, s.logger
-	s.export.SizeBytes, s.export.ReadOnly = volume.Geometry().SizeBytes, volume.ReadOnly()
+	s.export.SizeBytes, s.export.ReadOnly = s.array.RefreshSize(), volume.ReadOnly()
 	s.export.NoTrim = !volume.CanTrim()
 	s.backend = &meteredBackend{Backend: export.New(s.array, s.storage.Extents, s.recorder)}
 	var collector *metrics.Collector
@@ -201,6 +201,7 @@ func (s *server) serve(ctx context.Context, output io.Writer) (exitStatus int, e
 	tending, stopTending := context.WithCancel(ctx)
 	defer stopTending()
 	go s.tendCacheDisks(tending)
+	go s.followSize(tending)
 	if s.settings.untilUnmounted {
 		s.awaitUnmount(ctx)
 		return 0, nil

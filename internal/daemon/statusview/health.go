@@ -26,13 +26,18 @@ func (p Page) health(w io.Writer) {
 	}
 	for i, task := range s.Tasks {
 		if task.State == raid.TaskRunning {
-			fmt.Fprintln(w, progressLine(task))
+			fmt.Fprintln(w, progressLine(withHoldup(task, s.Restripe)))
 		} else if task.Kind == raid.TaskScrub && task.Stopped && s.PausedScrubBytes == 0 && i == len(s.Tasks)-1 {
 			fmt.Fprintln(w, "Scrub:", printable.Text(task.Error))
 		}
 	}
 	if s.PausedScrubBytes > 0 {
 		fmt.Fprintf(w, "Scrub: paused at %s. To go on: %s\n", percent(s.PausedScrubBytes, s.SizeBytes), control.Choosing(p.Choice, "ssrd scrub"))
+	}
+	if r := s.Restripe; r != nil && r.Paused {
+		fmt.Fprintf(w, "Restripe: paused at %s. To go on: %s\n", percent(r.MovedBytes, r.TotalBytes), control.Choosing(p.Choice, "ssrd add --resume"))
+	} else if r != nil && s.ReadOnly {
+		fmt.Fprintf(w, "Restripe: at %s. It goes on at a start without --read-only\n", percent(r.MovedBytes, r.TotalBytes))
 	}
 	fmt.Fprintln(w, "Checksums:", control.Choosing(p.Choice, coverage(s.Status)))
 	if s.LastScrub != nil {

@@ -58,6 +58,9 @@ func memberMetadata(m raid.Metadata) string {
 	row("Array", m.ArrayUUID)
 	row("Layout", fmt.Sprintf("%v on %d disks, %s chunks", m.Level, len(m.Slots), bytesize.Format(m.ChunkBytes)))
 	row("Size", fmt.Sprintf("%s (%d bytes)", bytesize.Format(m.SizeBytes), m.SizeBytes))
+	if r := m.Restripe; r != nil {
+		row("Restripe", fmt.Sprintf("from byte %d on, the data is still on the first %d disks", r.MovedBytes, r.FromMembers))
+	}
 	row("Created", fmt.Sprintf("%s, format version %d", m.Created.Format(time.RFC3339), m.FormatVersion))
 	row("Generation", fmt.Sprint(m.Generation))
 	if m.Level == raid.Level10 {

@@ -25,8 +25,18 @@ const plainInterval = 10 * time.Second
 // FollowTask shows a task's progress until it ends: as a bar on a terminal, and
 // elsewhere as a line now and then.
 func FollowTask(ctx context.Context, client *control.Client, taskID int, output io.Writer) (task raid.Task, err error) {
-	showProgress(output, func(report func(raid.Task)) { task, err = client.Follow(ctx, taskID, report) })
+	showProgress(output, func(report func(raid.Task)) {
+		task, err = client.Follow(ctx, taskID, func(task raid.Task, status control.Status) { report(withHoldup(task, status.Restripe)) })
+	})
 	return task, err
+}
+
+// withHoldup gives a restripe that is running the reason for which it stands still, as its Error.
+func withHoldup(task raid.Task, restripe *raid.RestripeStatus) raid.Task {
+	if task.Kind == raid.TaskRestripe && task.State == raid.TaskRunning && restripe != nil {
+		task.Error = cmp.Or(restripe.Problem, restripe.Waiting)
+	}
+	return task
 }
 
 // showProgress shows what work reports, until it returns.
@@ -61,6 +71,8 @@ func taskName(task raid.Task) string {
 	switch task.Kind {
 	case raid.TaskScrub:
 		return "Scrub"
+	case raid.TaskRestripe:
+		return "Restripe"
 	case raid.TaskRebuild:
 		return fmt.Sprintf("Rebuild of slot %d", task.Slot)
 	case raid.TaskResync:
@@ -71,6 +83,9 @@ func taskName(task raid.Task) string {
 
 func progress(task raid.Task) string {
 	text := fmt.Sprintf("%s of %s", percent(task.DoneBytes, task.TotalBytes), bytesize.Format(task.TotalBytes))
+	if task.Error != "" {
+		return text + "; " + printable.Text(task.Error)
+	}
 	if task.RemainingSeconds > 0 {
 		text += fmt.Sprintf(", %s left", duration(math.Ceil(task.RemainingSeconds)))
 	}

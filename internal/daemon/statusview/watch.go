@@ -94,7 +94,7 @@ func Watch(ctx context.Context, source Source, choice string, interval time.Dura
 			return draw("NO SERVER  " + err.Error() + "\n")
 		}
 		page := Page{Now: now, Choice: choice}
-		if before != nil && before.UUID == now.UUID && before.Server.UptimeSeconds < now.Server.UptimeSeconds {
+		if before != nil && before.UUID == now.UUID && len(before.Members) == len(now.Members) && before.Server.UptimeSeconds < now.Server.UptimeSeconds {
 			page.Before = before
 		}
 		before = &now

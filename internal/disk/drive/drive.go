@@ -49,6 +49,7 @@ type Drive struct {
 	retired  atomic.Bool // changed under mu
 	failing  atomic.Bool
 	hangs    atomic.Pointer[hangs]
+	strayAt  atomic.Pointer[time.Time]
 	released chan struct{}
 	close    func() error
 

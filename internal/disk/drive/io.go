@@ -83,6 +83,9 @@ func (io *IO) Done(err error) {
 			err = fmt.Errorf("%w: %w", blockdev.ErrDisconnected, err)
 		}
 	}
+	if IsOutage(err) && io.Request.Op != blockdev.OpRead && io.Request.Op != blockdev.OpFlush {
+		d.NoteStrayWrites()
+	}
 	if err == nil || !d.retrier.retry(io, err) {
 		d.finish(io, err)
 	}

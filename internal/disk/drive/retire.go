@@ -1,6 +1,10 @@
 package drive
 
-import "ssrd/internal/disk/blockdev"
+import (
+	"time"
+
+	"ssrd/internal/disk/blockdev"
+)
 
 // CanAbort reports whether Abort will work.
 func (d *Drive) CanAbort() bool {
@@ -46,6 +50,16 @@ func (d *Drive) HoldsAbandoned() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.letGo != nil
+}
+
+// NoteStrayWrites records that changes may have been left on a connection that has ended. Its server
+// may still carry them out.
+func (d *Drive) NoteStrayWrites() { d.strayAt.Store(new(time.Now())) }
+
+// HadStrayWrites reports whether that has happened within a time.
+func (d *Drive) HadStrayWrites(within time.Duration) bool {
+	at := d.strayAt.Load()
+	return at != nil && time.Since(*at) < within
 }
 
 // Retired reports whether Retire has been called.

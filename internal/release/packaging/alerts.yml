@@ -86,6 +86,13 @@ groups:
         annotations:
           summary: The last scrub broke off. See ssrd status, and run ssrd scrub.
 
+      - alert: SsrdRestripeStalled
+        expr: ssrd_problem{kind="restripe-stalled"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The restripe over added disks is held up. See ssrd status.
+
       - alert: SsrdMirrorsDiffer
         expr: ssrd_problem{kind="mirrors-differ"}
         labels: {severity: warning}

@@ -24,7 +24,7 @@ type clone struct {
 // useClones takes a clone between two lives. Once the original has been written to as
 // well, it mixes the two.
 func (w *world) useClones() {
-	if w.mistakes && w.config.SizeBytes == 0 && w.oneIn(3) {
+	if w.mistakes && w.config.SizeBytes == 0 && !w.stripingInDoubt && w.oneIn(3) {
 		w.visitWorkshop()
 	}
 	switch {

@@ -79,7 +79,7 @@ func (w *world) complete(d *disk, op *testdisk.Op, inject bool) {
 	if w.log != nil && !w.killed {
 		w.logf("  %s: %s: %v", d.name, w.describe(d, r), err)
 	}
-	w.routine = err == nil && len(touches) > 0 && touches[0].ofData
+	w.routine = err == nil && len(touches) > 0 && touches[0].ofData && !w.restriping()
 	if r.Op == blockdev.OpRead {
 		w.noteSumLogRead(d, r, err != nil)
 	} else if err == nil {
@@ -193,6 +193,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 		w.fail(fmt.Errorf("%s belongs to a clone, and is written to", d.name))
 	}
 	w.checkOverwrite(d, op)
+	w.checkCrashRule(d, op)
 	w.noteSumLogWrite(d, op)
 	first, end := w.placesOf(r)
 	if d.column >= 0 && d.dropped.overlaps(extentOf(r)) {
@@ -215,6 +216,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 		t.bad, t.damaged, t.droppedCopy = t.bad&^t.sectors, t.damaged && !t.whole, t.droppedCopy && !t.whole
 	}
 	d.noteSuperblock(op.Data())
+	d.noteWatermark(op.Data())
 	op.Run()
 }
 

@@ -88,12 +88,17 @@ func (w *world) beginChange(r *request) {
 	}
 	for b, end := r.blocks(); b < end; b++ {
 		w.blocks[b].changing++
-		w.noteChanging(b)
-		column, place := w.locate(b)
-		for _, d := range w.disks {
-			if d.column == column {
-				d.currentFrom[w.regionOf(place)] = never
-			}
+		w.noteWrittenAround(b)
+	}
+}
+
+// noteWrittenAround follows a write that sets the bits of a block's region.
+func (w *world) noteWrittenAround(b int) {
+	w.noteChanging(b)
+	column, place := w.locate(b)
+	for _, d := range w.disks {
+		if d.column == column {
+			d.currentFrom[w.regionOf(place)] = never
 		}
 	}
 }
@@ -148,11 +153,19 @@ func (w *world) observe() {
 }
 
 func (w *world) observeVolume(starting bool) {
+	wasRestriping := w.restriping()
 	w.status = w.volume.Status()
+	w.observeStriping(starting)
 	if size := w.status.SizeBytes; size < w.sizeBytes || size > w.wantedBytes {
 		w.fail(fmt.Errorf("the volume has %d bytes, want %d to %d", size, w.sizeBytes, w.wantedBytes))
 	} else {
 		w.sizeBytes = size
+	}
+	if wasRestriping && !w.restriping() && !starting {
+		w.tally.count(finishedRestripes, !w.recovering)
+		if w.array != nil {
+			w.array.RefreshSize()
+		}
 	}
 	// Those that join come first, because the bitmaps of the active members are needed.
 	for _, d := range w.disks {
@@ -288,7 +301,7 @@ func (w *world) noteCurrentRegions(d *disk) {
 		dirty |= w.columns[d.column].failedRegions
 	}
 	for place := range d.spots {
-		if w.blocks[w.blockAt(d.column, place)].changing > 0 || w.blockAt(d.column, place) >= int(w.sizeBytes/blockBytes) {
+		if w.blocks[w.blockAt(d.column, place)].changing > 0 || w.blockAt(d.column, place) >= w.placedBlocks() {
 			dirty |= 1 << w.regionOf(place)
 		}
 	}

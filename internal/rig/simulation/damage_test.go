@@ -38,7 +38,7 @@ func (d *disk) noteSuperblock(p []byte) {
 
 // hasTable reports false also for a disk that has missed a growth, and so a move of the table.
 func (w *world) hasTable(d *disk) bool {
-	return d.tableOffset != 0 && (d.tableOffset < dataOffset || d.tableOffset >= dataOffset+w.sizeBytes/int64(len(w.columns)))
+	return d.tableOffset != 0 && (d.tableOffset < dataOffset || d.tableOffset >= offsetOf(w.usedPlaces()))
 }
 
 func (w *world) touchesTable(d *disk, r *blockdev.Request) bool {

@@ -44,6 +44,7 @@ type disk struct {
 	table       spot   // the sector of checksums for them
 	tableOffset int64  // 0 without checksums
 	sumLog      sumLog
+	watermarks  [2]storedWatermark
 	// miswroteSumsAt is when it last happened to drop a write of either.
 	miswroteSumsAt moment
 	run
@@ -383,7 +384,9 @@ func (w *world) cure(d *disk) {
 }
 
 // usedPlaces is the number of blocks that a column has now.
-func (w *world) usedPlaces() int { return int(w.sizeBytes/blockBytes) / len(w.columns) }
+func (w *world) usedPlaces() int {
+	return max(int(w.sizeBytes/blockBytes), w.totalBlocks) / len(w.columns)
+}
 
 func (w *world) anyPlace() int { return w.random.IntN(w.usedPlaces()) }
 

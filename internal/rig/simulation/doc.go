@@ -8,7 +8,7 @@
 //	clients     client, workload          history (what was promised), excuses
 //	the volume  the layers above, at tap  history (what was stored), excuses
 //	members     disk, remote, damage,     copies (which disks hold a block), overwrite,
-//	            sumlog                    trust (where damage may go unnoticed)
+//	            sumlog                    trust (where damage may go unnoticed), striping (where a block is)
 //	cache disks cachedisk, cachedamage    logcopies (which hold the log), logwatch
 //
 // The other files drive it:
@@ -22,6 +22,7 @@
 //	drill      one more fault after that, with no excuse; restore has those with snapshots
 //	salvage    bad blocks in the log, and the advice of refusals for cache disks
 //	operator   replace, fail, scrub, grow and the like
+//	restripe   adding members, in every fifth seed
 //	workshop   the operator's mistakes, made on copies of the disks
 //	tally      the situations that must be reached, and the excuses
 package simulation

@@ -123,7 +123,7 @@ func runSeed(t *testing.T, seed int, events io.Writer) (counts tally, failure er
 	}
 	counts = tally{}
 	repeatable.Run(t, uint64(seed), func(*testing.T) {
-		w := newWorld(seededRandom(seed), counts, newEventLog(events))
+		w := newWorld(seededRandom(seed), counts, newEventLog(events), hasRestripes(seed))
 		w.changesLive = hasLiveChanges(seed)
 		defer seam.Set(w.seams(w.openDisk))()
 		w.run()

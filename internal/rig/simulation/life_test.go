@@ -63,6 +63,9 @@ func (w *world) live() {
 	if w.growth && !w.readOnly && w.oneIn(2) {
 		w.growOnceClean(faultOdds)
 	}
+	if w.restripes && !w.readOnly && w.calls == 0 && !w.restripeUnderLoad(faultOdds) {
+		return
+	}
 	if (w.faultyCache || w.decay) && w.isLogging() && !w.readOnly && w.logBytes <= 192<<10 && w.oneIn(3) {
 		w.lapPastBadBlock()
 	}
@@ -219,6 +222,7 @@ func (w *world) countCut(power bool) {
 	}
 	starting := !w.serving() && w.calls > 0 && w.startedAt != 0
 	w.countCutWithDamage()
+	w.countCutInRestripe()
 	t.count(powerCuts, power)
 	t.count(kills, !power)
 	t.count(killsBeforeFlush, !power && log.DirtyBytes > 0 && !w.stopping && w.promised.awaitsFlush())

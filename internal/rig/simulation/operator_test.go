@@ -32,6 +32,8 @@ func (w *world) operate() {
 		w.command(fmt.Sprint("cancel the swap in slot ", swapping), cancelledSwaps, func() error { return v.CancelReplace(swapping) })
 	case scrubbing && w.oneIn(2):
 		w.command("stop the scrub", stoppedScrubs, v.StopScrub)
+	case w.restripes && w.oneIn(2):
+		w.operateOnRestripe()
 	case w.growth && w.oneIn(2):
 		w.grow()
 	case choice == 0:
@@ -129,7 +131,7 @@ func (w *world) growOnceClean(faultOdds int) {
 func (w *world) grow() {
 	const stepBytes = growthBytes / 2
 	a, v, size := w.array, w.volume, min(w.wantedBytes+stepBytes*int64(len(w.columns)), int64(len(w.blocks))*blockBytes)
-	if size == w.sizeBytes {
+	if size == w.sizeBytes || w.restriping() {
 		return
 	}
 	w.logf("operator: grow to %d", size)

@@ -17,7 +17,7 @@ var excuseBadTable = excuse("the state failed, for a bad sector in the table of 
 // a full recovery.
 func (w *world) recover() {
 	w.useClones()
-	w.lies = false
+	w.lies, w.recovering = false, true
 	if !w.startToRecover() {
 		return
 	}
@@ -34,7 +34,7 @@ func (w *world) recover() {
 		w.submitAudit()
 		w.finish()
 	}
-	if !w.restoreRedundancy() {
+	if !w.restoreRedundancy() || w.restriping() && !w.finishRestripe() {
 		return
 	}
 	w.submitAudit()
@@ -116,8 +116,9 @@ func (w *world) isClean() bool {
 		slices.ContainsFunc(w.disks, func(d *disk) bool { return d.isActive() && d.table.bad != 0 })
 }
 
+// idle leaves aside a restripe, which waits for all else.
 func (w *world) idle() bool {
-	return !slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return t.State == raid.TaskRunning })
+	return !slices.ContainsFunc(w.status.Tasks, func(t raid.Task) bool { return t.State == raid.TaskRunning && t.Kind != raid.TaskRestripe })
 }
 
 // rewriteUnreadable writes each block that has no good copy, which must bring it back.

@@ -282,7 +282,7 @@ func (w *world) noteCrash() {
 			regions[region] = recentTime
 		}
 	}
-	for b := range int(w.sizeBytes / blockBytes) {
+	for b := range w.placedBlocks() {
 		column, _ := w.locate(b)
 		switch state := &w.blocks[b]; {
 		case !w.mayBeAdopted(b):

@@ -248,7 +248,7 @@ func (r *serving) writeSome() map[int]value {
 		if r.oneIn(3) {
 			return nil
 		}
-		row := r.shape.columns() * int(r.chunkBytes/blockBytes)
+		row := min(r.shape.columns()*int(r.chunkBytes/blockBytes), count)
 		first, count = r.random.IntN(count-row+1), row
 	}
 	v, p, written := value(r.newIdentity()), make([]byte, count*blockBytes), map[int]value{}

@@ -28,6 +28,8 @@ type world struct {
 	config raid.Config
 	now    moment
 	process
+	striping
+	additionState
 
 	// promised is what clients have been told, and stored what the volume has told those above it.
 	promised, stored history
@@ -40,18 +42,18 @@ type world struct {
 	routine bool
 	refusal error // of the latest start
 	// The volume has been seen with sizeBytes, and has been asked to grow to wantedBytes.
-	sizeBytes, wantedBytes int64
-	upgraded, drilling     bool
-	changesLive            bool
-	starts, runs           int // the second are those that have opened the members
-	blocks                 []block
-	columns                []column
-	recent                 [][]time.Duration // for how much longer each region of each column counts as that
-	unlogged               []time.Duration   // for how much longer each column's stale checksums may be older than a flush
-	clone                  *clone
-	marks                  *markHistory // nil in a seed that sets none by hand
-	copies                 logCopies
-	lastMode               cachedisk.Mode
+	sizeBytes, wantedBytes         int64
+	upgraded, recovering, drilling bool
+	changesLive                    bool
+	starts, runs                   int // the second are those that have opened the members
+	blocks                         []block
+	columns                        []column
+	recent                         [][]time.Duration // for how much longer each region of each column counts as that
+	unlogged                       []time.Duration   // for how much longer each column's stale checksums may be older than a flush
+	clone                          *clone
+	marks                          *markHistory // nil in a seed that sets none by hand
+	copies                         logCopies
+	lastMode                       cachedisk.Mode
 
 	failure error
 	tally   tally
@@ -95,9 +97,9 @@ type process struct {
 	// flawless is set while nothing excuses a client's error.
 	flawless bool
 
-	growing, detaching bool
-	stopping           bool // by a clean stop or a cut
-	killed             bool
+	adding, growing, detaching bool
+	stopping                   bool // by a clean stop or a cut
+	killed                     bool
 	logRun
 	liveRun
 }
@@ -112,10 +114,10 @@ type cacheLayer interface {
 
 func (p *process) serving() bool { return p.array != nil || p.cache != nil }
 
-func newWorld(random *rand.Rand, counts tally, log *eventLog) *world {
+func newWorld(random *rand.Rand, counts tally, log *eventLog, restripes bool) *world {
 	w := &world{
 		scenario: newScenario(random), random: random, log: log, tally: counts,
-		now: 1, writes: 1, sentAt: map[value]moment{},
+		now: 1, writes: 1, sentAt: map[value]moment{}, additionState: additionState{restripes: restripes},
 	}
 	if !w.cached && w.oneIn(2) {
 		w.marks = &markHistory{possible: []raid.CacheMark{{}}}
@@ -147,6 +149,10 @@ func (w *world) addMembers() {
 	for slot := range w.members {
 		var d *disk
 		switch {
+		case w.restripes && w.blank && slot%w.mirrors == 1 && w.oneIn(3):
+			w.tally[emptySlots]++
+			w.config.Disks = append(w.config.Disks, raid.EmptySlot)
+			continue
 		case image != nil:
 			d = w.addDisk(image[slot])
 		case w.oneIn(6):

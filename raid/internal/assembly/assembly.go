@@ -88,19 +88,18 @@ func Assemble(disks []*Disk, options Options) (*Plan, error) {
 	if err := checkClones(disks); err != nil {
 		return nil, err
 	}
-	a := &assembler{Geometry: disks[0].Geometry, options: options, disks: slices.SortedFunc(slices.Values(disks), newestFirst)}
+	a := &assembler{options: options, disks: slices.SortedFunc(slices.Values(disks), newestFirst)}
+	a.Geometry = a.disks[0].Geometry
 	if err := a.findPicked(); err != nil {
 		return nil, err
 	}
-	sources := make([]*Disk, a.Members/a.Mirrors)
-	for column := range sources {
-		sources[column] = a.source(column)
-	}
+	sources, newest := a.sources()
 	if slices.Contains(sources, nil) {
 		return nil, a.explainUncovered(sources)
 	}
-	// A growth or upgrade that any source has heard of was fully prepared on all members.
-	newest := slices.MinFunc(sources, newestFirst)
+	if err := a.checkStriping(sources, newest); err != nil {
+		return nil, err
+	}
 	plan := &Plan{
 		Identity: newest.Identity, Geometry: newest.Geometry, Generation: a.disks[0].Generation, Lineage: newest.Lineage, Scrub: newest.Scrub,
 		FirstVolumeBytes: newest.FirstVolumeBytes, Cache: newest.Cache,
@@ -169,6 +168,19 @@ func (a *assembler) current(column int) []*Disk {
 	return slices.DeleteFunc(a.inColumn(column), a.outdated)
 }
 
+// sources has one for each column, or nil, and settles how many columns there are. A growth, an upgrade or
+// a step of a restripe that any source has heard of was fully prepared on all members. New members alone
+// do not make their addition count, so it does not matter whether they are listed.
+func (a *assembler) sources() (sources []*Disk, newest *Disk) {
+	for column := 0; column < a.Members/a.Mirrors; column++ {
+		source := a.source(column)
+		if sources = append(sources, source); source != nil && (newest == nil || newestFirst(source, newest) < 0) {
+			newest, a.Geometry = source, source.Geometry
+		}
+	}
+	return sources, newest
+}
+
 // source chooses the disk whose data and account of its column count.
 func (a *assembler) source(column int) *Disk {
 	if current := a.current(column); len(current) > 0 {
@@ -187,7 +199,7 @@ func (a *assembler) source(column int) *Disk {
 	}
 	// Whoever picks an incomplete member takes what is left of the other pairs too.
 	if _, rival := a.rivals(column); rival == nil && a.picked.Own().State != superblock.Active {
-		return a.find(func(d *Disk) bool { return d.Slot/a.Mirrors == column && a.picked.Slots[d.Slot].Member == d.Member })
+		return a.find(func(d *Disk) bool { return d.Slot/a.Mirrors == column && a.picked.InSlot(d.Slot).Member == d.Member })
 	}
 	return nil
 }

@@ -41,7 +41,7 @@ func (a *assembler) rolledBack(d *Disk) bool {
 func (a *assembler) doubted(d *Disk) bool {
 	return nil != a.find(func(witness *Disk) bool {
 		record := witness.RecordOf(d.Slot, d.Member)
-		return witness.Generation >= d.Generation && (record.Member != d.Member || record.State != superblock.Active)
+		return d.Slot < witness.Members && witness.Generation >= d.Generation && (record.Member != d.Member || record.State != superblock.Active)
 	})
 }
 

@@ -82,6 +82,18 @@ func (a *assembler) explainUncovered(sources []*Disk) error {
 	return byHand(fmt.Errorf("%w: %s (slot %d) %s", ErrUncovered, d.Name, d.Slot, fault), "Connect %s, and list it in --disks", wanted)
 }
 
+// checkStriping refuses a picked disk whose chunks are not where the others would look for them. Each would be
+// served at a wrong offset, and pass its checksum. A restripe waits for a member that is out and keeps its slot.
+func (a *assembler) checkStriping(sources []*Disk, newest *Disk) error {
+	for _, d := range sources {
+		if a.outdated(d) && d.Striping() != newest.Striping() && (a.rolledBack(d) || newest.InSlot(d.Slot).Member != d.Member) {
+			return byHand(fmt.Errorf("%w: the data has been restriped since %s left it, so its chunks do not fit those of %s", ErrUncovered, d.Name, newest.Name),
+				"Connect a current member of its column, and list it in --disks")
+		}
+	}
+	return nil
+}
+
 // rivals finds two of a column's disks that each went on without the other.
 func (a *assembler) rivals(column int) (x, y *Disk) {
 	disks := slices.DeleteFunc(a.inColumn(column), func(d *Disk) bool { return d.Own().State != superblock.Active || a.rolledBack(d) })

@@ -96,7 +96,11 @@ func (a *assembler) rule(plan *Plan, sources []*Disk) error {
 	plan.Rulings = map[*Disk]Ruling{}
 	for _, d := range a.disks {
 		index := slices.IndexFunc(plan.Seats, func(seat Seat) bool { return seat.Disk == d && seat.Serves() })
-		ruling := a.ruleOn(d, judge(d, current, witnesses), sources[d.Slot/a.Mirrors], index >= 0)
+		var source *Disk // stays nil for a disk whose addition came to nothing
+		if d.Slot < a.Members {
+			source = sources[d.Slot/a.Mirrors]
+		}
+		ruling := a.ruleOn(d, judge(d, current, witnesses), source, index >= 0)
 		if plan.Rulings[d] = ruling; ruling.Refusal == nil {
 			continue
 		}

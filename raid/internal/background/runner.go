@@ -1,5 +1,5 @@
 // Package background runs a volume's long work: rebuilds, resyncs and scrubs. Each takes a
-// walker over ranges of a mirror, and shows its progress as a task.
+// walker over ranges of a mirror, and shows its progress as a task. Other work runs as a Job.
 //
 // The Runner's lock is taken before a mirror's, and is never held across I/O.
 package background

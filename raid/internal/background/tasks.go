@@ -19,9 +19,10 @@ type Kind string
 
 // The kinds of task.
 const (
-	Rebuild Kind = "rebuild"
-	Resync  Kind = "resync"
-	Scrub   Kind = "scrub"
+	Rebuild  Kind = "rebuild"
+	Resync   Kind = "resync"
+	Scrub    Kind = "scrub"
+	Restripe Kind = "restripe"
 )
 
 // Progress is a task at one moment. raid.Task documents the fields.

@@ -138,7 +138,7 @@ func (w *walker) start(step mirror.Step) {
 
 // note takes the result of a window.
 func (w *walker) note(step mirror.Step, receipts []mirror.Receipt, err error) {
-	l, column := w.mirror.Metadata.Geometry().Layout(), w.mirror.Column
+	l, column := w.mirror.Metadata.Geometry().Striping(), w.mirror.Column
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch w.done.receipts = append(w.done.receipts, receipts...); {

@@ -68,6 +68,21 @@ func (d *Disk) Claim(timeout time.Duration) error {
 	return nil
 }
 
+// EraseTable zeroes the place of a checksum table and its log, where Claim has not. A disk that once served in
+// another column of the array would otherwise bring along checksums that pass for this one's.
+func (d *Disk) EraseTable(g superblock.Geometry, timeout time.Duration) error {
+	const stepBytes = 64 << 20 // each must end within the timeout
+	if g.Table.Offset < superblock.DataOffset {
+		return nil
+	}
+	return d.prepare(timeout, func(device blockdev.Device) (err error) {
+		for offset, end := g.Table.Offset, g.MemberBytes(); offset < end && err == nil; offset += stepBytes {
+			err = blockdev.Do(device, blockdev.Request{Op: blockdev.OpZero, FUA: true, Offset: offset, Length: min(stepBytes, end-offset)})
+		}
+		return err
+	})
+}
+
 // Reclaim makes a disk with Remains a member again. It erases the marks of its other use, but
 // for those that the next rounds of superblocks overwrite.
 func (d *Disk) Reclaim(timeout time.Duration) error {

@@ -71,6 +71,8 @@ type Member struct {
 	Problem string
 	// FullSync is set when the bitmaps may not cover what the member lacks.
 	FullSync bool
+	// Added is set for one of a column that is being added to the array, and has held nothing yet.
+	Added bool
 }
 
 // connect brings a copy, whose state is online, into the rounds.

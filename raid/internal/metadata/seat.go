@@ -48,13 +48,24 @@ type Seat struct {
 	storedBehind bool
 }
 
-// AddSeat adds a member's record.
+// AddSeat adds a member's record. One beyond the last slot is staged: rounds leave it out until the
+// geometry has its slot, so that new members join in one step.
 func (w *Writer) AddSeat(slot int, role Role, record superblock.Slot) *Seat {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	s := &Seat{writer: w, slot: slot, role: role, record: record}
 	w.seats = append(w.seats, s)
 	return s
+}
+
+// isStaged needs writer.mu.
+func (s *Seat) isStaged() bool { return s.slot >= s.writer.shared.Members }
+
+// DropStaged forgets the seats of members that are not to join after all.
+func (w *Writer) DropStaged() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.seats = slices.DeleteFunc(w.seats, (*Seat).isStaged)
 }
 
 // HasRoomForExtra reports whether one more column may have a third member.

@@ -105,9 +105,11 @@ func (w *Writer) account() superblock.Superblock {
 	content := w.shared
 	content.Slots = make([]superblock.Slot, content.Members)
 	for _, s := range w.seats {
-		if s.role == InSlot {
+		switch {
+		case s.isStaged():
+		case s.role == InSlot:
 			content.Slots[s.slot] = s.record
-		} else {
+		default:
 			content.Extras = append(content.Extras, superblock.Extra{Record: s.record, Slot: s.slot, Successor: s.role == Successor, Donor: s.role == Donor})
 		}
 	}
@@ -214,7 +216,7 @@ func (w *Writer) beginRound() round {
 		if s.record.Behind {
 			r.behind = append(r.behind, s)
 		}
-		if s.disk.Drive != nil {
+		if s.disk.Drive != nil && !s.isStaged() {
 			content.Member, content.Slot, content.BackupOffset, content.Lost = s.record.Member, s.slot, s.disk.BackupOffset, s.lost
 			write := superblockWrite{seat: s, disk: s.disk, content: content}
 			if s.stored && s.disk.Label != s.disk.StoredLabel {

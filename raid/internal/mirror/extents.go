@@ -15,8 +15,10 @@ func (m *Mirror) Extents(offset, length int64) []blockdev.Extent {
 	}
 	extents := view.Active[0].Link.Extents(m.DataOffset+offset, length, m.HangTimeout)
 	for i, extent := range extents {
-		extent.Hole = (extent.Hole || extent.Zero) && m.mayBeZeros(offset, extent.Length, false)
-		extents[i], offset = blockdev.Extent{Length: extent.Length, Hole: extent.Hole}, offset+extent.Length
+		if (extent.Hole || extent.Zero) && !m.mayBeZeros(offset, extent.Length, false) {
+			extents[i] = blockdev.Extent{Length: extent.Length}
+		}
+		offset += extent.Length
 	}
 	return extents
 }
@@ -47,13 +49,8 @@ type ExtentCursor struct {
 	Extents []blockdev.Extent
 }
 
-// At returns what is left of the extent at offset, or 0 if that is not known.
-func (c *ExtentCursor) At(offset int64) (length int64, hole bool) {
-	extent := c.extentAt(offset)
-	return extent.Length, extent.Hole
-}
-
-func (c *ExtentCursor) extentAt(offset int64) blockdev.Extent {
+// At returns what is left of the extent at offset, which has no length if that is not known.
+func (c *ExtentCursor) At(offset int64) blockdev.Extent {
 	for len(c.Extents) > 0 && offset >= c.Offset {
 		if left := c.Offset + c.Extents[0].Length - offset; left > 0 {
 			extent := c.Extents[0]

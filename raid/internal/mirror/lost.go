@@ -88,14 +88,22 @@ func (h *healing) settleGaps() error {
 		}
 	}
 	for _, gap := range m.damage.replace(h.offset, h.length, gaps) {
-		source, at := h.replicas[0], m.layout.VolumeOffset(m.Column, gap.Offset)
-		m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.Slot)
-		m.Notify(Event{BlocksLost, source.Slot, source.Name, fmt.Sprintf("%d bytes from volume offset %d have no good copy", gap.Length, at)})
+		h.announceLoss(gap)
 	}
 	if !h.background {
 		return nil // the good blocks can be served all the same
 	}
 	return err
+}
+
+// announceLoss says nothing of a place that holds no data, which a restripe is going to overwrite.
+func (h *healing) announceLoss(gap blockset.Range) {
+	m, source := h.mirror, h.replicas[0]
+	for at := range m.Metadata.Geometry().Striping().Contents(m.Column, gap.Offset, gap.Length) {
+		m.Logger.Error("blocks have no good copy, and give errors until they are written", "volume_offset", at, "bytes", gap.Length, "slot", source.Slot)
+		m.Notify(Event{BlocksLost, source.Slot, source.Name, fmt.Sprintf("%d bytes from volume offset %d have no good copy", gap.Length, at)})
+		return
+	}
 }
 
 // confirmLosses precedes the recording of new ones. That must not outlast the write whose checksum it

@@ -3,6 +3,7 @@ package mirror
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -35,6 +36,9 @@ func (ms *Members) start(members []membership.Member) {
 	for i := range members {
 		if found := &members[i].Disk; found.Device != nil {
 			*found = m.link(found.Disk)
+			if !members[i].Added {
+				noteEarlierConnection(*found)
+			}
 		}
 	}
 	ms.column = membership.New(m.Metadata, members, m.Closed != nil)
@@ -121,6 +125,7 @@ func (ms *Members) Remove(slot int, reason string) (err error) {
 // Return lets a member that was out catch up: the slot's own, or else its successor.
 func (ms *Members) Return(slot int, successor bool, disk inspect.Disk) error {
 	linked := ms.mirror.link(disk)
+	noteEarlierConnection(linked)
 	for _, c := range ms.view.Load().Copies {
 		if c.Link != nil && c.Record().Member == disk.Member {
 			linked.Link.Succeed(c.Link.Drive)
@@ -208,6 +213,13 @@ func (ms *Members) storeBitmaps() error {
 		ms.apply(func(*membership.Column) { bitmaps.Stored(images) })
 		return nil
 	})
+}
+
+// noteEarlierConnection is for a member that has served before. Its server may not have finished with that.
+func noteEarlierConnection(d membership.Disk) {
+	if d.HoldsArray() && strings.Contains(d.Name, "://") {
+		d.Link.NoteStrayWrites()
+	}
 }
 
 // link prepares a disk for service. Nothing happens to it until a View has it online.

@@ -11,7 +11,6 @@ import (
 	"ssrd/internal/disk/seam"
 	"ssrd/raid/internal/checksum"
 	"ssrd/raid/internal/inspect"
-	"ssrd/raid/internal/layout"
 	"ssrd/raid/internal/membership"
 	"ssrd/raid/internal/metadata"
 	"ssrd/raid/internal/superblock"
@@ -83,7 +82,6 @@ type Mirror struct {
 	// adoptedBlocks matched no checksum after a crash, and were taken on trust.
 	adoptedBlocks atomic.Int64
 
-	layout layout.Layout
 	ranges rangeLocks
 	damage damage
 	// scratches bounds the reads that take the slow path, and so their memory.
@@ -101,7 +99,7 @@ type Mirror struct {
 // unless the volume keeps no metadata.
 func New(shared *Shared, column int, members []membership.Member) *Mirror {
 	g := shared.Metadata.Geometry()
-	m := &Mirror{Shared: shared, Column: column, layout: g.Layout(), scratches: make(chan *scratch, cmp.Or(shared.Limits.SlowReads, slowReadLimit))}
+	m := &Mirror{Shared: shared, Column: column, scratches: make(chan *scratch, cmp.Or(shared.Limits.SlowReads, slowReadLimit))}
 	m.Members.mirror, m.Growth.mirror, m.damage.maxRanges = m, m, cmp.Or(shared.Limits.DamagedRanges, maxDamagedRanges)
 	m.Sweeper.mirror, m.Sweeper.turn = m, make(chan struct{}, 1)
 	for range cap(m.scratches) {

@@ -201,10 +201,10 @@ func (p *Pass) Plan(offset, end int64) Step {
 	shortest, alike, dense := end-offset, true, true
 	for i, c := range p.copies {
 		cursor := &p.holes[i]
-		extent := cursor.extentAt(offset)
+		extent := cursor.At(offset)
 		if extent.Length == 0 {
 			*cursor = ExtentCursor{offset, c.Link.Extents(m.DataOffset+offset, end-offset, m.HangTimeout)}
-			extent = cursor.extentAt(offset)
+			extent = cursor.At(offset)
 		}
 		if i == 0 {
 			source = extent
@@ -230,7 +230,7 @@ func (p *Pass) Plan(offset, end int64) Step {
 // fullOfData reports whether the source has no zeros that it knows of in a range, and the
 // target is empty there, so that reading the target could save nothing.
 func (p *Pass) fullOfData(offset, length int64) bool {
-	source := p.holes[0].extentAt(offset)
+	source := p.holes[0].At(offset)
 	return p.copies[0].Link.Info.FastZero && !source.Hole && !source.Zero && source.Length >= length
 }
 

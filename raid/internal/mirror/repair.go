@@ -209,7 +209,7 @@ func (w *window) checkReplicas() error {
 // explainGap is the error for the first block that has no good copy.
 func (w *window) explainGap() error {
 	block := w.firstGap()
-	at := w.mirror.layout.VolumeOffset(w.mirror.Column, w.offsetOf(block))
+	at := w.mirror.Metadata.Geometry().Striping().VolumeOffset(w.mirror.Column, w.offsetOf(block))
 	var cause error
 	for i := range w.replicas {
 		r := &w.replicas[i]

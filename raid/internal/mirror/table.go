@@ -31,7 +31,7 @@ func historyOf(g superblock.Geometry, members []membership.Member) checksum.Hist
 		})
 	}
 	switch {
-	case all((*superblock.Superblock).Unfinished):
+	case members[0].Added, all((*superblock.Superblock).Unfinished):
 		return checksum.NewTable
 	case all(func(s *superblock.Superblock) bool { return s.Table != g.Table }):
 		return checksum.NewLog

@@ -21,10 +21,10 @@ const (
 	maxGeneration = 1 << 60
 
 	flagBehind, flagUnlisted, flagDistrusted = 1, 2, 4
-	// A reader that ignored a successor, lost blocks or a write log could serve wrong data.
-	requiredSuccessor, requiredLostBlocks, requiredWriteLog = 1, 2, 4
-	knownRequired                                           = requiredSuccessor | requiredLostBlocks | requiredWriteLog
-	optionalSections                                        = 1
+	// A reader that ignored a successor, lost blocks, a write log or a restripe could serve wrong data.
+	requiredSuccessor, requiredLostBlocks, requiredWriteLog, requiredRestripe = 1, 2, 4, 8
+	knownRequired                                                             = requiredSuccessor | requiredLostBlocks | requiredWriteLog | requiredRestripe
+	optionalSections                                                          = 1
 )
 
 // Why a block is not a usable superblock.
@@ -90,7 +90,8 @@ func (s *Superblock) Encode(block []byte) {
 	}
 	h.Preamble.Length = uint32(length)
 	hasSuccessor := slices.ContainsFunc(s.Extras, func(e Extra) bool { return e.Successor })
-	h.RequiredFeatures = uint32(flagIf(hasSuccessor, requiredSuccessor) | flagIf(len(s.Lost) > 0, requiredLostBlocks) | flagIf(s.Cache.Log, requiredWriteLog))
+	h.RequiredFeatures = uint32(flagIf(hasSuccessor, requiredSuccessor) | flagIf(len(s.Lost) > 0, requiredLostBlocks) |
+		flagIf(s.Cache.Log, requiredWriteLog) | flagIf(s.Restriping(), requiredRestripe))
 	records := make([]slotRecord, len(s.Slots))
 	for i, slot := range s.Slots {
 		records[i] = encodeSlot(slot)
@@ -137,6 +138,9 @@ func Decode(block []byte) (*Superblock, error) {
 	}
 	if err == nil && s.Cache.Log != (h.RequiredFeatures&requiredWriteLog != 0) {
 		err = errors.New("the write log's feature and its section disagree")
+	}
+	if err == nil && s.Restriping() != (h.RequiredFeatures&requiredRestripe != 0) {
+		err = errors.New("the restripe's feature and its section disagree")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)

@@ -50,6 +50,7 @@ type Geometry struct {
 	VolumeBytes int64
 	RegionBytes int64 // of a column, for each bit of a bitmap
 	Table       Table
+	Restripe    Restripe
 }
 
 // Table locates the checksum table. The zero value is none.
@@ -61,7 +62,7 @@ type Table struct {
 	LogBytes int64
 }
 
-// Layout returns the array's striping.
+// Layout is the array's striping, once any restripe has ended.
 func (g Geometry) Layout() layout.Layout {
 	return layout.Layout{ChunkBytes: g.ChunkBytes, Columns: g.Members / g.Mirrors}
 }
@@ -102,15 +103,15 @@ func (g Geometry) RoomyBytes() int64 {
 }
 
 // SameStriping reports whether two geometries can be one array's, before and after it
-// was grown or upgraded.
+// was grown, upgraded or given more members.
 func (g Geometry) SameStriping(other Geometry) bool {
-	return g.Mirrors == other.Mirrors && g.Members == other.Members && g.ChunkBytes == other.ChunkBytes
+	return g.Mirrors == other.Mirrors && g.ChunkBytes == other.ChunkBytes
 }
 
 // SameRegions reports whether bitmaps mean the same under two geometries of an array. They do across
-// an upgrade, and not across a growth.
+// an upgrade or a restripe, and not across a growth.
 func (g Geometry) SameRegions(other Geometry) bool {
-	return g.VolumeBytes == other.VolumeBytes && g.RegionBytes == other.RegionBytes
+	return g.ColumnBytes() == other.ColumnBytes() && g.RegionBytes == other.RegionBytes
 }
 
 // WithTable places a new checksum table on members of a size. It reports false if there

@@ -22,12 +22,13 @@ const (
 	sectionFormerArray
 	sectionCache
 	sectionLog
+	sectionRestripe
 
 	sectionHeaderBytes = 4
 	// otherSectionsBytes is the most that all but the lost ranges take, headers included.
 	otherSectionsBytes = 9*sectionHeaderBytes + 24 + 16 + MaxRuns*16 + MaxExtras*44 + 72 + 16 + 40 + 8 + reservedBytes
-	// reservedBytes are kept free, so that a later section is sure to fit. A new section
-	// takes its room from them, since MaxLostRanges must not change.
+	// reservedBytes are kept free, so that a later section is sure to fit. A new section takes its
+	// room from them, since MaxLostRanges must not change, unless it comes with a required feature.
 	reservedBytes = 8
 
 	// A run's flags are the top bits of its generation, and a lost range's count of blocks,
@@ -61,7 +62,11 @@ func sectionsOffset(members int) int { return max(probe.LabelBytes, headerBytes+
 
 // MaxLostRanges is how many ranges of lost blocks a member's superblock can hold.
 func (g Geometry) MaxLostRanges() int {
-	return (Bytes - sectionsOffset(g.Members) - otherSectionsBytes) / 8
+	room := Bytes - sectionsOffset(g.Members) - otherSectionsBytes
+	if g.Restriping() {
+		room -= restripeSectionBytes
+	}
+	return room / 8
 }
 
 func appendSection[Record any](out []byte, kind uint16, records ...Record) []byte {
@@ -87,6 +92,9 @@ func (s *Superblock) encodeSections() (out []byte) {
 	}
 	if s.Table.LogBytes != 0 {
 		out = appendSection(out, sectionLog, s.Table.LogBytes)
+	}
+	if s.Restriping() {
+		out = appendSection(out, sectionRestripe, s.Restripe)
 	}
 	var runs []runRecord
 	for _, r := range s.Lineage.Runs {
@@ -158,6 +166,8 @@ func (s *Superblock) decodeSection(kind uint16, body []byte) error {
 		})
 	case sectionLog:
 		return eachRecord(body, 1, func(logBytes int64) error { s.Table.LogBytes = logBytes; return nil })
+	case sectionRestripe:
+		return eachRecord(body, 1, s.decodeRestripe)
 	case sectionHorizon:
 		return eachRecord(body, 1, func(r horizonRecord) error {
 			s.Lineage.Forgotten, s.Lineage.ForgottenWritten = r.Forgotten, r.ForgottenWritten

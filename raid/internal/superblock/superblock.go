@@ -111,6 +111,9 @@ type Scrub struct {
 	Last      ScrubCounts
 }
 
+// Abandoned keeps only the last that finished.
+func (s Scrub) Abandoned() Scrub { return Scrub{EndedUnix: s.EndedUnix, Last: s.Last} }
+
 // ScrubCounts are what a scrub found.
 type ScrubCounts struct{ MismatchBytes, RepairedBytes, UnreadableBytes int64 }
 
@@ -162,6 +165,14 @@ func (s *Superblock) Own() Slot { return s.RecordOf(s.Slot, s.Member) }
 func (s *Superblock) RecordOf(slot int, member UUID) Slot {
 	if extra, ok := s.ExtraOf(slot / s.Mirrors); ok && extra.Record.Member == member {
 		return extra.Record
+	}
+	return s.InSlot(slot)
+}
+
+// InSlot is the record of a slot's member. It is zero if the slot was added after this account.
+func (s *Superblock) InSlot(slot int) Slot {
+	if slot >= len(s.Slots) {
+		return Slot{}
 	}
 	return s.Slots[slot]
 }

@@ -1,0 +1,142 @@
+package simulation
+
+import (
+	"fmt"
+	"slices"
+
+	"ssrd/raid"
+)
+
+var (
+	additions         = situation("restripe: members added")
+	pausedRestripes   = situation("restripe: pauses")
+	cutsInRestripe    = situation("restripe: cuts while data is moved")
+	cutsInAddition    = situation("restripe: cuts while members join")
+	waitingRestripes  = situation("restripe: cuts while it waits for a member")
+	stalledRestripes  = situation("restripe: blocks without a good copy in its way")
+	finishedRestripes = situation("restripe: finished among the faults")
+	// This is too rare to be required of a thousand seeds.
+	emptySlots event = "arrays created with an empty slot"
+)
+
+// mostMembers leave the first section of a superblock in its usual place.
+const mostMembers = 8
+
+// hasRestripes picks the seeds whose operator adds members.
+func hasRestripes(seed int) bool { return seed%5 == 3 }
+
+// additionState is what is known of the operator's additions.
+type additionState struct {
+	restripes bool
+	// offered are the disks of the latest.
+	offered []*disk
+	// pausedDurably is set while every start would find the restripe paused. stripingInDoubt is set unless
+	// every start would find the blocks where they are now, and leave them there.
+	pausedDurably, stripingInDoubt bool
+}
+
+// restripeUnderLoad gives a restripe a fair share of a life, since it needs a clean array and takes long.
+// It reports false if the cut is to come at once.
+func (w *world) restripeUnderLoad(faultOdds int) bool {
+	if !w.restriping() {
+		if w.members+w.mirrors > mostMembers || w.tally[additions] > 0 && !w.oneIn(4) {
+			return true
+		}
+		for w.status.State != raid.StateClean && w.advance(false) {
+		}
+		if w.add(); w.oneIn(4) && !w.await(60*w.mirrors, 10*faultOdds) {
+			return false
+		}
+		w.await(1<<14, 10*faultOdds)
+	}
+	// Most faults make it wait for a rebuild, so at first they are rarer.
+	odds, stopsAfter := faultOdds*pick(w.random, 1, 8, 8), w.superblockWrites+w.random.IntN(16*w.members)
+	cutsInCommit := w.oneIn(4)
+	for steps := w.random.IntN(200 * w.members); steps > 0 && w.restriping() && w.failure == nil; steps-- {
+		if w.step(odds); cutsInCommit && w.superblockWrites > stopsAfter {
+			return false
+		}
+	}
+	return true
+}
+
+// operateOnRestripe adds members, or pauses or resumes their restripe.
+func (w *world) operateOnRestripe() {
+	switch v := w.volume; {
+	case !w.restriping():
+		w.add()
+	case w.status.Restripe.Paused:
+		w.resumeRestripe()
+	case w.oneIn(3):
+		w.logf("operator: pause the restripe")
+		w.call(v.PauseRestripe, func(err error) {
+			if w.logf("operator: pause the restripe: %v", err); err == nil {
+				w.tally[pausedRestripes]++
+				w.pausedDurably = true
+			}
+		})
+	}
+}
+
+func (w *world) resumeRestripe() {
+	v := w.volume
+	w.pausedDurably, w.stripingInDoubt = false, true
+	w.command("resume the restripe", "", func() error { _, err := v.ResumeRestripe(); return err })
+}
+
+// add names new disks, or those of an addition that came to nothing.
+func (w *world) add() {
+	if w.members+w.mirrors > mostMembers {
+		return
+	}
+	if len(w.offered) == 0 || slices.ContainsFunc(w.offered, func(d *disk) bool { return d.column >= 0 }) || w.oneIn(3) {
+		w.offered = nil
+		for range min(w.mirrors*pick(w.random, 1, 1, 2), mostMembers-w.members) {
+			w.offered = append(w.offered, w.addClaimedDisk())
+			w.config.Disks = append(slices.Clone(w.config.Disks), w.offered[len(w.offered)-1].name)
+		}
+	}
+	var names []string
+	for _, d := range w.offered {
+		names = append(names, d.name)
+	}
+	w.logf("operator: add %v", names)
+	v, began, wasClean := w.volume, w.now, w.status.State == raid.StateClean && w.status.LostBytes == 0 && w.idle() && w.status.SizeBytes == w.wantedBytes
+	w.adding, w.stripingInDoubt = true, true
+	w.call(func() error { _, err := v.Add(names, raid.AddOptions{}); return err }, func(err error) {
+		w.logf("operator: add %v: %v", names, err)
+		if w.adding = false; err == nil {
+			w.tally[additions]++
+		} else if wasClean && !w.stopping && !w.anyColumnInDoubt() && !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.troubledAt >= began || d.erred || d.caughtLying }) {
+			w.fail(fmt.Errorf("needless refusal to add %v: %w", names, err))
+		}
+	})
+}
+
+func (w *world) countCutInRestripe() {
+	w.tally.count(cutsInAddition, w.adding)
+	if r := w.status.Restripe; r != nil && w.serving() && !w.readOnly && !r.Paused {
+		w.tally.count(cutsInRestripe, r.Waiting == "")
+		w.tally.count(waitingRestripes, r.Waiting != "")
+	}
+}
+
+// finishRestripe requires that a restripe on a clean array ends, once the blocks that have no good copy are overwritten.
+func (w *world) finishRestripe() bool {
+	if w.status.Restripe.Paused {
+		w.resumeRestripe()
+	}
+	w.keepBusy()
+	w.runUntil(func() bool { return !w.restriping() || w.status.Restripe.Problem != "" })
+	if w.restriping() {
+		w.tally[stalledRestripes]++
+		if !w.restoreRedundancy() {
+			return false
+		}
+		w.rewriteUnreadable()
+	}
+	if !w.runUntil(func() bool { return !w.restriping() }) {
+		w.fail(fmt.Errorf("the restripe never ended: %+v", *w.status.Restripe))
+	}
+	return w.failure == nil && w.restoreRedundancy()
+}

@@ -1,0 +1,71 @@
+package background
+
+import (
+	"sync"
+	"time"
+)
+
+// Job is a task for the whole volume, whose work is done outside this package.
+type Job struct {
+	runner  *Runner
+	task    *task
+	stop    func()
+	stopped chan struct{}
+	ended   chan struct{}
+}
+
+// Run starts work that was done up to doneBytes before.
+func (r *Runner) Run(kind Kind, doneBytes, totalBytes int64, work func(*Job) error) (*Job, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.stopped {
+		return nil, ErrClosed
+	}
+	j := &Job{runner: r, task: r.tasks.begin(kind, -1, "", totalBytes), stopped: make(chan struct{}), ended: make(chan struct{})}
+	j.stop = sync.OnceFunc(func() { close(j.stopped) })
+	r.tasks.resume(j.task, Progress{DoneBytes: doneBytes})
+	r.logger.Info("background work started", "kind", kind, "bytes", totalBytes-doneBytes)
+	r.goroutines.Go(func() {
+		r.tasks.end(j.task, work(j))
+		close(j.ended)
+	})
+	return j, nil
+}
+
+// ID is that of its task.
+func (j *Job) ID() int { return j.task.ID }
+
+// Advance counts more bytes as done.
+func (j *Job) Advance(bytes int64) { j.runner.tasks.add(j.task, Progress{DoneBytes: bytes}) }
+
+// Check says why the work must end, or is nil.
+func (j *Job) Check() error {
+	select {
+	case <-j.runner.stopping:
+		return ErrClosed
+	case <-j.stopped:
+		return ErrStopped
+	default:
+		return nil
+	}
+}
+
+// Sleep returns early if the work must end.
+func (j *Job) Sleep(duration time.Duration) {
+	if duration <= 0 {
+		return
+	}
+	timer := time.NewTimer(duration)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-j.runner.stopping:
+	case <-j.stopped:
+	}
+}
+
+// Stop returns once the work has ended.
+func (j *Job) Stop() {
+	j.stop()
+	<-j.ended
+}
