@@ -85,7 +85,7 @@ func createOnFiles(config Config, geometry superblock.Geometry, disks []*inspect
 		return nil, err
 	}
 	if how.preview != nil {
-		how.preview(nil, append(effects, spareEffects...))
+		how.preview(nil, slices.Concat(effects, config.emptySlotEffects(), spareEffects))
 		return nil, errChecked
 	}
 	inspect.CloseAll(disks)
@@ -155,7 +155,7 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 		return nil, err
 	}
 	if how.preview != nil {
-		how.preview(nil, append(effects, spareEffects...))
+		how.preview(nil, slices.Concat(effects, config.emptySlotEffects(), spareEffects))
 		return nil, errChecked
 	}
 	// Nothing is refused past this point.

@@ -46,6 +46,13 @@ func (c Config) checkEmptySlots() error {
 	return nil
 }
 
+func (c Config) emptySlotEffects() (effects []Effect) {
+	for _, slot := range c.emptySlots {
+		effects = append(effects, Effect{Disk: EmptySlot, Action: fmt.Sprintf("leaves slot %d empty, so its pair has no redundancy", slot)})
+	}
+	return effects
+}
+
 // bySlot puts what stands for an empty slot back among the members of a new array.
 func bySlot[T string | *inspect.Disk](c Config, members []T, empty T) []T {
 	members = slices.Clone(members)

@@ -25,6 +25,9 @@ func (v *Volume) Grow(sizeBytes int64) error {
 		return err
 	}
 	if v.striping.Load().Moving() {
+		if sizeBytes == v.sizeBytes.Load() {
+			return nil
+		}
 		return errRestriping("grow the volume")
 	}
 	// An earlier call may have failed after it had switched to its geometry.

@@ -97,7 +97,7 @@ func (r *roster) judgeOurs(o offer, s mirror.Snapshot) (entry, inspect.Holding) 
 		return asOwnMember, r.unlessStranger(o, holding, account)
 	case inStep && known.Role == metadata.Successor:
 		return asSuccessor, r.unlessStranger(o, holding, account)
-	case inStep && known.Role == metadata.Donor && !holderWorks:
+	case inStep && known.Role == metadata.Donor && !holderWorks && d.Striping() == account.Striping():
 		return asFormerMember, holding
 	case fits && known.Role == metadata.InSlot && holding.Content == overwrite.Stale && !d.HeadLost:
 		return asOldCopy, holding

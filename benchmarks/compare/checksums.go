@@ -156,12 +156,12 @@ func slowChecksumSuite() suite {
 				}
 				windows = append(windows, got["load"])
 			}
-			return []float64{windows[0].MegabytesPerSecond(), windows[1].PerSecond(), windows[3].PerSecond(), windows[2].MegabytesPerSecond()}, nil
+			return []float64{windows[0].MegabytesPerSecond(), windows[1].PerSecond(), windows[2].MegabytesPerSecond(), windows[3].PerSecond()}, nil
 		})
 	}
 	return suite{
 		name: "checksums-slow", title: "Checksums on RAID 10 of 2 TiB, on four model hard disks",
-		columns: []string{"8 streams, MB/s", "Random reads a second", "Random writes a second", "Sequential writes, MB/s"},
+		columns: []string{"8 streams, MB/s", "Random reads a second", "Sequential writes, MB/s", "Random writes a second"},
 		loads: func(b *bench) []load {
 			return []load{{"Hard disks", []contender{on(b, "checksums", true), on(b, "without", false)}}}
 		},

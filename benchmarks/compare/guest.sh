@@ -18,8 +18,6 @@ on_md() {
 		members=(/dev/mapper/checked[0-3])
 	fi
 	create_md md0 $md_options --level=10 --layout="$1" --chunk="${chunk_kib:-512}" --raid-devices=4 "${members[@]}"
-	# A new bitmap has every bit set, and until md has cleared them no write has to store one.
-	while grep -q 'bitmap: [1-9]' /proc/mdstat; do sleep 1; done
 	echo "$2" >/sys/block/md0/queue/read_ahead_kb
 	ln -sf /dev/md0 /tmp/volume
 }
@@ -49,4 +47,25 @@ cover() {
 mount_files() {
 	e2image -r /share/files.img /tmp/volume &>/dev/null
 	mount -o ro /tmp/volume /mnt
+}
+
+# These add disks 4 and 5, tell how much of the volume has been restriped, and wait for the rest.
+add_to_ssrd() { ssrd add --control /tmp/control --yes --no-wait "$(uris 4 5)" &>/tmp/add || { cat /tmp/add; return 1; }; }
+restriped_bytes_ssrd() { ssrd status --json --control /tmp/control | jq '.restripe.moved_bytes // .size_bytes'; }
+await_restripe_ssrd() { until grep -q 'work finished.*restripe' /tmp/log; do sleep 1; done; }
+
+add_to_md() {
+	for i in 4 5; do connect $i 1; done
+	{ mdadm /dev/md0 --add /dev/nbd[45] && mdadm --grow /dev/md0 --raid-devices=6; } &>/tmp/add || { cat /tmp/add; return 1; }
+}
+restriped_bytes_md() {
+	local kib=$(sed -n 's/.*reshape.*(\([0-9]*\)\/.*/\1/p' /proc/mdstat)
+	echo $((${kib:-$(</sys/block/md0/size) / 2} * 1024))
+}
+await_restripe_md() { until [ "$(</sys/block/md0/md/reshape_position)" = none ]; do sleep 1; done; }
+
+# unthrottle_md SLOWDOWN lifts md's limit on its speed, and slows the floor of 1 MB/s down with the disks.
+unthrottle_md() {
+	echo 10000000 >/sys/block/md0/md/sync_speed_max
+	echo $((1000 / $1)) >/sys/block/md0/md/sync_speed_min
 }

@@ -142,7 +142,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 func allSuites() []suite {
 	return []suite{
 		mdSuite(), mdWriteSuite(), slowSuite(), slowWriteSuite(), slowMemberSuite(), rebuildSuite(), fastSuite(), writeSuite(),
-		slowChecksumSuite(), fastChecksumSuite(), integritySuite(), bitmapSuite(), growthSuite(),
+		slowChecksumSuite(), fastChecksumSuite(), integritySuite(), bitmapSuite(), growthSuite(), restripeSuite(), restripeMemorySuite(),
 	}
 }
 

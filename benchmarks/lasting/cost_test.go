@@ -5,6 +5,7 @@ import (
 	"flag"
 	"math/rand/v2"
 	"os"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -118,30 +119,35 @@ func measure(t *testing.T, m diskmodel.Model, l load, checksums bool) (perSecond
 }
 
 func openVolume(t *testing.T, m diskmodel.Model, checksums bool) *raid.Volume {
-	sizeBytes, disks := *gib<<30, map[string]blockdev.Device{}
-	for _, name := range []string{"a", "b"} {
-		fd, err := unix.MemfdCreate(name, unix.MFD_CLOEXEC)
-		if err != nil {
-			t.Fatal(err)
-		}
-		file := os.NewFile(uintptr(fd), name)
-		t.Cleanup(func() { _ = file.Close() }) // it is only memory
-		if err := file.Truncate(modeldisk.MemberBytes(sizeBytes)); err != nil {
-			t.Fatal(err)
-		}
-		disk, err := modeldisk.New(file, modeldisk.Kind{Model: m, ForgetBytes: sizeBytes}, diskmodel.GoTimer)
-		if err != nil {
-			t.Fatal(err)
-		}
-		disks[name] = disk
-	}
+	return openPairs(t, modeldisk.Kind{Model: m, ForgetBytes: *gib << 30}, 1, checksums)
+}
+
+// openPairs makes a RAID 10 whose data is all forgotten. Its disks are named by number, and are made when they are opened.
+func openPairs(t *testing.T, kind modeldisk.Kind, pairs int, checksums bool) *raid.Volume {
 	defer seam.Set(seam.Seams{
-		OpenDisk:  func(name string, _ member.Options) (blockdev.Device, error) { return disks[name], nil },
+		OpenDisk:  func(name string, _ member.Options) (blockdev.Device, error) { return newDisk(t, name, kind) },
 		ListDisks: func() []member.BlockDevice { return nil },
 	})()
-	volume, err := raid.Open(raid.Config{Disks: []string{"a", "b"}, Level: raid.Level10, SizeBytes: sizeBytes, AssumeClean: true, NoChecksums: !checksums})
+	config := raid.Config{Level: raid.Level10, SizeBytes: kind.ForgetBytes * int64(pairs), AssumeClean: true, NoChecksums: !checksums}
+	for slot := range 2 * pairs {
+		config.Disks = append(config.Disks, strconv.Itoa(slot))
+	}
+	volume, err := raid.Open(config)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return volume
+}
+
+func newDisk(t *testing.T, name string, kind modeldisk.Kind) (blockdev.Device, error) {
+	fd, err := unix.MemfdCreate(name, unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	file := os.NewFile(uintptr(fd), name)
+	t.Cleanup(func() { _ = file.Close() }) // it is only memory
+	if err := file.Truncate(modeldisk.MemberBytes(kind.ForgetBytes)); err != nil {
+		return nil, err
+	}
+	return modeldisk.New(file, kind, diskmodel.GoTimer)
 }

@@ -29,41 +29,52 @@ func TestCostOfChecksumsToStreams(t *testing.T) {
 
 // measureStreams needs no long run, since reads cause no upkeep.
 func measureStreams(t *testing.T, m diskmodel.Model, checksums bool) (megabytesPerSecond float64) {
-	const streams, readBytes, settle, lasting = 8, 64 << 10, 10 * time.Second, 10 * time.Second
 	bubble.Test(t, func(t *testing.T) {
 		volume := openVolume(t, m, checksums)
 		if checksums {
 			cover(t, volume)
 		}
-		a, err := array.New(volume, array.Options{})
-		if err != nil {
-			t.Fatal(err)
-		}
-		var count atomic.Int64
-		var stop atomic.Bool
-		var readers sync.WaitGroup
-		for stream := range int64(streams) {
-			readers.Go(func() {
-				data, spanBytes := make([]byte, readBytes), *gib<<30/streams
-				for offset := int64(0); !stop.Load(); offset += readBytes {
-					if _, err := a.ReadAt(data, stream*spanBytes+offset%spanBytes); err != nil {
-						t.Error(err)
-						return
-					}
-					count.Add(1)
-				}
-			})
-		}
-		time.Sleep(settle)
-		count.Store(0)
-		time.Sleep(lasting)
-		megabytesPerSecond = float64(count.Load()) * readBytes / 1e6 / lasting.Seconds()
-		stop.Store(true)
-		readers.Wait()
+		a := newArray(t, volume)
+		megabytesPerSecond = readStreams(t, a, *gib<<30)
 		if err := a.Close(); err != nil {
 			t.Error(err)
 		}
 	})
+	return megabytesPerSecond
+}
+
+func newArray(t *testing.T, volume *raid.Volume) *array.Array {
+	a, err := array.New(volume, array.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return a
+}
+
+// readStreams spreads eight over the start of the volume.
+func readStreams(t *testing.T, a *array.Array, withinBytes int64) (megabytesPerSecond float64) {
+	const streams, readBytes, settle, lasting = 8, 64 << 10, 10 * time.Second, 10 * time.Second
+	var count atomic.Int64
+	var stop atomic.Bool
+	var readers sync.WaitGroup
+	for stream := range int64(streams) {
+		readers.Go(func() {
+			data, spanBytes := make([]byte, readBytes), withinBytes/streams
+			for offset := int64(0); !stop.Load(); offset += readBytes {
+				if _, err := a.ReadAt(data, stream*spanBytes+offset%spanBytes); err != nil {
+					t.Error(err)
+					return
+				}
+				count.Add(1)
+			}
+		})
+	}
+	time.Sleep(settle)
+	count.Store(0)
+	time.Sleep(lasting)
+	megabytesPerSecond = float64(count.Load()) * readBytes / 1e6 / lasting.Seconds()
+	stop.Store(true)
+	readers.Wait()
 	return megabytesPerSecond
 }
 

@@ -2,6 +2,7 @@
 package modeldisk
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 
@@ -22,9 +23,10 @@ type Kind struct {
 	Model diskmodel.Model
 	// Everything takes Slowdown times as long. Zero counts as one.
 	Slowdown int
-	// ForgetBytes after the first MiB are not kept and read as zeros, so that hours of writes to
+	// ForgetBytes after the first MiB are not kept and read as Filler, so that hours of writes to
 	// a member fit in memory.
 	ForgetBytes int64
+	Filler      byte
 	// Shrink divides the write cache, for a benchmark that divides all other sizes and times. Zero counts as one.
 	Shrink int
 }
@@ -35,6 +37,7 @@ type Disk struct {
 	*diskmodel.Live
 	file      *os.File
 	forgetEnd int64
+	filler    []byte
 }
 
 // New returns a disk of the file's size. The caller closes the file after the last request.
@@ -50,7 +53,8 @@ func New(file *os.File, kind Kind, newAlarm func(ring func()) diskmodel.Alarm) (
 		hardDisk.WriteCacheBytes /= int64(max(kind.Shrink, 1))
 		kind.Model = hardDisk
 	}
-	return &Disk{diskmodel.NewLive(kind.Model, info.Size(), max(kind.Slowdown, 1), newAlarm), file, dataOffset + kind.ForgetBytes}, nil
+	live := diskmodel.NewLive(kind.Model, info.Size(), max(kind.Slowdown, 1), newAlarm)
+	return &Disk{live, file, dataOffset + kind.ForgetBytes, bytes.Repeat([]byte{kind.Filler}, 16<<10)}, nil
 }
 
 // Submit implements blockdev.Device.
@@ -69,11 +73,24 @@ func (d *Disk) carryOut(r *blockdev.Request) (err error) {
 	offset := r.Offset
 	for _, buffer := range r.Buffers {
 		if err == nil && r.Op == blockdev.OpRead {
-			_, err = d.file.ReadAt(buffer, offset)
+			err = d.read(buffer, offset)
 		} else if err == nil {
 			err = d.writeKept(buffer, offset)
 		}
 		offset += int64(len(buffer))
+	}
+	return err
+}
+
+// read asks the file only if some of the range is kept.
+func (d *Disk) read(p []byte, offset int64) (err error) {
+	length := int64(len(p))
+	forgotten := p[min(max(dataOffset-offset, 0), length):min(max(d.forgetEnd-offset, 0), length)]
+	if len(forgotten) < len(p) {
+		_, err = d.file.ReadAt(p, offset)
+	}
+	for len(forgotten) > 0 {
+		forgotten = forgotten[copy(forgotten, d.filler):]
 	}
 	return err
 }

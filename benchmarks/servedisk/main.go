@@ -22,12 +22,14 @@ func run(ctx context.Context, args []string, _ io.Writer) error {
 	flags.IntVar(&kind.Slowdown, "slowdown", 1, "make everything take this many times as long")
 	flags.IntVar(&kind.Shrink, "shrink", 1, "divide the write cache by this")
 	flags.Int64Var(&kind.ForgetBytes, "forget", 0, "do not keep this many bytes after the first MiB")
+	filler := flags.Uint("filler", 0, "the byte that those read as")
 	if err := flags.Parse(args); err != nil {
 		return err
 	}
 	if flags.NArg() != 2 || min(kind.Slowdown, kind.Shrink) < 1 || kind.ForgetBytes < 0 {
 		return errors.New("give a file and a socket; -slowdown and -shrink must be positive, and -forget not negative")
 	}
+	kind.Filler = byte(*filler)
 	stop, err := modeldisk.Serve(flags.Arg(1), flags.Arg(0), kind)
 	if err != nil {
 		return err

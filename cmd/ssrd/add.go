@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 	"io"
+	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -32,7 +34,7 @@ while a member is out, so replace one that fails as usual. Scrub first: it also
 waits at a block that has no good copy, until that is overwritten.
 
 The volume grows at the end, as with ssrd grow. The members record the new disks,
-so the next start finds them until --disks is edited. It must then name them.`,
+so a start finds them even if --disks does not name them yet.`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if o.pause || o.resume {
 				return cobra.NoArgs(cmd, args)
@@ -70,6 +72,9 @@ so the next start finds them until --disks is edited. It must then name them.`,
 }
 
 func (o *addOptions) add(cmd *cobra.Command, client *control.Client, disks []string) error {
+	if _, err := os.Lstat(raid.EmptySlot); err != nil && slices.Contains(disks, raid.EmptySlot) {
+		return fmt.Errorf("a pair is added whole, so no slot can be %s; name a disk, or write ./%[1]s to create a file", raid.EmptySlot)
+	}
 	preview, err := client.Add(cmd.Context(), disks, raid.AddOptions{Force: o.force, DryRun: true})
 	if err != nil {
 		return err

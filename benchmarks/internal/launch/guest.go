@@ -72,8 +72,8 @@ func (g *Group) fillShare(share string, config GuestConfig) error {
 
 // ServeCommand is the guest's command that serves blank disks under these numbers.
 func ServeCommand(kind modeldisk.Kind, sizeBytes int64, numbers string) string {
-	return fmt.Sprintf("for i in %s; do serve_disk $i %d -model %v -slowdown %d -shrink %d -forget %d; done",
-		numbers, sizeBytes, kind.Model, max(kind.Slowdown, 1), max(kind.Shrink, 1), kind.ForgetBytes)
+	return fmt.Sprintf("for i in %s; do serve_disk $i %d -model %v -slowdown %d -shrink %d -forget %d -filler %d; done",
+		numbers, sizeBytes, kind.Model, max(kind.Slowdown, 1), max(kind.Shrink, 1), kind.ForgetBytes, kind.Filler)
 }
 
 // Run has bash run one line, and returns what it printed.

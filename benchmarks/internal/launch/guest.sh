@@ -27,6 +27,8 @@ create_md() {
 	mdadm --create /dev/$1 --quiet --run --assume-clean "${@:2}"
 	# Or md would stop to write its superblocks after each pause of 0.2 s, which on slowed disks is one seek.
 	echo 0 >/sys/block/$1/md/safe_mode_delay
+	# A new bitmap has every bit set, and until md has cleared them no write has to store one.
+	while grep -q 'bitmap: [1-9]' /proc/mdstat; do sleep 1; done
 }
 
 uris() { printf 'nbd+unix:///?socket=/tmp/socket%s\n' "$@" | paste -sd,; }

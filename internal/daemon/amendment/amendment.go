@@ -17,20 +17,17 @@ type CacheSetup struct {
 
 // Equal takes the disks in any order.
 func (c CacheSetup) Equal(other CacheSetup) bool {
-	return sameNames(c.Disks, other.Disks) && c.Mode == other.Mode && c.Unmirrored == other.Unmirrored
+	return slices.Equal(slices.Sorted(slices.Values(c.Disks)), slices.Sorted(slices.Values(other.Disks))) && c.Mode == other.Mode && c.Unmirrored == other.Unmirrored
 }
 
 // Listed is what the settings say. All names in this package hold in any folder.
 type Listed struct {
 	Cache  CacheSetup
 	Spares []string
-	// Members is empty if they are found by a search.
-	Members []string
 }
 
-// Added are members in slots that the array did not have when the settings listed its members.
+// Added are the members that the settings lack, in the slots that have been added since they listed the others.
 type Added struct {
-	Listed    []string `json:"listed"`
 	FirstSlot int      `json:"first_slot"`
 	Disks     []string `json:"disks"`
 }
@@ -62,9 +59,6 @@ func (s Set) Surviving(listed Listed, membersKnowCacheDisks bool) Set {
 	if s.Cache != nil && (!membersKnowCacheDisks || !s.Cache.Listed.Equal(listed.Cache)) {
 		s.Cache = nil
 	}
-	if s.Added != nil && !sameNames(s.Added.Listed, listed.Members) {
-		s.Added = nil
-	}
 	s.AddedSpares = without(s.AddedSpares, listed.Spares...)
 	s.RemovedSpares = without(s.RemovedSpares, without(s.RemovedSpares, listed.Spares...)...)
 	return s
@@ -90,28 +84,16 @@ func (s Set) WithSpare(listed Listed, name string, isSpare bool) Set {
 	return s
 }
 
-// WithAdded notes disks that are to get the slots from firstSlot on.
-func (s Set) WithAdded(listed Listed, firstSlot int, disks []string) Set {
-	if s.Added == nil {
-		s.Added = &Added{Listed: listed.Members, FirstSlot: firstSlot}
-	}
-	return s.FollowingAdded(disks, false)
-}
-
-// FollowingAdded keeps up with replacements in the added slots. Earlier names are dropped once the disks are complete.
-func (s Set) FollowingAdded(disks []string, complete bool) Set {
+// WithAdded notes more disks that have, or are about to get, slots from firstSlot on.
+func (s Set) WithAdded(firstSlot int, disks []string) Set {
 	const mostNames = 128 // two for each slot that an array can have
-	added := *s.Added
-	if added.Disks = append(without(added.Disks, disks...), disks...); complete {
-		added.Disks = disks
+	if s.Added != nil {
+		firstSlot, disks = s.Added.FirstSlot, append(without(s.Added.Disks, disks...), disks...)
 	}
-	added.Disks = added.Disks[max(0, len(added.Disks)-mostNames):]
-	s.Added = &added
+	if s.Added = (&Added{firstSlot, disks[max(0, len(disks)-mostNames):]}); len(disks) == 0 {
+		s.Added = nil
+	}
 	return s
-}
-
-func sameNames(x, y []string) bool {
-	return slices.Equal(slices.Sorted(slices.Values(x)), slices.Sorted(slices.Values(y)))
 }
 
 func without(names []string, unwanted ...string) []string {

@@ -89,8 +89,12 @@ func (j *judge) member(m raid.MemberStatus) {
 		add(Rebuilding, "has a disk that is not yet complete", "")
 	}
 	if m.ChecksumMismatches > 0 {
+		when := ""
+		if j.Volume.Restripe != nil {
+			when = "after the restripe "
+		}
 		add(ChecksumErrors, fmt.Sprintf("returned wrong bytes: %s found, %d healed", printable.Count(m.ChecksumMismatches, "block"), m.ChecksumHealed),
-			"Check the disk and its cable, and run: ssrd scrub. To forget this: ssrd clear SLOT")
+			"Check the disk and its cable, and "+when+"run: ssrd scrub. To forget this: ssrd clear SLOT")
 	}
 }
 

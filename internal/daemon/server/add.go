@@ -31,38 +31,79 @@ func (c *changer) Add(disks []string, options raid.AddOptions) (raid.Addition, e
 	if err != nil || options.DryRun {
 		return preview, err
 	}
-	if len(c.listed.Members) > 0 { // otherwise a start searches the host
-		defer c.notes.expectMembers()()
-		err := c.notes.amend(func(a amendment.Set) amendment.Set {
-			return a.WithAdded(c.listed, len(status.Members), eachName(disks, lastingName))
-		})
-		if err != nil {
-			return raid.Addition{}, fmt.Errorf("cannot note the new disks on the members, so nothing was added: %w", err)
-		}
+	done, err := c.notes.expectMembers(len(status.Members), disks)
+	if err != nil {
+		return raid.Addition{}, err
 	}
+	defer done()
 	return volume.Add(disks, options)
 }
 
-// addedInService names the disks in the slots from the first on. It reports whether each has one.
-func addedInService(status raid.Status, firstSlot int) (names []string, complete bool) {
-	if firstSlot < 0 || firstSlot >= len(status.Members) {
-		return nil, false
+// expectMembers has the members note disks that are about to get slots from firstSlot on, until done has seen what came of it.
+func (n *notes) expectMembers(firstSlot int, disks []string) (done func(), err error) {
+	n.mu.Lock()
+	n.expecting++
+	n.mu.Unlock()
+	done = func() {
+		n.mu.Lock()
+		n.expecting--
+		n.mu.Unlock()
+		_ = n.save() // the monitor tries again
 	}
-	status.Members = status.Members[firstSlot:]
-	return eachName(disksInService(status), lastingName), !slices.ContainsFunc(status.Members, isOut)
+	if len(n.listedMembers) == 0 { // a start searches the host
+		return done, nil
+	}
+	if err := n.amend(func(a amendment.Set) amendment.Set { return a.WithAdded(firstSlot, eachName(disks, lastingName)) }); err != nil {
+		done()
+		return nil, fmt.Errorf("cannot note the new disks on the members, so nothing was changed: %w", err)
+	}
+	return done, nil
 }
 
-// withAdded is the list of members and the added disks that it lacks. A name that has passed to another
-// disk would get the start refused, and is left out. One that leads nowhere may yet appear.
-func withAdded(listed, added []string, arrayUUID string) []string {
-	listed = slices.Clone(listed)
+// recordsSlot reports whether the next start goes by the notes for a slot's disk.
+func (n *notes) recordsSlot(slot int) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.amendments.Added != nil && !n.foreign && slot >= n.amendments.Added.FirstSlot
+}
+
+// followAdded brings the record of added members up to date. While one is out, the earlier names stay, since
+// one may be its. A name that the settings list is theirs from then on. It needs mu.
+func (n *notes) followAdded(a amendment.Set) amendment.Set {
+	if a.Added == nil || n.foreign || n.expecting > 0 {
+		return a
+	}
+	status, firstSlot := n.volume.Status(), a.Added.FirstSlot
+	status.Members = status.Members[min(max(firstSlot, 0), len(status.Members)):]
+	names := eachName(disksInService(status), lastingName)
+	if slices.ContainsFunc(status.Members, isOut) {
+		names = a.WithAdded(firstSlot, names).Added.Disks
+	}
+	a.Added = nil
+	return a.WithAdded(firstSlot, slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		_, isListed := nameAmong(n.listedMembers, name)
+		return isListed
+	}))
+}
+
+// withAdded gives a start the added members that its list lacks. They never get it refused where the list alone would not be.
+func withAdded(config raid.Config, added []string, arrayUUID string) (disks []string) {
+	listed := config.Disks
+	config.Disks, config.OnNotes = slices.Clone(listed), nil
 	for _, name := range added {
-		if _, isListed := nameAmong(listed, name); isListed {
-			continue
-		}
-		if found, err := raid.Examine(name); found.ArrayUUID == arrayUUID || errors.Is(err, member.ErrAbsent) {
-			listed = append(listed, name)
+		// A name that has passed to another disk is left out. One that leads nowhere may yet appear.
+		if _, isListed := nameAmong(listed, name); !isListed {
+			if found, err := raid.Examine(name); found.ArrayUUID == arrayUUID || errors.Is(err, member.ErrAbsent) {
+				config.Disks = append(config.Disks, name)
+			}
 		}
 	}
-	return listed
+	disks = config.Disks
+	if _, err := previewMembers(config); err != nil {
+		config.Disks = listed
+		if _, err := previewMembers(config); err == nil {
+			return listed
+		}
+	}
+	return disks
 }

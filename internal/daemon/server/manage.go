@@ -108,6 +108,12 @@ func (g *manager) Replace(slot int, disk string, options raid.ReplaceOptions) (r
 	if err := g.checkNotOwnVolume(disk); err != nil {
 		return raid.Replacement{}, err
 	}
+	if notes := g.monitor.notes; notes.recordsSlot(slot) && !options.DryRun {
+		// A replacement matters more than its note, and the operator is told to list it.
+		if done, err := notes.expectMembers(slot, []string{disk}); err == nil {
+			defer done()
+		}
+	}
 	defer g.recordDisks()
 	return g.volume.ReplaceWith(slot, knownName(disk, g.volume.Status()), options)
 }

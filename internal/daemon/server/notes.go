@@ -23,21 +23,23 @@ type storedNotes struct {
 type notes struct {
 	volume *raid.Volume
 	book   *history.Book
+	// listedMembers are the settings' own.
+	listedMembers []string
 
 	mu         sync.Mutex // held across the write
 	amendments amendment.Set
 	// foreign amendments are kept as they are until the operator makes another, in case the members move back.
 	foreign bool
-	// adding is set while disks are on record that have no slot yet.
-	adding bool
-	saved  []byte
+	// expecting counts the commands whose disks are on record before they have a slot.
+	expecting int
+	saved     []byte
 	// refusal is why they are not written, or nil.
 	refusal error
 }
 
 // openNotes fills the book.
 func openNotes(volume *raid.Volume, book *history.Book, start recalled, logger *slog.Logger) *notes {
-	n := &notes{volume: volume, book: book, amendments: start.amendments, foreign: start.foreign}
+	n := &notes{volume: volume, book: book, listedMembers: start.members, amendments: start.amendments, foreign: start.foreign}
 	var stored storedNotes
 	if n.saved, n.refusal = volume.Notebook().Read(); n.refusal != nil {
 		logger.Warn("cannot read the disks' history, so their error counts start from zero", "error", n.refusal)
@@ -73,23 +75,9 @@ func (n *notes) amend(change func(amendment.Set) amendment.Set) error {
 	return n.write(change(n.amendments), true)
 }
 
-// expectMembers keeps the names of added disks on record, whatever the slots have, until done.
-func (n *notes) expectMembers() (done func()) {
-	set := func(adding bool) {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		n.adding = adding
-	}
-	set(true)
-	return func() { set(false) }
-}
-
 func (n *notes) write(amendments amendment.Set, durably bool) error {
 	stored := storedNotes{History: n.book.Save()}
-	if amendments.Added != nil && !n.foreign && !n.adding {
-		amendments = amendments.FollowingAdded(addedInService(n.volume.Status(), amendments.Added.FirstSlot))
-	}
-	if !amendments.Empty() {
+	if amendments = n.followAdded(amendments); !amendments.Empty() {
 		if stored.Amendments = amendments; !n.foreign {
 			stored.Amendments.Members = n.memberNames()
 		}

@@ -64,7 +64,7 @@ func (d *diskSettings) noteListed(logger *slog.Logger) {
 	d.recalled.members, d.recalled.spares, d.recalled.cache = d.volumeConfig.Disks, d.volumeConfig.Spares, c
 	d.listed = amendment.Listed{
 		Cache:  amendment.CacheSetup{Disks: eachName(c.Disks, absoluteName), Mode: c.Mode, Unmirrored: c.Unmirrored},
-		Spares: eachName(d.volumeConfig.Spares, absoluteName), Members: eachName(d.volumeConfig.Disks, absoluteName),
+		Spares: eachName(d.volumeConfig.Spares, absoluteName),
 	}
 }
 
@@ -102,9 +102,6 @@ func (d *diskSettings) recall(found raid.FoundNotes) error {
 }
 
 func (d *diskSettings) applyAmendments(a amendment.Set, arrayUUID string) {
-	if a.Added != nil {
-		d.volumeConfig.Disks = withAdded(d.volumeConfig.Disks, a.Added.Disks, arrayUUID)
-	}
 	if a.Cache != nil {
 		chosen := a.Cache.Chosen
 		d.cacheConfig.Disks, d.cacheConfig.Mode, d.cacheConfig.Unmirrored = chosen.Disks, chosen.Mode, chosen.Unmirrored
@@ -116,7 +113,9 @@ func (d *diskSettings) applyAmendments(a amendment.Set, arrayUUID string) {
 			spares = append(spares, added)
 		}
 	}
-	d.volumeConfig.Spares = spares
+	if d.volumeConfig.Spares = spares; a.Added != nil && len(d.volumeConfig.Disks) > 0 {
+		d.volumeConfig.Disks = withAdded(d.volumeConfig, a.Added.Disks, arrayUUID)
+	}
 	d.recallLogger.Info("going by changes that were made while serving, which the settings lack", "members", strings.Join(d.volumeConfig.Disks, ","),
 		"cache_disks", strings.Join(d.cacheConfig.Disks, ","), "cache_mode", string(d.cacheConfig.Mode), "spares", strings.Join(spares, ","))
 }

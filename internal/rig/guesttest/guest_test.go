@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 	"time"
 
@@ -73,6 +74,7 @@ func prepare(t *testing.T) guest.Config {
 	share := filepath.Join(config.Folder, "share")
 	err := errors.Join(os.CopyFS(share, os.DirFS("testdata")), testtool.BuildSSRD(t.Context(), filepath.Join(share, "ssrd")))
 	err = errors.Join(err, os.WriteFile(filepath.Join(share, "tls.pem"), selfSignedPair(t), 0o600))
+	err = errors.Join(err, extractCommands(filepath.Join(share, "moving-in"), "../../../docs/moving-in.md"))
 	for id, sectorBytes := range []int{512, 512, 512, 512, 512, 4096, 4096, 4096, 4096} {
 		path := filepath.Join(config.Folder, fmt.Sprint("disk", id))
 		err = errors.Join(err, os.WriteFile(path, nil, 0o600), os.Truncate(path, diskBytes))
@@ -82,6 +84,16 @@ func prepare(t *testing.T) guest.Config {
 		t.Fatal(err)
 	}
 	return config
+}
+
+// extractCommands writes each of a page's marked blocks to a file of its name.
+func extractCommands(folder, page string) error {
+	text, err := os.ReadFile(page)
+	err = errors.Join(err, os.Mkdir(folder, 0o755))
+	for _, block := range regexp.MustCompile("(?s)<!-- guest-tested: (\\S+) -->\\s*```sh\n(.*?)```").FindAllSubmatch(text, -1) {
+		err = errors.Join(err, os.WriteFile(filepath.Join(folder, string(block[1])), block[2], 0o644))
+	}
+	return err
 }
 
 // selfSignedPair is a certificate and its key, in PEM.

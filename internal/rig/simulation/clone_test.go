@@ -27,6 +27,9 @@ func (w *world) useClones() {
 	if w.mistakes && w.config.SizeBytes == 0 && !w.stripingInDoubt && w.oneIn(3) {
 		w.visitWorkshop()
 	}
+	if w.mistakes && w.restripes && w.config.SizeBytes == 0 && w.oneIn(8) {
+		w.mixStripings()
+	}
 	switch {
 	case !w.clones || w.config.SizeBytes != 0:
 	case w.clone == nil:

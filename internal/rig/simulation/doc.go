@@ -22,7 +22,7 @@
 //	drill      one more fault after that, with no excuse; restore has those with snapshots
 //	salvage    bad blocks in the log, and the advice of refusals for cache disks
 //	operator   replace, fail, scrub, grow and the like
-//	restripe   adding members, in every fifth seed
+//	restripe   adding members, in every fifth seed; mixedstripes picks among disks that were left behind
 //	workshop   the operator's mistakes, made on copies of the disks
 //	tally      the situations that must be reached, and the excuses
 package simulation

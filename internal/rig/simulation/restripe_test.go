@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"ssrd/internal/disk/blockdev"
 	"ssrd/raid"
 )
 
@@ -42,22 +43,58 @@ func (w *world) restripeUnderLoad(faultOdds int) bool {
 		if w.members+w.mirrors > mostMembers || w.tally[additions] > 0 && !w.oneIn(4) {
 			return true
 		}
-		for w.status.State != raid.StateClean && w.advance(false) {
-		}
+		w.mendUntil(func() bool { return w.status.State == raid.StateClean })
 		if w.add(); w.oneIn(4) && !w.await(60*w.mirrors, 10*faultOdds) {
 			return false
 		}
 		w.await(1<<14, 10*faultOdds)
 	}
-	// Most faults make it wait for a rebuild, so at first they are rarer.
-	odds, stopsAfter := faultOdds*pick(w.random, 1, 8, 8), w.superblockWrites+w.random.IntN(16*w.members)
-	cutsInCommit := w.oneIn(4)
-	for steps := w.random.IntN(200 * w.members); steps > 0 && w.restriping() && w.failure == nil; steps-- {
-		if w.step(odds); cutsInCommit && w.superblockWrites > stopsAfter {
-			return false
+	// Most faults make it wait, so the operator mends each before the next stretch.
+	for stretches := 1 + w.random.IntN(4); stretches > 0 && w.restriping() && w.failure == nil; stretches-- {
+		w.mendUntil(func() bool { return !w.isHeldUp() })
+		odds, cutsInCommit := faultOdds*pick(w.random, 1, 4, 16), w.oneIn(4)
+		for steps, heldUp := w.random.IntN(100*w.members), 0; steps > 0 && heldUp < 40 && w.restriping() && w.failure == nil; steps-- {
+			movedBlocks := w.movedBlocks
+			if w.step(odds); w.isHeldUp() {
+				heldUp++
+			} else if cutsInCommit && w.movedBlocks != movedBlocks && w.oneIn(2) {
+				w.work(w.random.IntN(2)*w.random.IntN(6*w.members), odds)
+				return false
+			}
 		}
 	}
-	return true
+	return !w.restriping() || !w.oneIn(3)
+}
+
+func (w *world) isHeldUp() bool {
+	r := w.status.Restripe
+	return r != nil && (r.Paused || r.Waiting != "" || r.Problem != "")
+}
+
+// mendUntil does what an operator would about an array that is not well, and may give up.
+func (w *world) mendUntil(done func() bool) {
+	isOut := func(m raid.MemberStatus) bool { return m.State == raid.MemberFailed || m.State == raid.MemberMissing }
+	for tries := 0; tries < 6 && !done() && w.failure == nil; tries++ {
+		w.cureAll()
+		switch slot := slices.IndexFunc(w.status.Members, isOut); {
+		case w.calls > 0:
+		case w.restriping() && w.status.Restripe.Paused:
+			w.resumeRestripe()
+		case slot >= 0 && tries > 0:
+			w.replace(slot, false)
+		case w.restriping() && w.status.Restripe.Problem != "":
+			for b := w.movedBlocks; b < w.fromBlocks && len(w.inFlight) < 6; b++ {
+				if w.goodCopy(b, w.now, (*disk).isActive) == nil {
+					w.submitChange(blockdev.OpWrite, cellsOf(b), nil)
+				}
+			}
+		}
+		for w.settle(); !done() && w.advance(false); {
+		}
+		if !done() {
+			w.sleep(hangTimeout / 4)
+		}
+	}
 }
 
 // operateOnRestripe adds members, or pauses or resumes their restripe.

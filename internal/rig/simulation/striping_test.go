@@ -17,7 +17,7 @@ import (
 // new space, of which there are just as many. Nothing is promised for those, so the other files need no new cases.
 
 var (
-	watermarkMoves = situation("restripe: moves of the watermark")
+	watermarkMoves = situation("restripe: moves of the watermark among the faults")
 	heldChanges    = situation("restripe: blocks moved under a change")
 	// These are too rare to be required of a thousand seeds.
 	watermarksUndone event = "restripe: starts that go back to an earlier watermark"
@@ -100,7 +100,7 @@ func (w *world) moveBlocks(r *raid.RestripeStatus, starting bool) {
 	}
 	w.tally.count(additionsUndone, w.members < earlierMembers)
 	w.tally.count(watermarksUndone, undone && w.members == earlierMembers)
-	w.tally.count(watermarkMoves, !undone && !starting)
+	w.tally.count(watermarkMoves, !undone && !starting && !w.recovering)
 	placed := max(int(w.status.SizeBytes/blockBytes), w.movedBlocks)
 	for b := range w.blocks {
 		switch column, place := w.locate(b); {

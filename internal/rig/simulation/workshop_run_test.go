@@ -143,10 +143,7 @@ func (r *serving) findSources() {
 // rest lets background work end, and judges the disks that it has taken.
 func (r *serving) rest(routeOf func(*shopDisk) route) {
 	synctest.Wait()
-	for patience := 60; patience > 0 && slices.ContainsFunc(r.Status().Tasks, func(t raid.Task) bool { return t.State == raid.TaskRunning }); patience-- {
-		time.Sleep(time.Second)
-		synctest.Wait()
-	}
+	awaitTasks(r.Volume)
 	for _, d := range r.written() {
 		if !slices.Contains(r.taken, d) {
 			r.judgeWrite(d, r.sources[max(d.column, 0)], routeOf(d))

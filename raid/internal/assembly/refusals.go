@@ -82,16 +82,27 @@ func (a *assembler) explainUncovered(sources []*Disk) error {
 	return byHand(fmt.Errorf("%w: %s (slot %d) %s", ErrUncovered, d.Name, d.Slot, fault), "Connect %s, and list it in --disks", wanted)
 }
 
-// checkStriping refuses a picked disk whose chunks are not where the others would look for them. Each would be
-// served at a wrong offset, and pass its checksum. A restripe waits for a member that is out and keeps its slot.
+// checkStriping refuses a pick that would join disks from different stages of a restripe. Their chunks would be
+// served at wrong offsets, and pass their checksums. Current members differ by one step at most, which is on them all.
 func (a *assembler) checkStriping(sources []*Disk, newest *Disk) error {
+	if !slices.ContainsFunc(sources, a.outdated) {
+		return nil
+	}
 	for _, d := range sources {
-		if a.outdated(d) && d.Striping() != newest.Striping() && (a.rolledBack(d) || newest.InSlot(d.Slot).Member != d.Member) {
-			return byHand(fmt.Errorf("%w: the data has been restriped since %s left it, so its chunks do not fit those of %s", ErrUncovered, d.Name, newest.Name),
-				"Connect a current member of its column, and list it in --disks")
+		if d.Striping() != newest.Striping() && !a.missedOnlyTheRecord(d, newest) {
+			return byHand(fmt.Errorf("%w: the data was restriped on only one of %s and %s, so their chunks do not fit together", ErrUncovered, d.Name, newest.Name),
+				"List only disks that have run together since")
 		}
 	}
 	return nil
+}
+
+// missedOnlyTheRecord reports whether d has all that was moved up to a current member's watermark. A
+// restripe waits while the holder of a slot is out, so one that is behind left while that was being stored.
+func (a *assembler) missedOnlyTheRecord(d, current *Disk) bool {
+	own, later := d.Striping(), current.Striping()
+	behind := d.Members < current.Members || d.Members == current.Members && own.MovedBytes < later.MovedBytes
+	return behind && !a.outdated(current) && !a.rolledBack(d) && current.InSlot(d.Slot).Member == d.Member
 }
 
 // rivals finds two of a column's disks that each went on without the other.

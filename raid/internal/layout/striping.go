@@ -62,13 +62,9 @@ func (s Striping) Reach() int64 {
 	return s.To.VolumeOffset(s.From.Locate(s.MovedBytes))
 }
 
-// MovedSince reports whether part of a range has left the place that it had under an earlier striping.
+// MovedSince reports whether part of a range may have left the place that it had under an earlier striping.
 func (s Striping) MovedSince(earlier Striping, volumeOffset, length int64) bool {
-	first := earlier.MovedBytes
-	if earlier.To != s.To {
-		first = 0 // another restripe has begun
-	}
-	return max(volumeOffset, first) < min(volumeOffset+length, s.MovedBytes)
+	return earlier.To != s.To || max(volumeOffset, earlier.MovedBytes) < min(volumeOffset+length, s.MovedBytes)
 }
 
 // Contents lists the ranges of the volume that lie in a range of a column, a chunk at a time. Places

@@ -116,7 +116,7 @@ func (m *Mover) Run(job *background.Job) error {
 // advance takes the next step. Until the last one is durable, a start may choose the watermark before it.
 func (m *Mover) advance(job *background.Job, found members) (done bool, rest time.Duration, err error) {
 	writer := m.shared.Metadata
-	if err := writer.Commit(); err != nil {
+	if err := m.commit(); err != nil {
 		return false, 0, err
 	}
 	g := writer.Geometry()
@@ -135,6 +135,9 @@ func (m *Mover) advance(job *background.Job, found members) (done bool, rest tim
 	result.clientRequests = m.copier.clientRequests()
 	return false, m.pace.restAfter(result), nil
 }
+
+// commit returns once both superblocks of every member have the watermark.
+func (m *Mover) commit() error { return m.shared.Metadata.Commit() }
 
 func (m *Mover) moveBatch(job *background.Job, g superblock.Geometry, found members) (result batchResult, err error) {
 	striping, writer := g.Striping(), m.shared.Metadata
@@ -162,6 +165,6 @@ func (m *Mover) moveBatch(job *background.Job, g superblock.Geometry, found memb
 	m.config.Publish(striping)
 	job.Advance(b.reached - start)
 	secured := time.Now()
-	err = writer.Commit()
+	err = m.commit()
 	return batchResult{movedBytes: b.reached - start, workBytes: b.workBytes, took: time.Since(began), commitTook: time.Since(secured)}, err
 }

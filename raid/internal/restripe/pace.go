@@ -15,7 +15,7 @@ const (
 	largestBatchBytes = 64 << 30
 	// Clients count as present from busyRequests during one batch. The rest is then yieldFactor times as long as that took.
 	busyRequests = 4
-	yieldFactor  = 3
+	yieldFactor  = 2
 )
 
 // pace sizes the batches and the rests between them. It does no I/O.
