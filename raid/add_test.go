@@ -255,20 +255,31 @@ func TestAReadThatOutlastsItsPlaceIsRepeated(t *testing.T) {
 
 func TestARestripeReadsBackWhatItHasMoved(t *testing.T) {
 	for _, op := range []blockdev.Op{blockdev.OpWrite, blockdev.OpZero} {
-		withVolume(t, Level0, 2, func(r *rig) {
-			r.must(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpZero, Offset: 128 * kib, Length: 128 * kib}))
-			clear(r.want[128*kib : 256*kib])
-			isDropped := once(data(op))
-			r.disks["a"].Intercept(func(o *testdisk.Op) {
-				if isDropped(&o.Request) {
-					o.Refuse(nil)
-				} else {
-					o.Run()
+		for _, c := range []struct {
+			level       Level
+			liars       []string
+			noChecksums bool
+		}{{Level0, []string{"a"}, false}, {Level10, []string{"a", "b"}, false}, {Level10, []string{"a"}, true}, {Level10, []string{"b"}, true}} {
+			withRig(t, c.level, 2, func(r *rig) {
+				r.config.NoChecksums = c.noChecksums
+				r.open()
+				r.fill()
+				r.must(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpZero, Offset: 128 * kib, Length: 64 * kib}))
+				clear(r.want[128*kib : 192*kib])
+				for _, name := range c.liars {
+					isDropped := once(data(op))
+					r.disks[name].Intercept(func(o *testdisk.Op) {
+						if isDropped(&o.Request) {
+							o.Refuse(nil)
+						} else {
+							o.Run()
+						}
+					})
 				}
+				r.addMembers("c", "d")
+				r.finishRestripe(int64(4/c.level.mirrors()) * rigColumnBytes)
 			})
-			r.addMembers("c")
-			r.finishRestripe(3 * rigColumnBytes)
-		})
+		}
 	}
 }
 

@@ -87,7 +87,7 @@ func (n *notes) followAdded(a amendment.Set) amendment.Set {
 }
 
 // withAdded gives a start the added members that its list lacks. They never get it refused where the list alone would not be.
-func withAdded(config raid.Config, added []string, arrayUUID string) (disks []string) {
+func withAdded(config raid.Config, added []string, arrayUUID string) []string {
 	listed := config.Disks
 	config.Disks, config.OnNotes = slices.Clone(listed), nil
 	for _, name := range added {
@@ -98,12 +98,15 @@ func withAdded(config raid.Config, added []string, arrayUUID string) (disks []st
 			}
 		}
 	}
-	disks = config.Disks
-	if _, err := previewMembers(config); err != nil {
-		config.Disks = listed
-		if _, err := previewMembers(config); err == nil {
-			return listed
-		}
+	starts := func(disks []string) bool {
+		trial := config
+		trial.Disks = disks
+		_, err := previewMembers(trial)
+		return err == nil
 	}
-	return disks
+	// With --degraded, the operator means to do without some.
+	if (config.Degraded || !starts(config.Disks)) && starts(listed) {
+		return listed
+	}
+	return config.Disks
 }

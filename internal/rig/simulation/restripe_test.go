@@ -43,7 +43,9 @@ func (w *world) restripeUnderLoad(faultOdds int) bool {
 		if w.members+w.mirrors > mostMembers || w.tally[additions] > 0 && !w.oneIn(4) {
 			return true
 		}
-		w.mendUntil(func() bool { return w.status.State == raid.StateClean })
+		if w.mendUntil(func() bool { return w.status.State == raid.StateClean && w.calls == 0 }); w.calls > 0 {
+			return true
+		}
 		if w.add(); w.oneIn(4) && !w.await(60*w.mirrors, 10*faultOdds) {
 			return false
 		}
@@ -138,7 +140,8 @@ func (w *world) add() {
 		names = append(names, d.name)
 	}
 	w.logf("operator: add %v", names)
-	v, began, wasClean := w.volume, w.now, w.status.State == raid.StateClean && w.status.LostBytes == 0 && w.idle() && w.status.SizeBytes == w.wantedBytes
+	v, began := w.volume, w.now
+	wasClean := w.status.State == raid.StateClean && w.status.LostBytes == 0 && w.status.SizeBytes == w.wantedBytes && w.idle() && len(w.status.Spares) == 0
 	w.adding, w.stripingInDoubt = true, true
 	w.call(func() error { _, err := v.Add(names, raid.AddOptions{}); return err }, func(err error) {
 		w.logf("operator: add %v: %v", names, err)

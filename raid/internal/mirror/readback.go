@@ -22,15 +22,22 @@ type Written struct {
 	Zeros bool
 }
 
-// ReadBack requires that the active copies hold what was written and flushed, and nothing has changed since.
-// One that has other bytes is distrusted, if undisturbed says that no absence can explain that.
+// ReadBack requires that what was written and flushed has a good copy. Nothing may have changed it since. A copy
+// that has other bytes is distrusted, if undisturbed says that no absence can explain that.
+//
+// Where checksums will tell a bad copy from the good one, the copies share the reading. The other is then as
+// certain as after a client's write. Without them, every copy is read.
 func (m *Mirror) ReadBack(ranges []Written, undisturbed func() bool) error {
 	copies := m.view().Active
 	errs := make([]error, len(copies))
 	var group sync.WaitGroup
 	for i, c := range copies {
+		share := ranges
+		if m.logs() {
+			share = ranges[len(ranges)*i/len(copies) : len(ranges)*(i+1)/len(copies)]
+		}
 		group.Go(func() {
-			if errs[i] = m.readBackCopy(c.Link, ranges); errors.Is(errs[i], drive.ErrNotKept) && undisturbed() {
+			if errs[i] = m.readBackCopy(c.Link, share); errors.Is(errs[i], drive.ErrNotKept) && undisturbed() {
 				m.Members.distrust(c.Link.Drive, errs[i])
 			}
 		})

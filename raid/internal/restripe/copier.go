@@ -14,12 +14,12 @@ import (
 )
 
 const (
-	// A step is read, and then written. With stepBytes, the two seeks take a tenth of a hard disk's time.
-	stepBytes = 64 << 20
+	// A step is read, and then written. With stepBytes, turning from one to the other takes a tenth of a hard disk's time.
+	stepBytes = 128 << 20
 	// largestPieceBytes keeps a step in several pieces on a wide array with small chunks.
 	largestPieceBytes = 8 << 20
 	// stepWindows keeps steps in proportion where tests make windows small.
-	stepWindows = 128
+	stepWindows = 256
 	// rereads are for a read that is given up on a late disk again and again.
 	rereads = 4
 )

@@ -9,8 +9,8 @@ import (
 const (
 	// A batch's range cannot be written until it ends. It is sized to take idleBatchTime, or beside clients
 	// busyBatchTime. On disks so slow that little of that would be left for the data, it takes some commits' time.
-	idleBatchTime, idleCommits = 2 * time.Second, 24
-	busyBatchTime, busyCommits = 400 * time.Millisecond, 6
+	idleBatchTime, idleCommits = 2 * time.Second, 60
+	busyBatchTime, busyCommits = 400 * time.Millisecond, 12
 	// largestBatchBytes is reached only in holes.
 	largestBatchBytes = 64 << 30
 	// Clients count as present from busyRequests during one batch. The rest is then yieldFactor times as long as that took.
