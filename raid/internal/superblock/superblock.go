@@ -7,7 +7,7 @@ package superblock
 
 import (
 	"crypto/rand"
-	"fmt"
+	"encoding/hex"
 
 	"ssrd/raid/internal/blockset"
 )
@@ -38,7 +38,8 @@ func NewUUID() UUID {
 }
 
 func (id UUID) String() string {
-	return fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:])
+	digits := hex.EncodeToString(id[:])
+	return digits[:8] + "-" + digits[8:12] + "-" + digits[12:16] + "-" + digits[16:20] + "-" + digits[20:]
 }
 
 // State is the condition of a slot.
