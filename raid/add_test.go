@@ -335,21 +335,25 @@ func TestAFormerMemberBringsNoChecksumsToItsNewColumn(t *testing.T) {
 	withRig(t, Level0, 2, func(r *rig) {
 		const columnBytes = 16 * mib
 		r.config.SizeBytes, r.config.regionBytes, r.config.windowBytes = 2*columnBytes, mib, 512*kib
-		for _, name := range []string{"a", "b", "c"} {
+		for _, name := range []string{"a", "b", "c", "d"} {
 			r.add(name, columnBytes+4*mib, testdisk.Options{})
 		}
 		r.open()
 		r.fill()
+		r.openWithout() // a stop brings the table up to date
 		r.replace(0, "c")
 		r.idle()
-		r.must(blockdev.Do(r.volume, blockdev.Request{Op: blockdev.OpZero, Length: 2 * columnBytes}))
-		clear(r.want)
+		r.disks["a"].Poke(r.noise(4*kib), superblock.DataOffset+columnBytes/2)
 		r.refused(func() error { _, err := r.volume.Add([]string{"a"}, AddOptions{}); return err }, "a was in slot 0", "--force")
 		_, err := r.volume.Add([]string{"a"}, AddOptions{Force: true})
 		r.must(err)
-		r.config.Disks = []string{"a", "b", "c"}
-		r.idle()
-		r.openWithout()
+		r.must(r.volume.PauseRestripe())
+		swap := r.replace(2, "d") // which reads the places that hold no data yet
+		if r.idle(); r.task(swap).State != TaskDone || r.task(swap).UnreadableBytes > 0 {
+			r.Fatalf("the swap: %+v", r.task(swap))
+		}
+		_, err = r.volume.ResumeRestripe()
+		r.must(err)
 		r.finishRestripe(3 * columnBytes)
 	})
 }

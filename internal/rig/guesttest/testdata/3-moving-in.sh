@@ -55,7 +55,7 @@ blank sdb sdc sdd sde
 make_md 1 /dev/sd[bc]
 old_files /dev/md0
 (
-	ssrd() { command ssrd "$@" --time 30s; } # five minutes are too many here
+	ssrd() { command ssrd "$@" --time 30s --cache 32M; } # the guest has little time and memory
 	follow measure
 )
 follow freeze check raid1 copy compare unmount stop-md fill-two
