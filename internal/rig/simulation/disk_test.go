@@ -62,6 +62,8 @@ type disk struct {
 	mayBeRefused bool
 	// forgotten is set once the volume may have overwritten a former member on purpose.
 	forgotten bool
+	// forced is set while the operator's command to overwrite it runs.
+	forced bool
 	// currentFrom says since when the bitmaps have shown each region to be current here.
 	// It is for disks that are not active.
 	currentFrom []moment

@@ -85,7 +85,7 @@ func (w *world) replace(slot int, former bool) {
 		// With a full set of active members, the operator may ask for it to be overwritten.
 		members := w.status.Members[slot/w.mirrors*w.mirrors:][:w.mirrors]
 		force = !d.foreign && w.oneIn(2) && !slices.ContainsFunc(members, func(m raid.MemberStatus) bool { return m.State != raid.MemberActive })
-		d.forgotten = d.forgotten || force
+		d.forgotten, d.forced = d.forgotten || force, force
 	} else {
 		d = w.addClaimedDisk()
 		w.config.Disks = append(slices.Clone(w.config.Disks), d.name)
@@ -97,7 +97,7 @@ func (w *world) replace(slot int, former bool) {
 	w.command(fmt.Sprintf("replace slot %d with %s", slot, d.name), counted, func() error {
 		_, err := v.Replace(slot, d.name, force)
 		if isNew { // a swap may have ended meanwhile
-			w.report(func() { w.takeSecondBitmap(slot / w.mirrors) })
+			w.report(func() { d.forced = false; w.takeSecondBitmap(slot / w.mirrors) })
 		}
 		return err
 	})

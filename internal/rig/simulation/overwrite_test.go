@@ -37,7 +37,7 @@ func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
 		case !worse && !w.destroysLastCopy(d, cell, v):
 		case d.draining:
 			excused = excuseLateWrite
-		case d.role == out && !d.served: // its swap or rebuild was given up, and the operator has named it again
+		case d.role == out && (d.forced || !d.served): // or its swap or rebuild was given up, and the operator has named it again
 			excused = excuseConsent
 		case worse:
 			w.fail(fmt.Errorf("the good copy of block %d on %s is overwritten with value %v", b, d.name, v))

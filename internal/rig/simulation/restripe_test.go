@@ -9,15 +9,15 @@ import (
 )
 
 var (
-	additions         = situation("restripe: members added")
-	pausedRestripes   = situation("restripe: pauses")
-	cutsInRestripe    = situation("restripe: cuts while data is moved")
-	cutsInAddition    = situation("restripe: cuts while members join")
-	waitingRestripes  = situation("restripe: cuts while it waits for a member")
-	stalledRestripes  = situation("restripe: blocks without a good copy in its way")
-	finishedRestripes = situation("restripe: finished among the faults")
-	// This is too rare to be required of a thousand seeds.
-	emptySlots event = "arrays created with an empty slot"
+	additions        = situation("restripe: members added")
+	pausedRestripes  = situation("restripe: pauses")
+	cutsInRestripe   = situation("restripe: cuts while data is moved")
+	cutsInAddition   = situation("restripe: cuts while members join")
+	waitingRestripes = situation("restripe: cuts while it waits for a member")
+	stalledRestripes = situation("restripe: blocks without a good copy in its way")
+	// These are too rare to be required of a thousand seeds.
+	finishedRestripes event = "restripe: finished among the faults"
+	emptySlots        event = "arrays created with an empty slot"
 )
 
 // mostMembers leave the first section of a superblock in its usual place.

@@ -146,7 +146,7 @@ func (w *world) noteMoved(b int, since moment) {
 // expectBatch takes the places that the next batch may reach for written.
 func (w *world) expectBatch() {
 	for b := w.movedBlocks; b < w.totalBlocks; b++ {
-		to := w.shape.locationOf(b)
+		to := w.locationOf(b)
 		holder := w.blocksAt[to]
 		if holder < w.fromBlocks {
 			return
@@ -193,7 +193,7 @@ func (w *world) stripingOf(r *raid.RestripeStatus) (s striping) {
 	for b := range w.blocks {
 		switch {
 		case b < s.movedBlocks || b >= s.totalBlocks:
-			s.put(b, w.shape.locationOf(b))
+			s.put(b, w.locationOf(b))
 		case b < s.fromBlocks:
 			s.put(b, s.before.locationOf(b))
 		default:
@@ -201,8 +201,8 @@ func (w *world) stripingOf(r *raid.RestripeStatus) (s striping) {
 		}
 	}
 	for b := range s.totalBlocks {
-		if _, taken := s.blocksAt[w.shape.locationOf(b)]; !taken && len(unplaced) > 0 {
-			s.put(unplaced[0], w.shape.locationOf(b))
+		if _, taken := s.blocksAt[w.locationOf(b)]; !taken && len(unplaced) > 0 {
+			s.put(unplaced[0], w.locationOf(b))
 			unplaced = unplaced[1:]
 		}
 	}

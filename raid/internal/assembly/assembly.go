@@ -172,8 +172,8 @@ func (a *assembler) current(column int) []*Disk {
 // a step of a restripe that any source has heard of was fully prepared on all members. New members alone
 // do not make their addition count, so it does not matter whether they are listed.
 func (a *assembler) sources() (sources []*Disk, newest *Disk) {
-	for column := 0; column < a.Members/a.Mirrors; column++ {
-		source := a.source(column)
+	for len(sources) < a.Members/a.Mirrors { // which a newer source may change
+		source := a.source(len(sources))
 		if sources = append(sources, source); source != nil && (newest == nil || newestFirst(source, newest) < 0) {
 			newest, a.Geometry = source, source.Geometry
 		}
