@@ -103,19 +103,22 @@ func (c restriper) besideReads(b *bench, guest *launch.Guest) ([]float64, error)
 func restripeMemorySuite() suite {
 	return suite{
 		name: "restripe-memory", title: "Memory for a restripe from four members to six", columns: []string{"Peak resident, MiB", "Before the restripe"},
-		loads: func(b *bench) []load {
-			return []load{{"512 MiB of data", []contender{restripeOnFiles(b, "1 GiB", 1<<30), restripeOnFiles(b, "32 GiB", 32<<30), restripeOnFiles(b, "1 TiB", 1<<40)}}}
+		loads: func(b *bench) (loads []load) {
+			for _, flag := range []string{"--checksums=true", "--checksums=false"} {
+				loads = append(loads, load{flag, []contender{restripeOnFiles(b, "1 GiB", 1<<30, flag), restripeOnFiles(b, "1 TiB", 1<<40, flag), restripeOnFiles(b, "4 TiB", 4<<40, flag)}})
+			}
+			return loads
 		},
 	}
 }
 
-func restripeOnFiles(b *bench, name string, volumeBytes int64) contender {
+func restripeOnFiles(b *bench, name string, volumeBytes int64, flag string) contender {
 	return b.withRig(name, func(r *rig) ([]float64, error) {
 		disks, err := r.SparseFiles(6, b.sized(volumeBytes)+64<<20)
 		if err != nil {
 			return nil, err
 		}
-		target, err := r.SSRD(r.ssrd, disks[:4], "--raid=10", fmt.Sprint("--size=", b.sized(volumeBytes)))
+		target, err := r.SSRD(r.ssrd, disks[:4], "--raid=10", flag, fmt.Sprint("--size=", b.sized(volumeBytes)))
 		if err == nil {
 			err = r.writeStart(target, b.sized(512<<20))
 		}
