@@ -25,14 +25,14 @@ func TestEveryBenchmarkRuns(t *testing.T) {
 	}
 	// One load of each kind, on every kind of server.
 	const only = "^(5 streams, 2 random: (ssrd .+|baseline|nbdkit)|4 streams.*: ssrd$|8 readers of files: md n2|1 random: slot 3|25 reads a|" +
-		"Cached 4K random, depth 32|1 random writer, each flushed: ssrd|8 writers, disks of 16 GiB: baseline|Uncached 1M.*: (qemu|ssrd$)|4K random, 70|Hard disks(, random, depth 32)?:|64K streams|512 MiB of data: 1 GiB)"
+		"Cached 4K random, depth 32|1 random writer, each flushed: ssrd|8 writers, disks of 16 GiB: baseline|Uncached 1M.*: (qemu|ssrd$)|4K random, 70|Hard disks(, random, depth 32)?:|64K streams|--checksums=true: 1 GiB)"
 	var tables strings.Builder
 	if err := run(t.Context(), []string{"-quick", "-rounds=1", "-only", only, "-ssrd", ssrd, "-baseline", ssrd, "-results", results}, &tables); err != nil {
 		t.Fatal(err)
 	}
 	for _, want := range []string{
 		"| 8 readers of files | md n2, 2 MiB |", "| 5 streams, 2 random | baseline |", "| nbdkit filters |", "| slot 3 |", "| 25 reads a second |",
-		"| checksums |", "| without |", "| bits set |", "| qemu-nbd |", "| ssrd RAID 10 |", "| 40 members |", "| 25 reads a second | md |", "| 1 GiB |", "| 8 writers, disks of 16 GiB | baseline |", "| 1 random writer, each flushed |",
+		"| checksums |", "| without |", "| bits set |", "| qemu-nbd |", "| ssrd RAID 10 |", "| 40 members |", "|  | md |", "| 1 GiB |", "| 8 writers, disks of 16 GiB | baseline |", "| 1 random writer, each flushed |",
 	} {
 		if !strings.Contains(tables.String(), want) {
 			t.Errorf("no %q in\n%s", want, &tables)

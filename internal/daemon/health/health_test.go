@@ -48,6 +48,7 @@ var troubles = map[Kind]struct {
 	MirrorsDiffer:   {Attention, func(f *Facts) { f.Volume.LastScrub = &raid.ScrubResult{Ended: f.Now, MismatchBytes: 4096} }},
 	ScrubOverdue:    {Attention, func(f *Facts) { f.Now = f.Now.Add(time.Second) }},
 	SpareUnusable:   {Attention, func(f *Facts) { f.UnusableSpares = map[string]string{"s": "s is gone"} }},
+	RestripeStalled: {Attention, func(f *Facts) { f.Volume.Restripe = &raid.RestripeStatus{Problem: "a block has no good copy"} }},
 	SharedHardware:  {"CLEAN", func(f *Facts) { f.Disks[1].Hardware = "a" }},
 }
 

@@ -69,10 +69,14 @@ func TestALateDiskIsAwaitedButNotForEver(t *testing.T) {
 }
 
 func TestALateCacheDiskIsAwaited(t *testing.T) {
-	late := filepath.Join(t.TempDir(), "ssd.img")
+	present, late := filepath.Join(t.TempDir(), "a.img"), filepath.Join(t.TempDir(), "ssd.img")
+	if err := os.WriteFile(present, nil, 0o600); err != nil {
+		t.Fatal(err)
+	}
 	bubble.Test(t, func(t *testing.T) {
 		time.AfterFunc(2*time.Second-diskPoll/2, func() { _ = os.WriteFile(late, nil, 0o600) })
-		s := server{settings: Settings{Disks: []string{"nbd://localhost"}}, diskSettings: diskSettings{cacheConfig: cachedisk.Config{Disks: []string{late}}}, logger: slog.New(slog.DiscardHandler)}
+		disks := diskSettings{volumeConfig: raid.Config{Disks: []string{present}}, cacheConfig: cachedisk.Config{Disks: []string{late}}}
+		s := server{diskSettings: disks, logger: slog.New(slog.DiscardHandler)}
 		began := time.Now()
 		if s.awaitDisks(t.Context()); time.Since(began) != 2*time.Second {
 			t.Errorf("waited for %v of virtual time", time.Since(began))

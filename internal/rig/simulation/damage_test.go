@@ -165,7 +165,9 @@ func (w *world) damageBeforeCut() {
 	}
 	w.submitRead(block, nil)
 	w.finish()
-	w.writeDurably(cellsOf(w.blockAt(d.column, place^1)))
+	if beside := cellsOf(w.blockAt(d.column, place^1)); beside.end <= w.allCells().end { // a restripe may not have filled it
+		w.writeDurably(beside)
+	}
 }
 
 // dropOneWrite writes and flushes a block, which one member does not keep.

@@ -62,8 +62,13 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 		return other.column == d.column && other.spots[place].bad&(1<<(cell%blockCells/sectorCells)) == 0 &&
 			flushed.has(cellValue(other.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell))
 	}
-	// A tombstone may take a new disk's zeros, which it has by chance, and a part of a block that no disk has whole.
-	if !d.served && (next == garbage || next == zeros) && (flushed.has(zeros) || !w.isCurrent(d.Peek(offsetOf(place), blockBytes), cell/blockCells)) {
+	// A tombstone may take a new disk's zeros, which it has by chance, a part of a block that no disk has whole,
+	// and the bytes of a failed write over a lost block.
+	staysLost := func() bool {
+		held := cellValue(d.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell)
+		return w.mayBeLost(cell/blockCells) && !slices.ContainsFunc(flushed, func(v version) bool { return v.value == held && v.answered != notYet })
+	}
+	if !d.served && (next == garbage || next == zeros) && (flushed.has(zeros) || staysLost() || !w.isCurrent(d.Peek(offsetOf(place), blockBytes), cell/blockCells)) {
 		return false
 	}
 	return !flushed.has(next) && !flushed.has(undefined) && holds(d) &&

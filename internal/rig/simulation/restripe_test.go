@@ -142,6 +142,8 @@ func (w *world) add() {
 	w.logf("operator: add %v", names)
 	v, began := w.volume, w.now
 	wasClean := w.status.State == raid.StateClean && w.status.LostBytes == 0 && w.status.SizeBytes == w.wantedBytes && w.idle() && len(w.status.Spares) == 0
+	// The search for a missing member locks each remote disk for a moment, and may outlast that member's rebuild.
+	wasClean = wasClean && !slices.ContainsFunc(w.offered, func(d *disk) bool { return d.remote && d.lock.Load() })
 	w.adding, w.stripingInDoubt = true, true
 	w.call(func() error { _, err := v.Add(names, raid.AddOptions{}); return err }, func(err error) {
 		w.logf("operator: add %v: %v", names, err)
@@ -166,7 +168,12 @@ func (w *world) finishRestripe() bool {
 	if w.status.Restripe.Paused {
 		w.resumeRestripe()
 	}
-	w.keepBusy()
+	// A write to a part of a bad sector fails. If that is with FUA on a last member, only a start helps.
+	if w.keepBusy(); w.restriping() && w.anyColumnInDoubt() {
+		if w.cut(); !w.startToRecover() || !w.restoreRedundancy() {
+			return false
+		}
+	}
 	w.runUntil(func() bool { return !w.restriping() || w.status.Restripe.Problem != "" })
 	if w.restriping() {
 		w.tally[stalledRestripes]++
