@@ -93,7 +93,7 @@ func TestAssemblyRefusals(t *testing.T) {
 			r.disks["c"].Poke([]byte{0xff}, 4096+100)
 		}, []string{"c holds damaged", "ssrd wipe c"}},
 		"newer version":   {func(r *rig) { r.patchSuperblock("b", 12, 4) }, []string{"b holds", "version 4", "upgrade"}},
-		"unknown feature": {func(r *rig) { r.patchSuperblock("b", 20, 8) }, []string{"b holds", "features 0x8", "upgrade"}},
+		"unknown feature": {func(r *rig) { r.patchSuperblock("b", 20, 0x80) }, []string{"b holds", "features 0x80", "upgrade"}},
 		"other array": {func(r *rig) {
 			r.blank("x", "y")
 			r.config.Disks = []string{"x", "y"}

@@ -62,7 +62,7 @@ func reseal(block []byte) {
 func TestVersionsAndFeatures(t *testing.T) {
 	for offset, want := range map[int]error{13: ErrNewer, 20: ErrNewer, 24: nil} {
 		block := encoded(sample(2))
-		block[offset] = 8
+		block[offset] = 0x80
 		reseal(block)
 		if _, err := Decode(block); !errors.Is(err, want) {
 			t.Errorf("byte %d: got %v, want %v", offset, err, want)
