@@ -93,6 +93,23 @@ func TestALostBlockIsBackOnceItsSourceReadsIt(t *testing.T) {
 	})
 }
 
+func TestAMemberThatMissedTheRewritingOfALostBlockDoesNotMakeItLostAgain(t *testing.T) {
+	eachFormat(t, Level10, 2, func(r *rig) {
+		const offset = 40 * kib
+		r.spoil("b", offset)
+		r.rebuildWithout(0, "a")
+		r.config.Degraded = true
+		r.restartOn("b")
+		r.write(offset, block)
+		r.write(offset, block) // in format 2, only the first waits for its checksum
+		r.crash()
+		r.config.Disks = []string{"new", "b"}
+		r.open()
+		r.converge()
+		r.wantLost()
+	})
+}
+
 func TestRewritingALostBlockSurvivesACutAtEveryRequest(t *testing.T) {
 	for _, f := range formats {
 		var written []byte

@@ -43,7 +43,8 @@ func sectorsAt(r *blockdev.Request, offset int64) uint8 {
 type touch struct {
 	*spot
 	sectors uint8
-	whole   bool
+	// whole is set if it has a part in every sector, and covers if it has every byte.
+	whole, covers bool
 	// ofData is false for the table and its log.
 	ofData bool
 }
@@ -54,13 +55,14 @@ func (w *world) touches(d *disk, r *blockdev.Request) (touches []touch) {
 	}
 	for place, end := w.placesOf(r); place < end; place++ {
 		sectors := sectorsAt(r, offsetOf(place))
-		touches = append(touches, touch{&d.spots[place], sectors, sectors == 0xff, true})
+		covers := r.Offset <= offsetOf(place) && r.Offset+r.Length >= offsetOf(place+1)
+		touches = append(touches, touch{&d.spots[place], sectors, sectors == 0xff, covers, true})
 	}
 	if len(touches) == 0 && w.touchesTable(d, r) {
-		touches = append(touches, touch{&d.table, 1, true, false})
+		touches = append(touches, touch{&d.table, 1, true, true, false})
 	}
 	for i, end := d.sumLog.pagesOf(r); i < end; i++ {
-		touches = append(touches, touch{&d.sumLog.pages[i].spot, 0xff, true, false})
+		touches = append(touches, touch{&d.sumLog.pages[i].spot, 0xff, true, true, false})
 	}
 	return touches
 }
@@ -213,7 +215,7 @@ func (w *world) change(d *disk, op *testdisk.Op, touches []touch) {
 			t.flawedAt = w.now
 		}
 		t.awaitsRead = true
-		t.bad, t.damaged, t.droppedCopy = t.bad&^t.sectors, t.damaged && !t.whole, t.droppedCopy && !t.whole
+		t.bad, t.damaged, t.droppedCopy = t.bad&^t.sectors, t.damaged && !t.covers, t.droppedCopy && !t.covers
 	}
 	d.noteSuperblock(op.Data())
 	d.noteWatermark(op.Data())

@@ -148,8 +148,9 @@ func (w *window) evidence(block int) arbiter.Evidence {
 	return e
 }
 
+// marked leaves out copies that are behind, since those may have missed a write that brought the block back.
 func (w *window) marked(block int) bool {
-	return slices.ContainsFunc(w.replicas, func(r replica) bool { return r.Lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) })
+	return slices.ContainsFunc(w.replicas, func(r replica) bool { return r.current() && r.Lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) })
 }
 
 // isTombstone is false for a client's bytes that look like one, and for what a trim has left of one.
