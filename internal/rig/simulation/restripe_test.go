@@ -3,6 +3,7 @@ package simulation
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/raid"
@@ -147,9 +148,11 @@ func (w *world) add() {
 	w.adding, w.stripingInDoubt = true, true
 	w.call(func() error { _, err := v.Add(names, raid.AddOptions{}); return err }, func(err error) {
 		w.logf("operator: add %v: %v", names, err)
+		// A short lineage forgets the run of an addition that came to nothing.
+		forgotten := w.limits.LineageRuns > 0 && strings.Contains(fmt.Sprint(err), "away for too many starts")
 		if w.adding = false; err == nil {
 			w.tally[additions]++
-		} else if wasClean && !w.stopping && !w.anyColumnInDoubt() && !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.troubledAt >= began || d.erred || d.caughtLying }) {
+		} else if wasClean && !forgotten && !w.stopping && !w.anyColumnInDoubt() && !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.troubledAt >= began || d.erred || d.caughtLying }) {
 			w.fail(fmt.Errorf("needless refusal to add %v: %w", names, err))
 		}
 	})
