@@ -27,6 +27,12 @@ type Removable interface {
 	Removed() error
 }
 
+// Reconnecting is a Device that mends a broken link by itself.
+type Reconnecting interface {
+	// LinkDown reports whether it is trying to. It does no I/O.
+	LinkDown() bool
+}
+
 // AbandonedUntil is the error of a read that several disks hold, each until its channel is closed.
 func AbandonedUntil(released []<-chan struct{}) *AbandonedError {
 	if len(released) == 1 {

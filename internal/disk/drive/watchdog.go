@@ -3,6 +3,8 @@ package drive
 import (
 	"sync/atomic"
 	"time"
+
+	"ssrd/internal/disk/blockdev"
 )
 
 const (
@@ -10,7 +12,8 @@ const (
 	// stragglerTimeouts is how long one request may take while others complete. In a
 	// deep queue on a slow disk, age alone says little.
 	stragglerTimeouts = 4
-	// presencePeriod is how soon a disk that was pulled is noticed without any request.
+	// presencePeriod is how soon a disk that was pulled is noticed without any request. A broken link gets twice
+	// that, so that a server which restarts under an idle array costs nothing.
 	presencePeriod = 2 * time.Second
 )
 
@@ -19,6 +22,7 @@ type watchdog struct {
 	drive        *Drive
 	tick         atomic.Uint64 // from 1
 	progressTick uint64        // guarded by drive.mu
+	linkWasDown  bool          // only for Watch
 }
 
 // Watch calls onHang whenever the drive has had work and finished none of it for timeout, and
@@ -33,10 +37,7 @@ func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*
 		case <-d.released:
 			return
 		case <-presence:
-			if err := d.Removed(); err != nil && !d.Retired() {
-				d.failing.Store(true)
-				d.owner.Fault(d, err)
-			}
+			d.watchdog.checkPresence()
 		case <-ticks:
 			if !d.maySpinUp() && d.watchdog.hangs() {
 				d.failing.Store(true)
@@ -44,6 +45,21 @@ func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*
 			}
 		}
 	}
+}
+
+func (w *watchdog) checkPresence() {
+	d := w.drive
+	remote, ok := d.link.device().(blockdev.Reconnecting)
+	down := ok && remote.LinkDown()
+	switch err := d.Removed(); {
+	case d.Retired():
+	case err != nil:
+		d.failing.Store(true)
+		d.owner.Fault(d, err)
+	case down && w.linkWasDown:
+		d.owner.HoldLimit(d, blockdev.ErrDisconnected) // as a request would, so that any but the last copy is dropped
+	}
+	w.linkWasDown = down
 }
 
 // noteProgress needs drive.mu.

@@ -23,7 +23,7 @@
 // fails everything with blockdev.ErrWritesLost until a flush has reported that.
 //
 // Every member is a blockdev.Grower and a blockdev.Mapper. Local ones are
-// blockdev.Removable, and remote ones are a blockdev.Aborter. BlockDevices lists the
+// blockdev.Removable, and remote ones a blockdev.Aborter and Reconnecting. BlockDevices lists the
 // host's disks.
 //
 // A local member is locked in three ways, since no one lock is seen by all: an

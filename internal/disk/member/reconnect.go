@@ -61,8 +61,13 @@ func (d *remote) install(client *nbd.Client) *session {
 	return d.session
 }
 
+// LinkDown implements blockdev.Reconnecting.
+func (d *remote) LinkDown() bool { return d.linkDown.Load() }
+
 // reconnect returns nil once the device is closed.
 func (d *remote) reconnect(ctx context.Context) *nbd.Client {
+	d.linkDown.Store(true)
+	defer d.linkDown.Store(false)
 	warned := false
 	for pause := firstReconnectPause; ; pause = min(2*pause, lastReconnectPause) {
 		select {

@@ -243,6 +243,7 @@ func (d lockedLocal) Close() error { return d.close() }
 type remoteDevice interface {
 	blockdev.Device
 	blockdev.Aborter
+	blockdev.Reconnecting
 }
 
 type lockedRemote struct {

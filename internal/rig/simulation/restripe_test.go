@@ -1,11 +1,13 @@
 package simulation
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
 	"ssrd/raid"
 )
 
@@ -143,16 +145,16 @@ func (w *world) add() {
 	w.logf("operator: add %v", names)
 	v, began := w.volume, w.now
 	wasClean := w.status.State == raid.StateClean && w.status.LostBytes == 0 && w.status.SizeBytes == w.wantedBytes && w.idle() && len(w.status.Spares) == 0
-	// The search for a missing member locks each remote disk for a moment, and may outlast that member's rebuild.
-	wasClean = wasClean && !slices.ContainsFunc(w.offered, func(d *disk) bool { return d.remote && d.lock.Load() })
 	w.adding, w.stripingInDoubt = true, true
 	w.call(func() error { _, err := v.Add(names, raid.AddOptions{}); return err }, func(err error) {
 		w.logf("operator: add %v: %v", names, err)
 		// A short lineage forgets the run of an addition that came to nothing.
 		forgotten := w.limits.LineageRuns > 0 && strings.Contains(fmt.Sprint(err), "away for too many starts")
+		// The search for a missing member locks each remote disk for a moment. Package member would try again.
+		searched := w.remotes && errors.Is(err, member.ErrBusy)
 		if w.adding = false; err == nil {
 			w.tally[additions]++
-		} else if wasClean && !forgotten && !w.stopping && !w.anyColumnInDoubt() && !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.troubledAt >= began || d.erred || d.caughtLying }) {
+		} else if wasClean && !forgotten && !searched && !w.stopping && !w.anyColumnInDoubt() && !slices.ContainsFunc(w.disks, func(d *disk) bool { return d.troubledAt >= began || d.erred || d.caughtLying }) {
 			w.fail(fmt.Errorf("needless refusal to add %v: %w", names, err))
 		}
 	})
