@@ -36,14 +36,14 @@ func TestAnIdleDriveReportsOnlyALinkThatStaysDown(t *testing.T) {
 		go d.Watch(time.Minute, t.Context().Done(), func(*Drive) { t.Error("a hang") })
 		time.Sleep(presencePeriod / 2)
 		for _, c := range []struct {
-			periods time.Duration
-			want    int32
-		}{{1, 0}, {1, 0}, {2, 1}} {
+			outage time.Duration
+			want   int32
+		}{{presencePeriod, 0}, {presencePeriod, 0}, {2 * presencePeriod, 1}} {
 			device.down.Store(true)
-			time.Sleep(c.periods * presencePeriod)
+			time.Sleep(c.outage)
 			device.down.Store(false)
 			if time.Sleep(presencePeriod); owner.outages.Load() != c.want {
-				t.Errorf("%d outages were reported after one of %v, want %d", owner.outages.Load(), c.periods*presencePeriod, c.want)
+				t.Errorf("%d outages were reported after one of %v, want %d", owner.outages.Load(), c.outage, c.want)
 			}
 		}
 	})
