@@ -96,7 +96,7 @@ func (a *addition) checkArray(count int) error {
 		return fmt.Errorf("%s have no good copy, and cannot be moved; overwrite the ranges that ssrd status lists", bytesize.Format(status.LostBytes))
 	case status.SizeBytes != a.from.VolumeBytes:
 		return errors.New("a growth has not been finished; run ssrd grow again")
-	case slices.ContainsFunc(status.Tasks, func(t Task) bool { return t.Kind == TaskScrub && t.State == TaskRunning }):
+	case status.isScrubbing():
 		return errScrubbing
 	}
 	return nil

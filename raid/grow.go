@@ -97,7 +97,7 @@ func (g *growth) run(sizeBytes int64) error {
 		return nil
 	case status.State != StateClean:
 		return fmt.Errorf("the array is %s; grow it once it is clean", status.State)
-	case slices.ContainsFunc(status.Tasks, func(t Task) bool { return t.Kind == TaskScrub && t.State == TaskRunning }):
+	case status.isScrubbing():
 		return errScrubbing
 	}
 	if err := g.plan(blockdev.RoundUp(sizeBytes)); err != nil {

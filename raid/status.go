@@ -237,3 +237,7 @@ func memberState(state membership.State) MemberState {
 	}
 	return MemberFailed
 }
+
+func (s Status) isScrubbing() bool {
+	return slices.ContainsFunc(s.Tasks, func(t Task) bool { return t.Kind == TaskScrub && t.State == TaskRunning })
+}

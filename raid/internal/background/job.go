@@ -39,16 +39,7 @@ func (j *Job) ID() int { return j.task.ID }
 func (j *Job) Advance(bytes int64) { j.runner.tasks.add(j.task, Progress{DoneBytes: bytes}) }
 
 // Check says why the work must end, or is nil.
-func (j *Job) Check() error {
-	select {
-	case <-j.runner.stopping:
-		return ErrClosed
-	case <-j.stopped:
-		return ErrStopped
-	default:
-		return nil
-	}
-}
+func (j *Job) Check() error { return j.runner.checkStop(j.stopped) }
 
 // Sleep returns early if the work must end.
 func (j *Job) Sleep(duration time.Duration) {

@@ -75,3 +75,15 @@ func (r *Runner) Stop() {
 
 // Tasks lists the running and the recently ended tasks, oldest first.
 func (r *Runner) Tasks() []Progress { return r.tasks.progress() }
+
+// checkStop says whether the runner is closing, or one task's own channel has been closed.
+func (r *Runner) checkStop(cancelled <-chan struct{}) error {
+	select {
+	case <-r.stopping:
+		return ErrClosed
+	case <-cancelled:
+		return ErrStopped
+	default:
+		return nil
+	}
+}

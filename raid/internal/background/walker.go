@@ -174,14 +174,10 @@ func (w *walker) readBack(receipts []mirror.Receipt) (doubtful []blockset.Range,
 
 // check says why the walk must stop.
 func (w *walker) check() error {
-	select {
-	case <-w.runner.stopping:
-		return ErrClosed
-	case <-w.cancelled:
-		return ErrStopped
-	default:
-		return w.pass.Check()
+	if err := w.runner.checkStop(w.cancelled); err != nil {
+		return err
 	}
+	return w.pass.Check()
 }
 
 func (w *walker) rest(length int64, took time.Duration) {
