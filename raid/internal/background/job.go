@@ -1,11 +1,15 @@
 package background
 
 import (
+	"errors"
 	"sync"
 	"time"
 )
 
-// Job is a task for the whole volume, whose work is done outside this package.
+// ErrStopped ends a job that an operator stopped.
+var ErrStopped = errors.New("stopped by an operator")
+
+// Job is a task for the whole volume, which an operator can stop.
 type Job struct {
 	runner  *Runner
 	task    *task
@@ -21,15 +25,25 @@ func (r *Runner) Run(kind Kind, doneBytes, totalBytes int64, work func(*Job) err
 	if r.stopped {
 		return nil, ErrClosed
 	}
+	j := r.newJob(kind, Progress{DoneBytes: doneBytes}, totalBytes)
+	r.logger.Info("background work started", "kind", kind, "bytes", totalBytes-doneBytes)
+	j.start(func() error { return work(j) })
+	return j, nil
+}
+
+func (r *Runner) newJob(kind Kind, from Progress, totalBytes int64) *Job {
 	j := &Job{runner: r, task: r.tasks.begin(kind, -1, "", totalBytes), stopped: make(chan struct{}), ended: make(chan struct{})}
 	j.stop = sync.OnceFunc(func() { close(j.stopped) })
-	r.tasks.resume(j.task, Progress{DoneBytes: doneBytes})
-	r.logger.Info("background work started", "kind", kind, "bytes", totalBytes-doneBytes)
-	r.goroutines.Go(func() {
-		r.tasks.end(j.task, work(j))
+	r.tasks.resume(j.task, from)
+	return j
+}
+
+// start needs the runner's mu.
+func (j *Job) start(work func() error) {
+	j.runner.goroutines.Go(func() {
+		j.runner.tasks.end(j.task, work())
 		close(j.ended)
 	})
-	return j, nil
 }
 
 // ID is that of its task.

@@ -23,18 +23,11 @@ const (
 	memberPollPeriod = time.Second
 )
 
-// ErrStopped ends a scrub that an operator stopped.
-var ErrStopped = errors.New("stopped by an operator")
-
 // scrubRun reads every copy of every mirror.
 type scrubRun struct {
-	runner  *Runner
+	*Job
 	mirrors []*mirror.Mirror
 	repair  bool
-	task    *task
-	stop    func()
-	stopped chan struct{}
-	ended   chan struct{}
 	pausing atomic.Bool
 
 	mu           sync.Mutex
@@ -54,25 +47,22 @@ func (r *Runner) Scrub(mirrors []*mirror.Mirror, from superblock.Scrub) (taskID 
 	}
 	columnBytes := mirrors[0].Metadata.Geometry().ColumnBytes()
 	from.Position = blockdev.RoundDown(min(max(from.Position, 0), columnBytes))
+	columns := int64(len(mirrors))
 	s := &scrubRun{
-		runner: r, mirrors: mirrors, repair: from.Repair, stopped: make(chan struct{}), ended: make(chan struct{}),
-		task:      r.tasks.begin(Scrub, -1, "", columnBytes*int64(len(mirrors))),
-		positions: slices.Repeat([]int64{from.Position}, len(mirrors)),
+		Job:     r.newJob(Scrub, Progress{DoneBytes: from.Position * columns, Findings: mirror.Findings(from.Found)}, columnBytes*columns),
+		mirrors: mirrors, repair: from.Repair, positions: slices.Repeat([]int64{from.Position}, len(mirrors)),
 	}
-	s.stop = sync.OnceFunc(func() { close(s.stopped) })
-	r.tasks.resume(s.task, Progress{DoneBytes: from.Position * int64(len(mirrors)), Findings: mirror.Findings(from.Found)})
 	r.scrub = s
-	r.goroutines.Go(func() {
+	s.start(func() error {
 		s.checkpoint(0, from.Position)
 		err := mirror.Each(mirrors, func(m *mirror.Mirror) error { return s.scrubMirror(m, from.Position, columnBytes) })
 		s.record(err)
 		r.mu.Lock()
 		r.scrub = nil
 		r.mu.Unlock()
-		r.tasks.end(s.task, err)
-		close(s.ended)
+		return err
 	})
-	return s.task.ID, nil
+	return s.ID(), nil
 }
 
 // StopScrub returns once the scrub has ended. With pause, its position stays on record.
@@ -84,8 +74,7 @@ func (r *Runner) StopScrub(pause bool) error {
 		return errors.New("no scrub is running")
 	}
 	s.pausing.Store(pause)
-	s.stop()
-	<-s.ended
+	s.Stop()
 	return nil
 }
 
@@ -144,12 +133,9 @@ func (s *scrubRun) awaitMembers(m *mirror.Mirror, cause error) error {
 		case worst.State == membership.Removed || m.ReadOnly || s.runner.hasFailed(m) || time.Now().After(deadline):
 			return cause
 		}
-		select {
-		case <-s.stopped:
-			return ErrStopped
-		case <-s.runner.stopping:
-			return ErrClosed
-		case <-time.After(memberPollPeriod):
+		s.Sleep(memberPollPeriod)
+		if err := s.Check(); err != nil {
+			return err
 		}
 	}
 }
