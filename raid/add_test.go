@@ -370,6 +370,22 @@ func TestAMemberFromBeforeARestripeCannotBePicked(t *testing.T) {
 	})
 }
 
+func TestAPickThatUndoesAnAdditionSaysSoOfItsDisks(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		before := r.snapshot("b")
+		r.addMembers("c", "d")
+		r.finishRestripe(2 * rigColumnBytes)
+		r.close()
+		r.put("b", before)
+		r.config.Disks = []string{"b", "c", "d"}
+		effects, err := CheckPick(r.config, "b")
+		r.must(err)
+		r.wantEffects(effects[1:],
+			"c is not used: it was added in slot 2, but the disks that serve are from before that",
+			"d is not used: it was added in slot 3, but the disks that serve are from before that")
+	})
+}
+
 func TestAMemberThatMissedOnlyTheWatermarkCanBePicked(t *testing.T) {
 	withSlowRestripe(t, func(r *rig) {
 		r.disks["a"].Intercept(func(op *testdisk.Op) {

@@ -185,7 +185,7 @@ func createOn(config Config, geometry superblock.Geometry, disks []*inspect.Disk
 // checkNewSpares passes over spares that are absent.
 func (c Config) checkNewSpares(spares []*inspect.Disk, geometry superblock.Geometry) (effects []Effect, err error) {
 	for _, d := range spares {
-		effect := effectOnUnused(d)
+		effect := effectOnUnused(d, geometry.Members)
 		if geometry.Mirrors == 1 || !errors.Is(d.Unusable, member.ErrAbsent) {
 			if effect.GivesUp, err = checkSpare(d, geometry, overwrite.Request{Origin: overwrite.Named, Forced: c.Force}, c.createCommand()); err != nil {
 				return nil, err

@@ -137,8 +137,8 @@ func (m *decision) effects() (all []Effect) {
 	}
 	vacant := m.slotsForSpares()
 	for _, d := range m.others {
-		effect := effectOnUnused(d)
-		if whyUnused(d) == "" && len(vacant) > 0 {
+		effect := effectOnUnused(d, m.Members)
+		if whyUnused(d, m.Members) == "" && len(vacant) > 0 {
 			effect.Action, vacant = fmt.Sprintf("is a spare, and is overwritten in full, for slot %d", vacant[0]), vacant[1:]
 		}
 		all = append(all, effect)
@@ -159,20 +159,22 @@ func (m *decision) slotsForSpares() (slots []int) {
 	return slots
 }
 
-func effectOnUnused(d *inspect.Disk) Effect {
-	if reason := whyUnused(d); reason != "" {
+func effectOnUnused(d *inspect.Disk, slots int) Effect {
+	if reason := whyUnused(d, slots); reason != "" {
 		return Effect{Disk: d.Name, Action: "is not used: " + reason}
 	}
 	return Effect{Disk: d.Name, Action: "is kept as a spare"}
 }
 
-// whyUnused is for a disk with no seat. It is "" for a spare that is ready.
-func whyUnused(d *inspect.Disk) string {
+// whyUnused is for a disk with no seat among the array's slots. It is "" for a spare that is ready.
+func whyUnused(d *inspect.Disk, slots int) string {
 	switch {
 	case d.Unusable != nil:
 		return advice.Explain(d.Unusable).Line()
 	case d.HoldsArray() && d.IsUnusedNewcomer():
 		return "it was to be added, and holds no data; ssrd add takes it again"
+	case d.HoldsArray() && d.Slot >= slots:
+		return fmt.Sprintf("it was added in slot %d, but the disks that serve are from before that", d.Slot)
 	case d.HoldsArray():
 		return fmt.Sprintf("it was replaced in slot %d", d.Slot)
 	case d.Foreign != "":

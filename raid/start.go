@@ -136,7 +136,7 @@ func (c Config) memberOf(plan *assembly.Plan, seat assembly.Seat, d *inspect.Dis
 func (c Config) nameEmptySlots(members []membership.Member, others []*inspect.Disk) {
 	unnamed := func(m membership.Member) bool { return m.Disk.Device == nil && m.Disk.Name == "" }
 	for _, d := range others {
-		reason := whyUnused(d)
+		reason := whyUnused(d, len(members))
 		if reason == "" {
 			continue
 		}

@@ -167,5 +167,5 @@ func openError(path string, err error) error {
 }
 
 func readOnlyError(name string) error {
-	return fmt.Errorf("%s is read-only; make it writable, pass --read-only, or leave it out of --disks if its mirror is there", name)
+	return fmt.Errorf("%s is read-only; make it writable. A start can instead take --read-only, or leave it out of --disks if its mirror is there", name)
 }
