@@ -4,10 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"ssrd/internal/disk/advice"
+	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/inspect"
 	"ssrd/raid/internal/membership"
@@ -167,7 +167,7 @@ func (j *rejoiner) isAwaitedLocally(name string) bool {
 
 func (j *rejoiner) takeBack(name string) {
 	config := j.volume.config
-	if !strings.Contains(name, "://") && !j.isAwaitedLocally(name) {
+	if !member.IsURI(name) && !j.isAwaitedLocally(name) {
 		return
 	}
 	d := j.reach(config.opener(), name)

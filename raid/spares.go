@@ -3,10 +3,10 @@ package raid
 import (
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
+	"ssrd/internal/disk/member"
 	"ssrd/internal/disk/overwrite"
 	"ssrd/raid/internal/inspect"
 )
@@ -95,7 +95,7 @@ func lookAt(device blockdev.Device) (err error) {
 	if removable, ok := device.(blockdev.Removable); ok {
 		err = removable.Removed()
 	}
-	if strings.Contains(device.Info().Name, "://") {
+	if member.IsURI(device.Info().Name) {
 		return blockdev.ReadAt(device, blockdev.AlignedBuffer(blockdev.BlockBytes), 0)
 	}
 	if grower, ok := device.(blockdev.Grower); ok && err == nil {

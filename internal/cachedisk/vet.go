@@ -3,7 +3,6 @@ package cachedisk
 import (
 	"errors"
 	"slices"
-	"strings"
 
 	"ssrd/internal/disk/advice"
 	"ssrd/internal/disk/member"
@@ -52,7 +51,7 @@ func (s *Switch) vet(next Config, change Change) (plan changePlan, err error) {
 				if attached {
 					plan.leaving = append(plan.leaving, d)
 				}
-			case named && d.drive != nil && !d.writable() && !strings.Contains(d.name, "://"): // a remote one may allow only the connection that it has
+			case named && d.drive != nil && !d.writable() && !member.IsURI(d.name): // a remote one may allow only the connection that it has
 				held = append(held, d.name)
 			case d.writable() || named && d.drive != nil:
 				keepsCurrent = keepsCurrent || attached && d.writable()

@@ -21,7 +21,7 @@ func Absolute(name string) (string, error) {
 		return "", err
 	}
 	here = strings.TrimSuffix(here, "/") + "/"
-	if !strings.Contains(location, "://") {
+	if !IsURI(location) {
 		// Not cleaned, because ".." after a symbolic link is not the folder it seems to be.
 		return here + strings.TrimPrefix(location, "./"), nil
 	}
@@ -38,7 +38,7 @@ func Absolute(name string) (string, error) {
 // a relative name would lead to some other file. A name that leads nowhere stays as it is.
 func NameInAdvice(name string) string {
 	absolute, err := Absolute(name)
-	if err == nil && !isURI(name) {
+	if err == nil && !IsURI(name) {
 		_, err = os.Stat(absolute)
 	}
 	if err != nil {

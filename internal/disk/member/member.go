@@ -111,7 +111,7 @@ func OpenAll(names []string, o Options) (*Set, error) {
 }
 
 func open(l location, engine *engine, o Options) (blockdev.Device, error) {
-	if isURI(l.name) {
+	if IsURI(l.name) {
 		return openRemote(l.name, l.place, o)
 	}
 	return openLocal(l.name, engine, o)
@@ -119,7 +119,7 @@ func open(l location, engine *engine, o Options) (blockdev.Device, error) {
 
 func countLocal(names []string) (count int) {
 	for _, name := range names {
-		if !isURI(name) {
+		if !IsURI(name) {
 			count++
 		}
 	}

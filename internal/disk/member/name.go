@@ -19,7 +19,9 @@ var (
 		`(loop|nbd|md|rbd|zd|mmcblk|pmem|bcache|drbd|nullb|ublkb|z?ram|dm-)\d+(p\d+)?)$`)
 )
 
-func isURI(name string) bool  { return uriScheme.MatchString(name) }
+// IsURI tells the name of a remote disk from a path. Its scheme may still be one that Open refuses.
+func IsURI(name string) bool { return uriScheme.MatchString(name) }
+
 func isBare(name string) bool { return !strings.Contains(name, "/") }
 
 // Resolve applies the rule for bare names: the block device of that name in /dev,
@@ -54,7 +56,7 @@ type location struct {
 }
 
 func locate(name string, o Options) (location, error) {
-	if isURI(name) {
+	if IsURI(name) {
 		uri, err := nbd.ParseURI(name)
 		if err != nil {
 			return location{}, err
@@ -91,7 +93,7 @@ func locateAll(names []string, o Options) ([]location, error) {
 
 // CanCreate says why Create would refuse a name, and changes nothing.
 func CanCreate(name string) error {
-	if isURI(name) {
+	if IsURI(name) {
 		return fmt.Errorf("cannot create %s: it is a URI; start its NBD server first", name)
 	}
 	path, err := Resolve(name)

@@ -3,12 +3,12 @@ package mirror
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
 	"ssrd/internal/disk/blockdev"
 	"ssrd/internal/disk/drive"
+	"ssrd/internal/disk/member"
 	"ssrd/raid/internal/batch"
 	"ssrd/raid/internal/bitmap"
 	"ssrd/raid/internal/inspect"
@@ -217,7 +217,7 @@ func (ms *Members) storeBitmaps() error {
 
 // noteEarlierConnection is for a member that has served before. Its server may not have finished with that.
 func noteEarlierConnection(d membership.Disk) {
-	if d.HoldsArray() && strings.Contains(d.Name, "://") {
+	if d.HoldsArray() && member.IsURI(d.Name) {
 		d.Link.NoteStrayWrites()
 	}
 }

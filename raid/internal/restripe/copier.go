@@ -59,7 +59,8 @@ func newCopier(mirrors []*mirror.Mirror, s layout.Striping) copier {
 
 func (c *copier) dropBuffers() { clear(c.buffers) }
 
-// clientRequests counts those since the last call.
+// clientRequests counts those since the last call. The mirrors count the copier's own too, which keeps their sweeps from
+// taking them for idle.
 func (c *copier) clientRequests() (count uint64) {
 	for i, m := range c.mirrors {
 		count += c.traffic[i].Requests(m)
