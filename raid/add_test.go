@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -281,6 +282,66 @@ func TestARestripeReadsBackWhatItHasMoved(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestARestripeReadsBackZerosFromEveryMirror(t *testing.T) {
+	for _, liar := range []string{"c", "d"} {
+		withRig(t, Level10, 2, func(r *rig) {
+			r.open()
+			r.config.Disks = append(r.config.Disks, "c", "d")
+			for _, name := range []string{"c", "d"} {
+				r.add(name, rigDiskBytes, testdisk.Options{}).Poke(r.noise(rigColumnBytes), superblock.DataOffset)
+			}
+			r.dropChanges(liar, superblock.DataOffset, block)
+			_, err := r.volume.Add([]string{"c", "d"}, AddOptions{Force: true})
+			r.must(err)
+			r.pass(time.Minute)
+			if m := r.member(slices.Index(r.config.Disks, liar)); m.State == MemberActive {
+				r.Errorf("%s has kept its old bytes, and is %+v", liar, m)
+			}
+		})
+	}
+}
+
+func TestARestripeStoresThatAPlaceIsNoLongerLostBeforeItsWatermark(t *testing.T) {
+	withRig(t, Level0, 2, func(r *rig) {
+		r.config.NoChecksums = true // which would overrule a mark
+		r.config.RebuildBytesPerSecond = 8 * kib
+		r.open()
+		r.fill()
+		r.addMembers("c")
+		r.must(r.volume.PauseRestripe())
+		r.disks["c"].Poke(r.noise(block), superblock.DataOffset+2*rigChunkBytes) // a swap skips holes
+		r.spoil("c", 2*rigChunkBytes)
+		r.addBlank("new")
+		r.replace(2, "new")
+		r.pass(time.Hour)
+		r.pull("c")
+		r.config.Disks = []string{"a", "b", "new"}
+		if r.metadata("new").LostBytes != block {
+			r.Fatalf("the successor has no mark: %+v", r.metadata("new"))
+		}
+		var reached atomic.Bool
+		r.disks["new"].Intercept(func(op *testdisk.Op) {
+			if q := &op.Request; q.Op == blockdev.OpWrite && q.Offset == superblock.DataOffset+2*rigChunkBytes {
+				reached.Store(true)
+			}
+			if reached.Load() && isSuperblockWrite(&op.Request) {
+				op.Refuse(errInjected)
+			} else {
+				op.Run()
+			}
+		})
+		_, err := r.volume.ResumeRestripe()
+		r.must(err)
+		if r.pass(time.Minute); !reached.Load() {
+			r.Fatal("the restripe has not come to the marked place")
+		}
+		r.crash()
+		r.config.RebuildBytesPerSecond = 0
+		r.open()
+		r.finishRestripe(3 * rigColumnBytes)
+	})
 }
 
 func TestARestripeWaitsForWritesThatADeadConnectionMayHaveLeft(t *testing.T) {

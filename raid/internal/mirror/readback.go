@@ -26,7 +26,7 @@ type Written struct {
 // that has other bytes is distrusted, if undisturbed says that no absence can explain that.
 //
 // Where checksums will tell a bad copy from the good one, the copies share the reading. The other is then as
-// certain as after a client's write. Without them, every copy is read.
+// certain as after a client's write. Without them, every copy is read. That includes zeros, since holes may get none.
 func (m *Mirror) ReadBack(ranges []Written, undisturbed func() bool) error {
 	copies := m.view().Active
 	errs := make([]error, len(copies))
@@ -34,7 +34,7 @@ func (m *Mirror) ReadBack(ranges []Written, undisturbed func() bool) error {
 	for i, c := range copies {
 		share := ranges
 		if m.logs() {
-			share = ranges[len(ranges)*i/len(copies) : len(ranges)*(i+1)/len(copies)]
+			share = shareOf(ranges, i, len(copies))
 		}
 		group.Go(func() {
 			if errs[i] = m.readBackCopy(c.Link, share); errors.Is(errs[i], drive.ErrNotKept) && undisturbed() {
@@ -44,6 +44,17 @@ func (m *Mirror) ReadBack(ranges []Written, undisturbed func() bool) error {
 	}
 	group.Wait()
 	return errors.Join(errs...)
+}
+
+// shareOf gives one of several copies its part of the data, and all the zeros.
+func shareOf(ranges []Written, which, copies int) (share []Written) {
+	first, end := len(ranges)*which/copies, len(ranges)*(which+1)/copies
+	for i, written := range ranges {
+		if written.Zeros || first <= i && i < end {
+			share = append(share, written)
+		}
+	}
+	return share
 }
 
 // checkedRead is one read of a read-back.

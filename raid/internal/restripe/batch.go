@@ -96,6 +96,11 @@ func (b *batch) secure(found members) error {
 	if err := b.flush(); err != nil {
 		return err
 	}
+	// The writes have taken the marks of lost blocks off their places. A cut must not leave one member with its
+	// marks, and another with the next watermark.
+	if err := b.mirrors[0].Metadata.Commit(); err != nil {
+		return err
+	}
 	if err := found.check(); err != nil {
 		return err
 	}
