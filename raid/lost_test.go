@@ -1,6 +1,8 @@
 package raid
 
 import (
+	"bytes"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -93,20 +95,56 @@ func TestALostBlockIsBackOnceItsSourceReadsIt(t *testing.T) {
 	})
 }
 
-func TestAMemberThatMissedTheRewritingOfALostBlockDoesNotMakeItLostAgain(t *testing.T) {
+// crashWithoutNew writes a block twice while the rebuilt member is out, and starts with both after a crash.
+// In format 2, only the first write to a lost block waits for its checksum.
+func (r *rig) crashWithoutNew(offset int64) {
+	r.Helper()
+	r.config.Disks, r.config.Degraded = []string{"b"}, true
+	r.open()
+	r.write(offset, block)
+	r.write(offset, block)
+	r.crash()
+	r.config.Disks = []string{"new", "b"}
+	r.open()
+	r.idle()
+}
+
+// The release eaeed3b left such a mark, and no flag in the table.
+func TestAMarkOnAMemberThatIsBehindKeepsDamageFromBeingAdopted(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		const offset = 40 * kib
+		r.createAs(formatTwo)
+		r.restart()
+		tableOffset, _ := r.firstTablePage()
+		unflagged := r.disks["b"].Peek(tableOffset, block)
+		r.corrupt("b", offset)
+		r.rebuildWithout(0, "a")
+		r.close()
+		r.disks["b"].Poke(unflagged, tableOffset)
+		r.disks["new"].Poke(unflagged, tableOffset)
+		r.crashWithoutNew(offset + block)
+		r.verifyExcept(offset)
+	})
+}
+
+// In format 2 the disks are then just as in the test above, so the bytes are kept for the operator to judge.
+func TestALostBlockThatWasRewrittenWithoutTheMarkedMemberIsKeptThroughACrash(t *testing.T) {
 	eachFormat(t, Level10, 2, func(r *rig) {
 		const offset = 40 * kib
 		r.spoil("b", offset)
 		r.rebuildWithout(0, "a")
-		r.config.Degraded = true
-		r.restartOn("b")
-		r.write(offset, block)
-		r.write(offset, block) // in format 2, only the first waits for its checksum
-		r.crash()
-		r.config.Disks = []string{"new", "b"}
-		r.open()
-		r.converge()
-		r.wantLost()
+		r.close()
+		if r.crashWithoutNew(offset); r.config.format != 2 {
+			r.converge()
+			r.wantLost()
+			return
+		}
+		r.wantLost(Range{offset, block})
+		remnants, err := r.volume.Salvage(offset)
+		r.must(err)
+		if !slices.ContainsFunc(remnants, func(m Remnant) bool { return m.Disk == "b" && bytes.Equal(m.Data, r.want[offset:][:block]) }) {
+			r.Error("the rewritten bytes are gone")
+		}
 	})
 }
 

@@ -16,6 +16,7 @@ var (
 	excuseOnTrust    = excuse("a block taken on trust, with no good copy after a crash")
 	excuseWeak       = excuse("a sealed block corrupted under a CRC32C")
 	excuseStaysLost  = excuse("a lost block whose overwrite was not finished")
+	excuseOldMark    = excuse("a lost block that was rewritten while the member with its mark was out, under a CRC32C")
 
 	damageAtCuts = situation("cuts with damage beside a recent write")
 	lostAtCuts   = situation("cuts with a lost block beside a recent write")
@@ -152,11 +153,17 @@ func (w *world) mayBeLost(b int) bool {
 // noteUnfinished follows a change that has failed or was cut. A block that may have been recorded as lost
 // stays so, since nothing tells the new bytes from damage.
 func (w *world) noteUnfinished(b int, c *change) {
-	column, place := w.locate(b)
+	column, _ := w.locate(b)
 	if !w.hasChecksums() || !w.mayBeLost(b) || !w.anyActive(column, func(d *disk) bool { return w.holdsPartOf(d, b, c) }) {
 		return
 	}
 	w.tally[excuseStaysLost]++
+	w.doubtAllCopies(b)
+}
+
+// doubtAllCopies lets a block give an error until it is written. It may still not give wrong bytes.
+func (w *world) doubtAllCopies(b int) {
+	column, place := w.locate(b)
 	for _, d := range w.disks {
 		if d.column == column {
 			d.spots[place].doubtedAt = w.now
@@ -294,7 +301,21 @@ func (w *world) noteCrash() {
 			state.stale = true
 			w.unverify(b, b+1)
 			state.refreshing = known
+			w.noteOldMark(b)
 		}
+	}
+}
+
+// noteOldMark follows a crash that has left a block stale. Bytes that match no checksum are then either
+// a client's, or the damage for which a member that is behind has marked the block.
+func (w *world) noteOldMark(b int) {
+	column, place := w.locate(b)
+	if w.blocks[b].weak && slices.ContainsFunc(w.disks, func(d *disk) bool {
+		doubtedAt := d.spots[place].doubtedAt
+		return d.column == column && !d.isActive() && doubtedAt != 0 && w.blocks[b].rewrite > doubtedAt
+	}) {
+		w.tally[excuseOldMark]++
+		w.doubtAllCopies(b)
 	}
 }
 

@@ -148,9 +148,10 @@ func (w *window) evidence(block int) arbiter.Evidence {
 	return e
 }
 
-// marked leaves out copies that are behind, since those may have missed a write that brought the block back.
+// marked counts copies that are behind too. One may have missed the rewriting of the block, but a bitmap cannot
+// tell that from a write beside it, and its mark may be all that keeps damaged bytes from being served.
 func (w *window) marked(block int) bool {
-	return slices.ContainsFunc(w.replicas, func(r replica) bool { return r.current() && r.Lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) })
+	return slices.ContainsFunc(w.replicas, func(r replica) bool { return r.Lost.Overlaps(w.offsetOf(block), blockdev.BlockBytes) })
 }
 
 // isTombstone is false for a client's bytes that look like one, and for what a trim has left of one.
