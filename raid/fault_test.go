@@ -318,6 +318,32 @@ func withRemoteMirror(t *testing.T, test func(r *rig)) {
 	})
 }
 
+func TestAnIdleArrayFailsAMemberWhoseLinkIsLostOnlyBesideAMirrorInReach(t *testing.T) {
+	withRig(t, Level10, 2, func(r *rig) {
+		r.config.Disks = []string{"nbd://host/a", remoteName}
+		first := r.add(r.config.Disks[0], rigDiskBytes, testdisk.Options{Remote: true})
+		second := r.add(r.config.Disks[1], rigDiskBytes, testdisk.Options{Remote: true})
+		r.open()
+		r.idle()
+		r.unplug(remoteName)
+		for _, c := range []struct {
+			first, second blockdev.LinkState
+			want          MemberState
+		}{
+			{blockdev.LinkUp, blockdev.LinkBroken, MemberActive},
+			{blockdev.LinkBroken, blockdev.LinkLost, MemberActive},
+			{blockdev.LinkLost, blockdev.LinkLost, MemberActive},
+			{blockdev.LinkUp, blockdev.LinkLost, MemberFailed},
+		} {
+			first.SetLinkState(c.first)
+			second.SetLinkState(c.second)
+			if r.pass(10 * time.Second); r.member(0).State != MemberActive || r.member(1).State != c.want {
+				t.Fatalf("with links %v and %v: %+v", c.first, c.second, r.volume.Status().Members)
+			}
+		}
+	})
+}
+
 func TestAFrozenRemoteMemberIsAbortedAndTakenBack(t *testing.T) {
 	withRemoteMirror(t, func(r *rig) {
 		r.unplug(remoteName)

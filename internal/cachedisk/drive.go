@@ -140,7 +140,7 @@ func (c *cacheDrive) watch() {
 		if !d.Abort() && !needed {
 			d.Abandon()
 		}
-	})
+	}, func() { c.HoldLimit(c.drive, blockdev.ErrDisconnected) }) // as a request would, so that any but the last copy is dropped
 }
 
 // Fail stops writes to the disk.

@@ -29,9 +29,21 @@ type Removable interface {
 
 // Reconnecting is a Device that mends a broken link by itself.
 type Reconnecting interface {
-	// LinkDown reports whether it is trying to. It does no I/O.
-	LinkDown() bool
+	// LinkState does no I/O.
+	LinkState() LinkState
 }
+
+// LinkState says whether a Reconnecting device can reach its disk.
+type LinkState int32
+
+const (
+	// LinkUp lasts until a break has been noticed.
+	LinkUp LinkState = iota
+	// LinkBroken may be no more than a server that restarts.
+	LinkBroken
+	// LinkLost follows a failed try to reconnect, later than such a restart takes.
+	LinkLost
+)
 
 // AbandonedUntil is the error of a read that several disks hold, each until its channel is closed.
 func AbandonedUntil(released []<-chan struct{}) *AbandonedError {

@@ -32,8 +32,7 @@ type Owner interface {
 	// Fault hears of each failed change or flush before its submitter does, and of a disk
 	// that has been pulled.
 	Fault(d *Drive, err error)
-	// HoldLimit is how long a request that has met an outage may wait for the disk to return. It also
-	// hears of a link that stays down without any request.
+	// HoldLimit is how long a request that has met an outage may wait for the disk to return.
 	HoldLimit(d *Drive, cause error) time.Duration
 }
 

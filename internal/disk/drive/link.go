@@ -33,6 +33,14 @@ func (d *Drive) Removed() error {
 	return nil
 }
 
+// LinkState is always LinkUp for a local disk. It does no I/O.
+func (d *Drive) LinkState() blockdev.LinkState {
+	if remote, ok := d.link.device().(blockdev.Reconnecting); ok {
+		return remote.LinkState()
+	}
+	return blockdev.LinkUp
+}
+
 // Reattach goes on with a disk that was removed and has come back as another device. It
 // reports false, and leaves the device to the caller, if the drive has been retired.
 func (d *Drive) Reattach(device blockdev.Device) bool {

@@ -12,8 +12,7 @@ const (
 	// stragglerTimeouts is how long one request may take while others complete. In a
 	// deep queue on a slow disk, age alone says little.
 	stragglerTimeouts = 4
-	// presencePeriod is how soon a disk that was pulled is noticed without any request. A broken link gets twice
-	// that, so that a server which restarts under an idle array costs nothing.
+	// presencePeriod is how soon a disk that was pulled, or a lost link, is noticed without any request.
 	presencePeriod = 2 * time.Second
 )
 
@@ -22,13 +21,12 @@ type watchdog struct {
 	drive        *Drive
 	tick         atomic.Uint64 // from 1
 	progressTick uint64        // guarded by drive.mu
-	linkWasDown  bool          // only for Watch
 }
 
 // Watch calls onHang whenever the drive has had work and finished none of it for timeout, and
-// tells the Owner while the disk is gone. It does no I/O, and returns when stop is closed or
-// the drive is released.
-func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*Drive)) {
+// onLinkLost for as long as that holds. It tells the Owner while the disk is gone. It does no I/O, and
+// returns when stop is closed or the drive is released.
+func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*Drive), onLinkLost func()) {
 	ticks, presence := time.Tick(max(timeout/ticksPerTimeout, time.Millisecond)), time.Tick(presencePeriod)
 	for {
 		select {
@@ -37,7 +35,7 @@ func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*
 		case <-d.released:
 			return
 		case <-presence:
-			d.watchdog.checkPresence()
+			d.checkPresence(onLinkLost)
 		case <-ticks:
 			if !d.maySpinUp() && d.watchdog.hangs() {
 				d.failing.Store(true)
@@ -47,19 +45,15 @@ func (d *Drive) Watch(timeout time.Duration, stop <-chan struct{}, onHang func(*
 	}
 }
 
-func (w *watchdog) checkPresence() {
-	d := w.drive
-	remote, ok := d.link.device().(blockdev.Reconnecting)
-	down := ok && remote.LinkDown()
+func (d *Drive) checkPresence(onLinkLost func()) {
 	switch err := d.Removed(); {
 	case d.Retired():
 	case err != nil:
 		d.failing.Store(true)
 		d.owner.Fault(d, err)
-	case down && w.linkWasDown:
-		d.owner.HoldLimit(d, blockdev.ErrDisconnected) // as a request would, so that any but the last copy is dropped
+	case d.LinkState() == blockdev.LinkLost:
+		onLinkLost()
 	}
-	w.linkWasDown = down
 }
 
 // noteProgress needs drive.mu.

@@ -191,6 +191,27 @@ func TestServerThatShutsDownGetsAGoodbye(t *testing.T) {
 	})
 }
 
+func TestALinkIsLostOnlyOnceAServerHasHadTimeToRestart(t *testing.T) {
+	withPipeServer(t, func(t *testing.T, s *pipeServer, device blockdev.Device) {
+		wantState := func(want blockdev.LinkState) {
+			t.Helper()
+			if got := device.(blockdev.Reconnecting).LinkState(); got != want {
+				t.Fatalf("the link's state is %v, want %v", got, want)
+			}
+		}
+		s.cut()
+		time.Sleep(serverRestartTime)
+		wantState(blockdev.LinkBroken)
+		s.comeBack()
+		wantState(blockdev.LinkUp)
+		s.cut()
+		time.Sleep(2 * serverRestartTime)
+		wantState(blockdev.LinkLost)
+		s.comeBack()
+		wantState(blockdev.LinkUp)
+	})
+}
+
 func TestRemoteGrowthKeepsUnflushedWrites(t *testing.T) {
 	withPipeServer(t, func(t *testing.T, s *pipeServer, device blockdev.Device) {
 		s.set(func() { s.delay, s.durable = time.Second, make([]byte, 2<<20) })

@@ -15,6 +15,8 @@ const (
 	// The pause between tries to reconnect doubles from the first to the last.
 	firstReconnectPause = 100 * time.Millisecond
 	lastReconnectPause  = 5 * time.Second
+	// serverRestartTime is an outage that costs an idle array nothing.
+	serverRestartTime = 3 * time.Second
 )
 
 // stayConnected replaces each session when it has ended and its calls have completed.
@@ -61,14 +63,14 @@ func (d *remote) install(client *nbd.Client) *session {
 	return d.session
 }
 
-// LinkDown implements blockdev.Reconnecting.
-func (d *remote) LinkDown() bool { return d.linkDown.Load() }
+// LinkState implements blockdev.Reconnecting.
+func (d *remote) LinkState() blockdev.LinkState { return blockdev.LinkState(d.linkState.Load()) }
 
 // reconnect returns nil once the device is closed.
 func (d *remote) reconnect(ctx context.Context) *nbd.Client {
-	d.linkDown.Store(true)
-	defer d.linkDown.Store(false)
-	warned := false
+	d.linkState.Store(int32(blockdev.LinkBroken))
+	defer d.linkState.Store(int32(blockdev.LinkUp))
+	brokenAt, warned := time.Now(), false
 	for pause := firstReconnectPause; ; pause = min(2*pause, lastReconnectPause) {
 		select {
 		case <-ctx.Done():
@@ -78,6 +80,9 @@ func (d *remote) reconnect(ctx context.Context) *nbd.Client {
 		client, err := d.connect(ctx, d.recognise)
 		if err == nil {
 			return client
+		}
+		if time.Since(brokenAt) >= serverRestartTime {
+			d.linkState.Store(int32(blockdev.LinkLost))
 		}
 		if !warned && !errors.Is(err, ErrAbsent) {
 			warned = true

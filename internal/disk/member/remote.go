@@ -29,7 +29,7 @@ type remote struct {
 	cancel    context.CancelFunc
 	stopped   chan struct{}
 	growing   chan struct{} // holds a token while Grow runs
-	linkDown  atomic.Bool
+	linkState atomic.Int32
 
 	mu      sync.Mutex
 	changed sync.Cond // of paused, reporting, inFlight and closed

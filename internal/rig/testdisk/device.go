@@ -124,6 +124,19 @@ func (v *device) Extents(offset, length int64) ([]blockdev.Extent, error) {
 	return v.disk.medium.extents(offset, length), nil
 }
 
+// SetLinkState changes what the devices of a remote disk report, and nothing else.
+func (d *Disk) SetLinkState(state blockdev.LinkState) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.linkState = state
+}
+
+func (v remoteDevice) LinkState() blockdev.LinkState {
+	v.disk.mu.Lock()
+	defer v.disk.mu.Unlock()
+	return v.disk.linkState
+}
+
 func (v remoteDevice) Abort() {
 	d := v.disk
 	d.mu.Lock()

@@ -41,6 +41,7 @@ type Disk struct {
 	intercept func(*Op)
 	counters  Counters
 	open      []*device
+	linkState blockdev.LinkState
 }
 
 // New returns a blank disk.

@@ -3,6 +3,7 @@ package mirror
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"ssrd/internal/disk/blockdev"
@@ -97,7 +98,15 @@ func (m *Mirror) watch(link *membership.Link) {
 		if !link.Abort() && link.Retired() {
 			link.Abandon()
 		}
-	})
+	}, func() { m.dropUnreachable(link) })
+}
+
+// dropUnreachable needs an active copy that is in reach, and can record it. If none is, either may be the
+// first to return, and no request has yet made one of them the last.
+func (m *Mirror) dropUnreachable(link *membership.Link) {
+	if slices.ContainsFunc(m.view().Active, func(c *membership.Copy) bool { return c.Link != link && c.Link.LinkState() == blockdev.LinkUp }) {
+		m.Members.fault(link, blockdev.ErrDisconnected)
+	}
 }
 
 func (m *Mirror) announce(news membership.News) {
