@@ -361,7 +361,7 @@ func (w *world) prepareLoss(d *disk) {
 			d.inDoubt, d.lostWrites = true, true
 			w.noteLostWrites()
 		}
-		if spot.wasDamaged = spot.damaged || spot.wasDamaged && volatile; spot.wasDamaged {
+		if spot.wasDamaged = spot.damaged || spot.wasDamaged && volatile; spot.wasDamaged && d.column >= 0 {
 			w.damage(d, place)
 		}
 	}

@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"time"
@@ -42,6 +43,23 @@ var drills = []drill{
 	newDrill("a rebuild from a worn member", drill{mirrors: 2, run: (*world).rebuildFromWorn}),
 }
 
+// These fit too few seeds to be required of a thousand.
+var (
+	droppedZeroing = drill{held: "drill: an added member that drops a zeroing", run: (*world).addLiar}
+	idleOutage     = drill{held: "drill: both links of an idle pair down, and one back", run: (*world).cutIdlePair}
+)
+
+func (w *world) preferRareDrill(chosen drill, members []*disk) drill {
+	switch {
+	case w.mirrors < 2:
+	case w.restripes && w.members+w.mirrors <= mostMembers && w.oneIn(4):
+		return droppedZeroing
+	case !slices.ContainsFunc(members, func(d *disk) bool { return !d.remote }) && w.oneIn(2):
+		return idleOutage
+	}
+	return chosen
+}
+
 // holdDrill follows the recovery.
 func (w *world) holdDrill() {
 	members := slices.DeleteFunc(slices.Clone(w.disks), func(d *disk) bool { return !d.isActive() })
@@ -55,6 +73,7 @@ func (w *world) holdDrill() {
 	if i := slices.IndexFunc(fitting, func(d drill) bool { return d.favoured }); i >= 0 && w.oneIn(5) {
 		chosen = fitting[i]
 	}
+	chosen = w.preferRareDrill(chosen, members)
 	w.logf("%s", chosen.held)
 	w.tally[chosen.held]++
 	w.drilling = true
@@ -279,4 +298,42 @@ func (w *world) rebuildFromWorn(d *disk) {
 			w.audit()
 		}
 	}
+}
+
+// addLiar restripes a volume of holes onto a disk that keeps its old bytes in one place. Holes have no
+// checksums, so only the restripe can find that out.
+func (w *world) addLiar(*disk) {
+	w.submitChangeWith(blockdev.OpZero, w.allCells(), false, func(error) { w.submitFlush(nil) })
+	w.finish()
+	w.rest()
+	fromBlocks, place := int(w.sizeBytes/blockBytes), w.anyPlace()
+	w.offered = nil
+	w.add()
+	liar := pick(w.random, w.offered...)
+	liar.Poke([]byte("garbage"), offsetOf(place))
+	liar.dropped = extent{offsetOf(place), offsetOf(place + 1)}
+	w.finish()
+	w.runUntil(func() bool { return !w.restriping() || !liar.isActive() })
+	// Beside a disk that cannot zero fast, zeros are written as data and have checksums.
+	checksummed := slices.ContainsFunc(w.disks, func(d *disk) bool { return d.isActive() && d.options.Plain })
+	if liar.isActive() && !checksummed && w.blockAt(liar.column, place) < fromBlocks && !bytes.Equal(liar.Peek(offsetOf(place), blockBytes), zeroBlock[:]) {
+		w.fail(fmt.Errorf("%s is active, though it has dropped the zeroing of block %d", liar.name, w.blockAt(liar.column, place)))
+	}
+}
+
+// cutIdlePair requires that either mirror will do afterwards, since nothing was written meanwhile.
+func (w *world) cutIdlePair(d *disk) {
+	w.idleFor(distantTime)
+	if !w.isUntroubled() {
+		return
+	}
+	for _, other := range w.disks {
+		if other.column == d.column && other.isActive() {
+			w.pull(other, false)
+		}
+	}
+	w.workFor(hangTimeout / 2)
+	w.cure(d)
+	w.workFor(hangTimeout)
+	w.flawlessly(func() { w.writeDurably(w.anyBlockOf(d)) })
 }

@@ -51,7 +51,7 @@ func (w *world) isListFull(message string) bool {
 // needsMarks reports whether tombstones may be no way out for a task. They need format 3, and must not
 // overwrite what may be the last copy of a block.
 func (w *world) needsMarks(t raid.Task) bool {
-	return !w.hasSumLog() || t.Kind == raid.TaskResync || slices.ContainsFunc(w.disks, func(d *disk) bool {
+	return !w.hasSumLog() || t.Kind == raid.TaskResync || w.resyncNeedsMarks(t.Slot/w.mirrors) || slices.ContainsFunc(w.disks, func(d *disk) bool {
 		for place := 0; d.role != out && !d.isActive() && place < w.usedPlaces(); place++ {
 			b, content := w.blockAt(d.column, place), d.Peek(offsetOf(place), blockBytes)
 			unjudged := !w.checksumNamesValue(b, w.now) && !bytes.Equal(content, zeroBlock[:])
@@ -61,6 +61,17 @@ func (w *world) needsMarks(t raid.Task) bool {
 		}
 		return false
 	})
+}
+
+// resyncNeedsMarks reports whether a pair may differ in a block that neither can read. A swap does that pair's resync too.
+func (w *world) resyncNeedsMarks(column int) bool {
+	pair := slices.DeleteFunc(slices.Clone(w.disks), func(d *disk) bool { return d.column != column || !d.isActive() })
+	for place := 0; len(pair) == 2 && place < w.usedPlaces(); place++ {
+		if w.dirtyRegions(column)&(1<<w.regionOf(place)) != 0 && pair[0].spots[place].bad != 0 && pair[1].spots[place].bad != 0 {
+			return true
+		}
+	}
+	return false
 }
 
 func (w *world) countTableRead() {

@@ -146,6 +146,12 @@ func (l *logCopies) silentLoss() moment {
 	if !l.mayExist || len(gaps) == 0 {
 		return never
 	}
+	if slices.ContainsFunc(gaps, func(f flaw) bool { return f.extent == wholeCacheDisk }) {
+		// In place of a disk that is of no use, a start believes one that the test had not counted on.
+		for _, d := range l.currentDisks(isPresent) {
+			gaps = append(gaps, slices.DeleteFunc(slices.Clone(d.cache.flaws), func(f flaw) bool { return f.extent != wholeCacheDisk })...)
+		}
+	}
 	vouched := max(l.emptyAt, l.epochAt+1, l.lastWitness())
 	for _, f := range gaps {
 		if f.silent && f.extent == wholeCacheDisk {

@@ -72,8 +72,14 @@ func (w *world) isRefusedForCacheDisks(changesBefore uint64) bool {
 // noteOpenedWithoutLog follows a command that knows of no cache disks. Had the members known
 // of a log, it would have been refused.
 func (w *world) noteOpenedWithoutLog() {
-	w.copies.attached = false
-	w.copies.dropped(w.now)
+	l := &w.copies
+	// The members learn of the end of a log before its disks do, and a cut may have come between.
+	unended := l.currentDisks(func(d *disk) bool { return l.mayExist && d.cache.abandoned })
+	l.attached = false
+	l.dropped(w.now)
+	for _, d := range unended {
+		d.cache.abandoned = true
+	}
 }
 
 // noteSilentLoss withdraws the promises that may be broken with no way for ssrd to know.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"ssrd/internal/cachedisk"
@@ -65,8 +66,8 @@ func (w *world) startToRecover() bool {
 		w.listBestCacheDisks()
 		l = launch{mode: cachedisk.WriteThrough, direct: true}
 	}
-	listed := len(w.config.Disks)
-	if w.start(l, false, noFaults); len(w.config.Disks) < listed { // as the refusal advised
+	for listed := math.MaxInt; len(w.config.Disks) < listed; { // a refusal may advise leaving one out
+		listed = len(w.config.Disks)
 		w.start(l, false, noFaults)
 	}
 	if errors.Is(w.refusal, raid.ErrWriteLog) {

@@ -8,6 +8,7 @@ import (
 
 var (
 	excuseMissedUpgrade = excuse("a refused start with a failed member that an upgrade has left too small")
+	excuseForgottenRun  = excuse("a refused start with a former member from further back than the lineage reaches")
 	excuseTooFew        = excuse("a refused start with too few members")
 	excuseBrokenStart   = excuse("a start that a disk fails after it has begun to write")
 	excuseOldMember     = excuse("a refused start with a member that has gone back in time")
@@ -20,8 +21,10 @@ func (w *world) checkRefusal(changesBefore uint64) {
 		w.tally[excuseBrokenStart]++
 	case wrote:
 		w.fail(fmt.Errorf("a refused start has written: %w", w.refusal))
-	case w.leaveOutTooSmall():
+	case w.leaveOut(" is too small", func(d *disk) bool { return d.absentAtUpgrade && !w.roomy }):
 		w.tally[excuseMissedUpgrade]++
+	case w.leaveOut(" belongs to a clone", func(d *disk) bool { return d.role == out && d.displaced && exceeds(1+w.runs, w.limits.LineageRuns) }):
+		w.tally[excuseForgottenRun]++
 	case w.lacksMembers():
 		w.tally[excuseTooFew]++
 	case slices.ContainsFunc(w.disks, func(d *disk) bool { return d.mayBeRefused }):
@@ -31,10 +34,11 @@ func (w *world) checkRefusal(changesBefore uint64) {
 	}
 }
 
-// leaveOutTooSmall follows the advice about a disk that was out during an upgrade, and has no room for the table.
-func (w *world) leaveOutTooSmall() bool {
+// leaveOut follows the advice of a refusal that says this of a disk, if the disk has given cause.
+func (w *world) leaveOut(complaint string, hasGivenCause func(*disk) bool) bool {
+	first, _, _ := strings.Cut(w.refusal.Error(), "\n")
 	for _, d := range w.disks {
-		if d.absentAtUpgrade && !w.roomy && strings.HasPrefix(w.refusal.Error(), d.name+" is too small") {
+		if hasGivenCause(d) && strings.Contains(first, d.name+complaint) {
 			w.config.Disks = slices.DeleteFunc(slices.Clone(w.config.Disks), func(name string) bool { return name == d.name })
 			d.foreign = true
 			return true
