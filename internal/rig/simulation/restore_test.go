@@ -3,6 +3,7 @@ package simulation
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"time"
 
 	"ssrd/internal/rig/testdisk"
@@ -87,8 +88,13 @@ func (w *world) restoreEarlierRun(d *disk) {
 // restoreRecent leaves it to the mirror's checksums to find each block that the member lacks.
 func (w *world) restoreRecent(d *disk) {
 	snapshot := w.snapshotMember(d)
+	recent := slices.Clone(w.recent[d.column])
 	w.writeSomeBlocksOf(d)
 	if w.whileAway(d, func() {
+		// Its bitmap makes those regions stale again, and there format 2 lets the lower slot win.
+		for region := 0; !w.hasSumLog() && region < len(recent); region++ {
+			w.recent[d.column][region] = max(w.recent[d.column][region], recent[region])
+		}
 		for place := range w.usedPlaces() {
 			if !bytes.Equal(d.Peek(offsetOf(place), blockBytes), snapshot.Peek(offsetOf(place), blockBytes)) {
 				w.damage(d, place)

@@ -174,7 +174,7 @@ func (w *world) finishRestripe() bool {
 		w.resumeRestripe()
 	}
 	// A write to a part of a bad sector fails. If that is with FUA on a last member, only a start helps.
-	if w.keepBusy(); w.restriping() && w.anyColumnInDoubt() {
+	if w.keepBusy(); w.anyColumnInDoubt() {
 		if w.cut(); !w.startToRecover() || !w.restoreRedundancy() {
 			return false
 		}
