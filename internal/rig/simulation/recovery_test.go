@@ -12,7 +12,7 @@ import (
 	"ssrd/raid"
 )
 
-var excuseBadTable = excuse("the state failed, for a bad sector in the table of a last member")
+var excuseBadTable = excuse("the state failed, for a bad sector in the table of a last member, or of both mirrors")
 
 // recover starts with every disk working, though bad sectors and damage stay. It requires
 // a full recovery.
@@ -110,11 +110,12 @@ func (w *world) restoreRedundancy() bool {
 	return false
 }
 
-// isClean allows for the state "failed" that lasts while a last member's latest request is a
-// read of a bad sector in its table.
+// isClean allows for the state "failed" that lasts while the latest request of each member of a
+// column is a read of a bad sector in its table.
 func (w *world) isClean() bool {
-	return w.status.State == raid.StateClean || w.status.State == raid.StateFailed && w.mirrors == 1 &&
-		slices.ContainsFunc(w.disks, func(d *disk) bool { return d.isActive() && d.table.bad != 0 })
+	return w.status.State == raid.StateClean || w.status.State == raid.StateFailed && slices.ContainsFunc(w.disks, func(d *disk) bool {
+		return d.isActive() && !w.anyActive(d.column, func(other *disk) bool { return other.table.bad == 0 })
+	})
 }
 
 // idle leaves aside a restripe, which waits for all else.
