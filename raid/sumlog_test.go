@@ -91,6 +91,33 @@ func TestAfterACrashTheMirrorThatKeptADurableWriteWins(t *testing.T) {
 	}
 }
 
+func TestACutWhileTheLogSettlesLeavesASoundMirrorItsChecksums(t *testing.T) {
+	withVolume(t, Level10, 2, func(r *rig) {
+		r.idle()
+		r.corrupt("a", 4*rigRegionBytes)
+		g := r.volume.metadata.Geometry()
+		ringOffset, ringBytes := g.LogOffset()+block, g.Table.LogBytes-block
+		var logged atomic.Bool
+		r.disks["b"].Intercept(func(op *testdisk.Op) {
+			if q := &op.Request; q.Op == blockdev.OpWrite && ringOffset <= q.Offset && q.Offset < ringOffset+ringBytes {
+				logged.Store(true)
+			}
+			if !logged.Load() || op.Request.Op != blockdev.OpFlush {
+				op.Run()
+			}
+		})
+		r.must(r.tryWrite(0, block))
+		for !logged.Load() {
+			r.pass(time.Second)
+		}
+		r.disks["b"].PowerCutLosingAll()
+		r.abandon()
+		r.disks["a"].Poke(make([]byte, ringBytes), ringOffset)
+		r.open()
+		r.converge()
+	})
+}
+
 func TestAStopThatLeavesBitsSetStillKnowsWhichMirrorIsRight(t *testing.T) {
 	withVolume(t, Level10, 2, func(r *rig) {
 		r.misdirect("a", superblock.DataOffset, -1)

@@ -150,14 +150,10 @@ func (s *logStore) settle() (complete bool, err error) {
 	for _, page := range pages[hashedPages:] {
 		next.Hash += hashLogPage(page)
 	}
-	err = t.config.onEach(drives, func(i int) (dropped bool, err error) {
-		for _, place := range places {
-			if place.drive == drives[i] && err == nil {
-				err = s.settleOn(place, before.Settled, next, pages, &dropped)
-			}
-		}
-		return dropped, err
-	})
+	// A start goes by the newest anchor. So none is written until every member has the pages that it speaks of.
+	err = s.inSteps(drives, places,
+		func(place memberRing) (bool, error) { return s.confirmPages(place, before.Settled, next.Tail, pages) },
+		next.keepOn)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if s.anchored.Version = next.Version; err != nil {
@@ -168,32 +164,55 @@ func (s *logStore) settle() (complete bool, err error) {
 	return next.Settled >= head, nil
 }
 
-// settleOn writes the anchor last, so that a cut never leaves one that speaks of pages which are not there.
-func (s *logStore) settleOn(place memberRing, confirmedEnd int64, next anchor, pages [][]byte, dropped *bool) error {
-	first, known := next.Tail, slices.Contains(s.confirmed, place)
+// inSteps ends each step on all drives before the next begins. A drive that fails one gets no other.
+func (s *logStore) inSteps(drives []*drive.Drive, places []memberRing, steps ...func(memberRing) (dropped bool, err error)) error {
+	failures := make([]error, len(drives))
+	for _, step := range steps {
+		err := s.table.config.onEach(drives, func(i int) (anyDropped bool, _ error) {
+			for _, place := range places {
+				if place.drive == drives[i] && failures[i] == nil {
+					dropped, err := step(place)
+					anyDropped, failures[i] = anyDropped || dropped, err
+				}
+			}
+			return anyDropped, failures[i]
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// confirmPages makes the pages from tail on durable in one place, and reads them back.
+func (s *logStore) confirmPages(place memberRing, confirmedEnd, tail int64, pages [][]byte) (dropped bool, err error) {
+	first, known := tail, slices.Contains(s.confirmed, place)
 	if known {
 		first = max(first, confirmedEnd)
 	}
-	for part := range slices.Chunk(pages[first-next.Tail:], batchPages) {
+	for part := range slices.Chunk(pages[first-tail:], batchPages) {
 		m, due := place.image(place.drive, first, part), slices.Repeat([]bool{true}, len(part))
 		m.absences = place.absences
 		_, err := m.readBack(due, known)
 		if err == nil {
 			err = m.keep(due, func(int, []byte) bool { return false }) // the anchor's hash gives them away
 		}
-		if *dropped = *dropped || m.dropped; err != nil {
-			return err
+		if dropped = dropped || m.dropped; err != nil {
+			return dropped, err
 		}
 		first += int64(len(part))
 	}
+	return dropped, nil
+}
+
+func (a anchor) keepOn(place memberRing) (dropped bool, err error) {
 	m := newImage(place.drive, place.offset, []int64{0}, false)
-	next.encode(m.raw)
-	err := m.keep([]bool{true}, func(_ int, found []byte) bool {
-		a, ok := decodeAnchor(found)
-		return ok && a != next
+	a.encode(m.raw)
+	err = m.keep([]bool{true}, func(_ int, raw []byte) bool {
+		found, ok := decodeAnchor(raw)
+		return ok && found != a
 	})
-	*dropped = *dropped || m.dropped
-	return err
+	return m.dropped, err
 }
 
 // mayHaveLost needs mu. A lost block is in the log until it has been counted in the index.
