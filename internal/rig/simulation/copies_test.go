@@ -33,6 +33,8 @@ type block struct {
 	rewritten                            tick // of that answer
 	// weak is set while its checksum may be a CRC32C.
 	weak bool
+	// lostInDoubt is set if it was lost while its column could flush nothing, and so could not record that it is back.
+	lostInDoubt bool
 	trust
 }
 

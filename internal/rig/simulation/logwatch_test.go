@@ -139,7 +139,8 @@ func (w *world) observeCacheDisks() {
 		}
 		if d.faulted && !c.suspect {
 			c.suspect, c.wholeUntil = true, w.now
-			if w.anyInFlight(func(r *request) bool { return (r.Op == blockdev.OpFlush || isChange(r)) && r.sentAt <= c.passedAt }) {
+			// A stop flushes the log too.
+			if w.stopping || w.anyInFlight(func(r *request) bool { return (r.Op == blockdev.OpFlush || isChange(r)) && r.sentAt <= c.passedAt }) {
 				c.wholeUntil = 0
 			}
 		}

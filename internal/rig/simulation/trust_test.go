@@ -274,6 +274,10 @@ func (w *world) observeLostBlocks() {
 		case state.listedFrom == 0 && state.changing == 0:
 			state.listedFrom = w.now
 		}
+		if state.listedFrom != 0 {
+			column, _ := w.locate(b)
+			state.lostInDoubt = state.lostInDoubt || w.columns[column].inDoubt
+		}
 	}
 }
 
@@ -291,6 +295,11 @@ func (w *world) noteCrash() {
 	}
 	for b := range w.placedBlocks() {
 		column, _ := w.locate(b)
+		if w.blocks[b].lostInDoubt && w.unlogged[column] > 0 {
+			w.tally[excuseStaysLost]++
+			w.doubtAllCopies(b)
+		}
+		w.blocks[b].lostInDoubt = false
 		switch state := &w.blocks[b]; {
 		case !w.mayBeAdopted(b):
 			state.stale = state.stale || w.isRecent(b) // a lost block is exempt only until it is written
