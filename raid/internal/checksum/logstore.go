@@ -150,7 +150,7 @@ func (s *logStore) settle() (complete bool, err error) {
 	for _, page := range pages[hashedPages:] {
 		next.Hash += hashLogPage(page)
 	}
-	// A start goes by the newest anchor. So none is written until every member has the pages that it speaks of.
+	// A start goes by the newest anchor. So none is written until every sound member has the pages that it speaks of.
 	err = s.inSteps(drives, places,
 		func(place memberRing) (bool, error) { return s.confirmPages(place, before.Settled, next.Tail, pages) },
 		next.keepOn)
