@@ -44,7 +44,7 @@ func (w *world) checkOverwrite(d *disk, op *testdisk.Op) {
 		case !w.isCorrupted(b):
 			w.fail(fmt.Errorf("the last copy of flushed data in block %d, on %s, is overwritten with value %v", b, d.name, v))
 		// After a crash the logged checksum decides, and knows nothing of a write that was never flushed.
-		case !w.winsWithoutChecksums(d, b), w.hasSumLog() && w.blocks[b].stale && w.unlogged[d.column] <= 0:
+		case !w.winsWithoutChecksums(d, b), w.hasSumLog() && w.blocks[b].stale && (w.unlogged[d.column] <= 0 || w.holdsUnflushed(d, cell)):
 			excused = excuseBlindRepair
 		default:
 			w.fail(fmt.Errorf("block %d on %s is overwritten with value %v; without checksums it would have been kept", b, d.name, v))
@@ -73,6 +73,13 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 	}
 	return !flushed.has(next) && !flushed.has(undefined) && holds(d) &&
 		!slices.ContainsFunc(w.disks, func(other *disk) bool { return other != d && holds(other) })
+}
+
+// holdsUnflushed reports whether what a disk has in a cell is of a write that nobody has flushed.
+func (w *world) holdsUnflushed(d *disk, cell int) bool {
+	_, place := w.locate(cell / blockCells)
+	held := cellValue(d.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell)
+	return !slices.ContainsFunc(w.stored.cells[cell], func(v version) bool { return v.value == held && v.durable != notYet })
 }
 
 // winsWithoutChecksums reports whether a disk has been the lower slot of its pair since the

@@ -321,7 +321,7 @@ func (w *world) noteOldMark(b int) {
 	column, place := w.locate(b)
 	if w.blocks[b].weak && slices.ContainsFunc(w.disks, func(d *disk) bool {
 		doubtedAt := d.spots[place].doubtedAt
-		return d.column == column && !d.isActive() && doubtedAt != 0 && w.blocks[b].rewrite > doubtedAt
+		return d.column == column && !d.isActive() && doubtedAt != 0 && w.stored.changedSince(cellsOf(b), doubtedAt)
 	}) {
 		w.tally[excuseOldMark]++
 		w.doubtAllCopies(b)
