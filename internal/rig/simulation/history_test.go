@@ -184,7 +184,7 @@ func (w *world) checkRead(h *history, r *request, values []value) {
 				w.fail(fmt.Errorf("%v: %w", r, err))
 				return
 			}
-			if column, _ := w.locate(b); !w.columns[column].inDoubt && !w.readOnly { // those can make nothing durable
+			if column, _ := w.locate(b); !w.columns[column].inDoubt && !w.readOnly && !w.replaysReadOnlyLog() { // those can make nothing durable
 				h.pin(cell, values[cell-r.first], w.startedAt)
 			}
 		}

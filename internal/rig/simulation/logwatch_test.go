@@ -44,6 +44,11 @@ func (w *world) isLogging() bool {
 	return w.cacheStatus.State == cachedisk.StateWriteBack && !w.stopping
 }
 
+// replaysReadOnlyLog reports whether reads may come from records that no flush can reach.
+func (w *world) replaysReadOnlyLog() bool {
+	return w.cacheStatus.Log.DirtyBytes > 0 && slices.ContainsFunc(w.copies.listed, func(d *disk) bool { return d.cache.writeProtected })
+}
+
 func isUnfit(d *disk) bool {
 	return d.absent || d.erred || d.cache.lies || len(d.cache.flaws) > 0 || d.cache.abandoned || d.cache.littered
 }

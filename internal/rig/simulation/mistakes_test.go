@@ -28,7 +28,8 @@ func (w *world) visitWorkshop() {
 	for _, d := range w.disks {
 		switch member := memberOn(d.Disk); {
 		case d.foreign:
-		case member == memberID{} && (!d.served || d.forgotten): // the cut came after its claim, and before its first superblock
+		// The cut came after its claim, and before its first superblock was whole.
+		case member == memberID{} && d.forgotten, !d.served && !hasSuperblock(d.Disk):
 			s.add(d.Disk, blankPast)
 		default:
 			s.add(d.Disk, past{member: member, column: d.column})

@@ -156,7 +156,7 @@ func (w *world) runUntil(done func() bool) bool {
 	const mostRequests, patience = 100_000, 4 * hangTimeout
 	longestRun := 20 * time.Minute
 	if w.killed { // its disks never return, so requests that wait for each other time out in turn
-		longestRun = 3 * time.Hour
+		longestRun = 3*time.Hour + time.Duration(len(w.inFlight))*2*hangTimeout
 	}
 	w.settle()
 	began, cured := time.Now(), w.killed || !w.serving()

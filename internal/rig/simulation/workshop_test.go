@@ -1,7 +1,9 @@
 package simulation
 
 import (
+	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"math/bits"
 	"slices"
 	"sync"
@@ -33,6 +35,14 @@ type memberID [16]byte
 func memberOn(d *testdisk.Disk) memberID {
 	const memberOffset = blockBytes + 48
 	return memberID(d.Peek(memberOffset, 16))
+}
+
+// hasSuperblock reports whether the first copy is whole.
+func hasSuperblock(d *testdisk.Disk) bool {
+	const crcOffset, checkedOffset, lengthOffset = 8, 12, 16
+	p := d.Peek(blockBytes, blockBytes)
+	length := int(binary.LittleEndian.Uint32(p[lengthOffset:]))
+	return checkedOffset < length && length <= len(p) && binary.LittleEndian.Uint32(p[crcOffset:]) == crc32.Checksum(p[checkedOffset:length], castagnoli)
 }
 
 // past is what a disk has been through. A copy of the disk inherits it.
