@@ -33,6 +33,8 @@ func (w *world) excuseAtVolume(r *request, err error) {
 	switch {
 	case w.stopping:
 		reason = excuseStopping
+	case r.prefetch && errors.Is(err, drive.ErrShunned):
+		reason = excusePrefetch
 	case r.Op == blockdev.OpRead:
 		reason = w.reasonNotToRead(r, func(int) bool { return true })
 	default:

@@ -75,11 +75,13 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 		!slices.ContainsFunc(w.disks, func(other *disk) bool { return other != d && holds(other) })
 }
 
-// holdsUnflushed reports whether what a disk has in a cell is of a write that nobody has flushed.
+// holdsUnflushed reports whether what a disk has in a cell is of a write that an earlier run left unflushed.
 func (w *world) holdsUnflushed(d *disk, cell int) bool {
 	_, place := w.locate(cell / blockCells)
 	held := cellValue(d.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell)
-	return !slices.ContainsFunc(w.stored.cells[cell], func(v version) bool { return v.value == held && v.durable != notYet })
+	return !slices.ContainsFunc(w.stored.cells[cell], func(v version) bool {
+		return v.value == held && (v.durableAt < w.startedAt || v.sentAt >= w.startedAt)
+	})
 }
 
 // winsWithoutChecksums reports whether a disk has been the lower slot of its pair since the
