@@ -100,12 +100,17 @@ func (w *world) countUnlistedDamage(r *request, err error) {
 	}
 }
 
+// imageRuns are in the lineage before the first start.
+const imageRuns = 1
+
+func (w *world) hasForgottenRun() bool { return exceeds(imageRuns+w.runs, w.limits.LineageRuns) }
+
 // noteRun follows the opening of the members. Once a run may have left the lineage, a disk that
 // is away may be too old to be told from a clone, and then only checksums vouch for it.
 func (w *world) noteRun() {
-	const imageRuns, upgradeRuns = 1, 1
+	const upgradeRuns = 1
 	w.runs++
-	w.tally.count(forgottenRuns, exceeds(imageRuns+w.runs, w.limits.LineageRuns))
+	w.tally.count(forgottenRuns, w.hasForgottenRun())
 	for _, d := range w.disks {
 		if d.role == out && exceeds(imageRuns+upgradeRuns+w.starts, w.limits.LineageRuns) {
 			d.forgetRegions()

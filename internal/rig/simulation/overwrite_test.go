@@ -60,12 +60,12 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 	flushed := w.stored.candidates(cell, floor{sent: w.stored.now, flushedOnly: true})
 	holds := func(other *disk) bool {
 		return other.column == d.column && other.spots[place].bad&(1<<(cell%blockCells/sectorCells)) == 0 &&
-			flushed.has(cellValue(other.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell))
+			flushed.has(w.valueOn(other, cell))
 	}
 	// A tombstone may take a new disk's zeros, which it has by chance, a part of a block that no disk has whole,
 	// and the bytes of a failed write over a lost block.
 	staysLost := func() bool {
-		held := cellValue(d.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell)
+		held := w.valueOn(d, cell)
 		return w.mayBeLost(cell/blockCells) && !slices.ContainsFunc(flushed, func(v version) bool { return v.value == held && v.answered != notYet })
 	}
 	if !d.served && (next == garbage || next == zeros) && (flushed.has(zeros) || staysLost() || !w.isCurrent(d.Peek(offsetOf(place), blockBytes), cell/blockCells)) {
@@ -75,10 +75,15 @@ func (w *world) destroysLastCopy(d *disk, cell int, next value) bool {
 		!slices.ContainsFunc(w.disks, func(other *disk) bool { return other != d && holds(other) })
 }
 
+// valueOn is what a disk has at the place of a cell.
+func (w *world) valueOn(d *disk, cell int) value {
+	_, place := w.locate(cell / blockCells)
+	return cellValue(d.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell)
+}
+
 // holdsUnflushed reports whether what a disk has in a cell is of a write that an earlier run left unflushed.
 func (w *world) holdsUnflushed(d *disk, cell int) bool {
-	_, place := w.locate(cell / blockCells)
-	held := cellValue(d.Peek(offsetOf(place)+cellOffset(cell%blockCells), sectorBytes), cell)
+	held := w.valueOn(d, cell)
 	return !slices.ContainsFunc(w.stored.cells[cell], func(v version) bool {
 		return v.value == held && (v.durableAt < w.startedAt || v.sentAt >= w.startedAt)
 	})

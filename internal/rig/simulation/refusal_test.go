@@ -23,7 +23,7 @@ func (w *world) checkRefusal(changesBefore uint64) {
 		w.fail(fmt.Errorf("a refused start has written: %w", w.refusal))
 	case w.leaveOut(" is too small", func(d *disk) bool { return d.absentAtUpgrade && !w.roomy }):
 		w.tally[excuseMissedUpgrade]++
-	case w.leaveOut(" belongs to a clone", func(d *disk) bool { return d.role == out && d.displaced && exceeds(1+w.runs, w.limits.LineageRuns) }):
+	case w.leaveOut(" belongs to a clone", func(d *disk) bool { return d.role == out && d.displaced && w.hasForgottenRun() }):
 		w.tally[excuseForgottenRun]++
 	case w.lacksMembers():
 		w.tally[excuseTooFew]++

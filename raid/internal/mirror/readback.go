@@ -26,7 +26,7 @@ type Written struct {
 // that has other bytes is distrusted, if undisturbed says that no absence can explain that.
 //
 // Where checksums will tell a bad copy from the good one, the copies share the reading. The other is then as
-// certain as after a client's write. Without them, every copy is read. That includes zeros, since holes may get none.
+// certain as after a client's write. Without them, every copy is read. Zeros always are, since holes may get no checksums.
 func (m *Mirror) ReadBack(ranges []Written, undisturbed func() bool) error {
 	copies := m.view().Active
 	errs := make([]error, len(copies))
